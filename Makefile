@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: train test lint study accuracy benchmark
+
+train: .venv/.base  # make train ARGS="method=cpinn case=case2"
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+study: .venv/.base
+	$(BIN)/python scripts/study.py $(ARGS)
+
+accuracy: .venv/.base
+	$(BIN)/python scripts/accuracy.py $(ARGS)
+
+benchmark: .venv/.benchmark
+	$(BIN)/python scripts/benchmark_step.py
+	$(BIN)/python scripts/benchmark_scaling.py
+	$(BIN)/python scripts/benchmark_solvers.py
+	$(BIN)/python scripts/benchmark_physics.py
+	$(BIN)/python scripts/benchmark_fno.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@ .venv/.base
