@@ -1,0 +1,119 @@
+"""Boundary conditions: flux loads, the paper's paddings, and a lift of the boundary values."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._grid import EDGES, Grid, halo
+from dcrm._problem import DIRICHLET, FREE, NEUMANN, Problem
+
+
+def edge_types(shape: tuple[int, ...], conditions: Mapping[str, str]) -> np.ndarray:
+    """Boundary types from each side's condition. At a corner Dirichlet wins, then Neumann."""
+    types = np.zeros(shape, dtype=np.int8)
+    for condition, code in (("neumann", NEUMANN), ("dirichlet", DIRICHLET)):
+        for side, nodes in EDGES.items():
+            if conditions.get(side) == condition:
+                types[nodes] = code
+    return types
+
+
+def exposed_faces(problem: Problem, normal: int) -> Tensor:
+    """Which grid edges with their normal along an axis have an active cell on just one side."""
+    return problem.grid._spread(problem.cells, problem.cells, normal) == 1
+
+
+def face_fluxes(problem: Problem, normal: int) -> tuple[Tensor, Tensor]:
+    """The outward flux at both ends of each exposed grid edge with its normal along an axis.
+
+    A corner node has one value for two sides. Where the next node along one side is free and the
+    next along the other is not, the value belongs to the other side alone.
+    """
+    grid, along = problem.grid, 1 - normal
+    types = problem.fields["boundary_type"]
+    held = (types != FREE).to(problem.boundary.dtype)
+    low, high = grid._ends(held, normal)
+    across = exposed_faces(problem, along)
+    claimed = grid._spread(across * high, across * low, normal) > 0
+
+    flux = grid._ends(torch.where(types == NEUMANN, problem.boundary, 0.0), along)
+    kind, taken = grid._ends(types, along), grid._ends(claimed, along)
+    exposed = exposed_faces(problem, normal)
+
+    def at(end: int) -> Tensor:
+        # A Dirichlet node's value is no flux, so the flux of its neighbour runs up to it.
+        value = torch.where(kind[end] == DIRICHLET, flux[1 - end], flux[end])
+        return value * (exposed & ~(taken[end] & (kind[1 - end] == FREE)))
+
+    return at(0), at(1)
+
+
+def flux_load(problem: Problem, normal: int, *, lumped: bool = True) -> Tensor:
+    """The integral of flux times each node's hat function, over the faces normal to an axis.
+
+    Lumped is the trapezoid rule; otherwise the integral is exact for a piecewise linear flux.
+    """
+    low, high = face_fluxes(problem, normal)
+    own = 1 / 2 if lumped else 1 / 3
+    other = 1 / 2 - own
+    load = problem.grid._spread(own * low + other * high, other * low + own * high, 1 - normal)
+    return load * problem.grid.spacing[1 - normal]
+
+
+def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tensor:
+    """Add the paper's ring of ghost nodes, giving (N, components, nx + 2, ny + 2).
+
+    Beside a Dirichlet node the ring holds its value. Beside any other edge node it mirrors the
+    next node inward, plus what makes the central difference equal the flux. A periodic axis wraps.
+    A corner of the ring is the mean of its two neighbours.
+    """
+    grid = problem.grid
+    sides = []
+    for axis in (0, 1):
+        jump = None
+        if problem.has_flux and not grid.periodic[axis]:
+            # load / area is 2 g / h on the edge, and the ghost node needs 2 h g / a.
+            jump = flux_load(problem, axis) / problem.areas * grid.spacing[axis] ** 2 / coefficient
+        sides.append([_ghosts(u, problem, axis, end, jump) for end in (0, -1)])
+    (left, right), (bottom, top) = sides
+    if grid.periodic[0]:
+        return halo(torch.cat([bottom, u, top], -1), grid.periodic)[..., 1:-1]
+
+    def column(ghosts: Tensor, end: int) -> Tensor:
+        if grid.periodic[1]:
+            return torch.cat([ghosts[..., -1:], ghosts, ghosts[..., :1]], -1)
+        first = (ghosts[..., :1] + bottom.narrow(-2, end, 1)) / 2
+        last = (ghosts[..., -1:] + top.narrow(-2, end, 1)) / 2
+        return torch.cat([first, ghosts, last], -1)
+
+    return torch.cat([column(left, 0), torch.cat([bottom, u, top], -1), column(right, -1)], -2)
+
+
+def _ghosts(u: Tensor, problem: Problem, axis: int, end: int, jump: Tensor | None) -> Tensor:
+    dim = axis - 2
+    if problem.grid.periodic[axis]:
+        return u.narrow(dim, -1 - end, 1)
+    mirror = u.narrow(dim, -2 if end else 1, 1)
+    if jump is not None:
+        mirror = mirror + jump.narrow(dim, end, 1)
+    fixed = problem.dirichlet.narrow(dim, end, 1)
+    return torch.where(fixed, problem.boundary.narrow(dim, end, 1), mirror)
+
+
+def transfinite(values: Tensor, known: Tensor, grid: Grid) -> Tensor:
+    """Interpolate across the domain from the edges on which `values` are known from end to end."""
+    filled = torch.zeros_like(values)
+    for axis in (0, 1):
+        if grid.periodic[axis]:
+            continue
+        dim, across = axis - 2, -1 - axis
+        ramp = torch.linspace(0, 1, grid.shape[axis], dtype=values.dtype, device=values.device)
+        ramp = ramp if axis else ramp[:, None]
+        low, high = (
+            known.narrow(dim, end, 1).to(values.dtype).amin(across, keepdim=True) for end in (0, -1)
+        )
+        first, last = (values.narrow(dim, end, 1) - filled.narrow(dim, end, 1) for end in (0, -1))
+        filled = filled + low * (1 - high * ramp) * first + high * (1 - low * (1 - ramp)) * last
+    return filled

@@ -1,0 +1,32 @@
+"""The errors and warnings that are meant for users."""
+
+import warnings
+
+from pydantic import ValidationError
+
+
+class InputError(ValueError):
+    """Something that the user can put right. The message names the cause and the fix."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was produced, but there is reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def describe(error: ValidationError, group: str) -> str:
+    """Pydantic's findings as one line, with each option named as the user would type it."""
+    findings: dict[str, str] = {}
+    for item in error.errors():
+        key = ".".join([group, *map(str, item["loc"][:1])]).strip(".")
+        if item["type"] in ("unexpected_keyword_argument", "extra_forbidden"):
+            text = f"{key} is not an option; remove it or check its spelling"
+        elif item["type"] == "value_error":
+            text = f"{key}: {item['ctx']['error']}"
+        else:
+            text = f"{key}: {item['msg'].lower()} (got {item['input']!r})"
+        findings.setdefault(key, text)
+    return "; ".join(findings.values())

@@ -1,0 +1,140 @@
+"""The batch of boundary value problems that travels from sampler or file to plot."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcrm._grid import Grid
+
+FREE, DIRICHLET, NEUMANN = 0, 1, 2
+BATCH_NODES = 2**18
+
+
+class Problem:
+    """N problems on one grid.
+
+    Every tensor is (N, components, nx, ny), with 1 for N where all samples share it. `fields`
+    holds the physics' inputs, `boundary`, `boundary_type` and, on an irregular domain, `mask`,
+    which has one value a cell. `dcrm._intake.build_problem` makes one and checks it.
+
+    Two facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
+    back from the device: `has_flux` is False only if no Neumann node carries a flux, and `uniform`
+    is True only if there is no mask and each sample's coefficient is one number.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        fields: dict[str, Tensor],
+        solution: Tensor | None = None,
+        *,
+        has_flux: bool = True,
+        uniform: bool = False,
+    ) -> None:
+        self.grid = grid
+        self.fields = fields
+        self.solution = solution
+        self.has_flux = has_flux
+        self.uniform = uniform
+
+    def __len__(self) -> int:
+        labels = [] if self.solution is None else [self.solution]
+        return max(values.shape[0] for values in [*self.fields.values(), *labels])
+
+    def __getitem__(self, samples: slice | Sequence[int]) -> "Problem":
+        return self._map(lambda values: values if values.shape[0] == 1 else values[samples])
+
+    def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
+        """Consecutive batches of about `nodes` nodes each."""
+        step = max(1, nodes // (self.grid.shape[0] * self.grid.shape[1]))
+        return (self[start : start + step] for start in range(0, len(self), step))
+
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
+        return self._map(lambda t: t.to(device, dtype if t.is_floating_point() else None))
+
+    def with_fields(self, **fields: Tensor) -> "Problem":
+        return self._like(self.fields | fields, self.solution)
+
+    def with_solution(self, solution: Tensor | None) -> "Problem":
+        return self._like(self.fields, solution)
+
+    def shares(self, *names: str) -> bool:
+        """Whether all samples have the same values of those of these fields that exist."""
+        return all(self.fields[name].shape[0] == 1 for name in names if name in self.fields)
+
+    def groups(self, *names: str) -> Iterator["Problem"]:
+        """The whole batch if it shares these fields, and otherwise each sample in turn."""
+        if self.shares(*names):
+            return iter([self])
+        return (self[index : index + 1] for index in range(len(self)))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
+        fields = {name: change(values) for name, values in self.fields.items()}
+        solution = None if self.solution is None else change(self.solution)
+        return self._like(fields, solution)
+
+    def _like(self, fields: dict[str, Tensor], solution: Tensor | None) -> "Problem":
+        return Problem(self.grid, fields, solution, has_flux=self.has_flux, uniform=self.uniform)
+
+    @property
+    def boundary(self) -> Tensor:
+        return self.fields["boundary"]
+
+    @property
+    def labels(self) -> Tensor:
+        if self.solution is None:
+            raise LookupError("this problem has no labels")
+        return self.solution
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """1 on active cells and 0 on others."""
+        if "mask" in self.fields:
+            return self.fields["mask"].to(self.boundary.dtype)
+        return self.boundary.new_ones(1, 1, *self.grid.cells)
+
+    @cached_property
+    def areas(self) -> Tensor:
+        """The area that each node stands for: the trapezoid rule's weights."""
+        hx, hy = self.grid.spacing
+        return self.grid._around(self.cells) * (hx * hy / 4)
+
+    @cached_property
+    def active(self) -> Tensor:
+        """Which nodes touch an active cell."""
+        return self.areas > 0
+
+    @cached_property
+    def dirichlet(self) -> Tensor:
+        return (self.fields["boundary_type"] == DIRICHLET) & self.active
+
+    @cached_property
+    def unknown(self) -> Tensor:
+        """Which values are solved for."""
+        return self.active & ~self.dirichlet
+
+    @cached_property
+    def unanchored(self) -> Tensor:
+        """Whether a component has no Dirichlet node at all, (N, components, 1, 1)."""
+        return total(self.dirichlet.to(self.boundary.dtype)) == 0
+
+    @cached_property
+    def prescribed(self) -> Tensor:
+        """The boundary values on Dirichlet nodes, and zero elsewhere."""
+        return torch.where(self.dirichlet, self.boundary, 0.0)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over the domain, (N, components, 1, 1)."""
+        return total(values * self.areas) / total(self.areas)
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum over the grid, (N, components, 1, 1)."""
+    return values.sum((-2, -1), keepdim=True)
+
+
+def per_sample(values: Tensor) -> Tensor:
+    """The sum over components and grid, (N,)."""
+    return values.sum((1, 2, 3))

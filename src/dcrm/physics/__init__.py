@@ -1,0 +1,15 @@
+"""The equations that come with dcrm, and the base class for your own."""
+
+from dcrm.physics._allen_cahn import AllenCahn
+from dcrm.physics._base import Field, Physics
+from dcrm.physics._elasticity import Elasticity
+from dcrm.physics._poisson import Poisson
+
+__all__ = ["AllenCahn", "Elasticity", "Field", "Physics", "Poisson"]
+
+# The names under which they are chosen on the command line and stored in a surrogate.
+_BUILT_IN: dict[str, type[Physics]] = {
+    "poisson": Poisson,
+    "elasticity": Elasticity,
+    "allen_cahn": AllenCahn,
+}

@@ -1,0 +1,72 @@
+"""One implicit time step of the Allen-Cahn equation."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import pydantic
+import torch
+from pydantic.dataclasses import dataclass
+from torch import Tensor
+from torch.nn import functional
+
+from dcrm._options import STRICT, Positive
+from dcrm._problem import Problem, per_sample
+from dcrm._stencil import Stencil
+from dcrm.physics._base import Field, Physics
+from dcrm.physics._poisson import FivePoint, Poisson
+from dcrm.physics._system import System
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class AllenCahn(Physics):
+    """A backward Euler step of length `tau` of du/dt = epsilon^2 lap(u) + u - u^3, from `previous`.
+
+    The step's energy is convex for tau < 1. An interface is about 4 epsilon wide, and sticks to the
+    grid unless epsilon is about the grid spacing or more.
+    """
+
+    epsilon: Positive = 0.02
+    tau: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.5
+
+    inputs: ClassVar[Mapping[str, Field]] = {"previous": Field()}
+    quadrature = "corners"
+    state = "previous"
+
+    def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
+        free = self.epsilon**2 / 2 * (grad**2).sum((0, 1)) + (u[0] ** 2 - 1) ** 2 / 4
+        return free + (u[0] - fields["previous"][0]) ** 2 / (2 * self.tau)
+
+    def _system(self, problem: Problem) -> System:
+        return _Step(self, problem)
+
+    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
+        return {"free_energy": self._system(problem.with_fields(previous=u)).energy(u)}
+
+
+class _Step(System):
+    physics: AllenCahn
+
+    @cached_property
+    def _diffusion(self) -> FivePoint:
+        one = self.problem.boundary.new_ones(1, 1, *self.grid.shape)
+        return Poisson()._system(
+            self.problem.with_fields(coefficient=one * self.physics.epsilon**2)
+        )
+
+    def energy(self, u: Tensor) -> Tensor:
+        change = u - self.problem.fields["previous"]
+        local = (u**2 - 1) ** 2 / 4 + change**2 / (2 * self.physics.tau)
+        nodal = local * self.problem.areas - self.flux_load * u
+        return self._diffusion.norm_squared(u) / 2 + per_sample(nodal)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        local = u * (u * u - 1) + (u - self.problem.fields["previous"]) / self.physics.tau
+        diffusion = self._diffusion.operator.times_differences(u)
+        return torch.addcmul(diffusion - self.flux_load, local, self.problem.areas)
+
+    def hessian(self, u: Tensor) -> Stencil:
+        diffusion = self._diffusion.operator
+        local = (3 * u.detach() ** 2 - 1 + 1 / self.physics.tau) * self.problem.areas
+        centre = functional.pad(local[None, None, :, None], (0, 0) * 5 + (1, 1, 1, 1))
+        return Stencil(diffusion.weights + centre, diffusion.periodic, diffusion.points)

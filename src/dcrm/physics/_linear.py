@@ -1,0 +1,55 @@
+"""Energies of the form coefficient * (a quadratic in grad u) - source . u."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from dcrm._problem import Problem, per_sample, total
+from dcrm._stencil import Stencil
+from dcrm.physics._base import Physics
+from dcrm.physics._system import System
+
+
+class LinearSystem(System):
+    """E(u) = u . A u / 2 - b . u, where A is linear in the coefficient and zero on constants."""
+
+    def _operator(self) -> Stencil:
+        raise NotImplementedError
+
+    def _source_load(self) -> Tensor:
+        raise NotImplementedError
+
+    @cached_property
+    def operator(self) -> Stencil:
+        return self._operator()
+
+    @cached_property
+    def load(self) -> Tensor:
+        """b. With no Dirichlet node, the quadrature's small imbalance is spread evenly."""
+        load, problem = self.applied_load(), self.problem
+        return load - problem.areas * (problem.unanchored * total(load) / total(problem.areas))
+
+    def applied_load(self) -> Tensor:
+        return self._source_load() + self.flux_load
+
+    def norm_squared(self, u: Tensor) -> Tensor:
+        """u . A u for each sample: the square of the energy norm."""
+        return per_sample((u - self.problem.mean(u).detach()) * self.operator.times_differences(u))
+
+    def energy(self, u: Tensor) -> Tensor:
+        return self.norm_squared(u) / 2 - per_sample(self.load * u)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.operator.times_differences(u) - self.load
+
+    def hessian(self, u: Tensor) -> Stencil:
+        return self.operator
+
+
+class LinearPhysics(Physics):
+    """A physics with a `LinearSystem`. These are the ones that have an error bound."""
+
+    shift_invariant = True
+
+    def _system(self, problem: Problem) -> LinearSystem:
+        raise NotImplementedError
