@@ -1,0 +1,1 @@
+"""Classical solvers: for labels, reference solutions and error bounds, never for gradients."""

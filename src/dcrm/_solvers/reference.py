@@ -1,0 +1,90 @@
+"""The reference solver: the exact minimiser of a physics' discrete energy."""
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dcrm._errors import InputError
+from dcrm._problem import Problem
+from dcrm._solvers.direct import OPERATOR_FIELDS, InverseCache, solved_for, sparse_inverse
+from dcrm.physics import Physics
+from dcrm.physics._linear import LinearPhysics, LinearSystem
+from dcrm.physics._system import System
+
+_NEWTON_STEPS = 200
+
+
+class ReferenceSolver:
+    """Transforms or a sparse factorisation for a linear physics, and Newton's method otherwise."""
+
+    def __init__(self, physics: Physics) -> None:
+        self.physics = physics
+        self._inverses = InverseCache()
+
+    def __call__(self, problem: Problem) -> Tensor:
+        """The solutions, (N, components, nx, ny), in float64 on the CPU."""
+        problem = problem.to("cpu", torch.float64)
+        solutions = problem.boundary.new_empty(len(problem), *problem.boundary.shape[1:])
+        done = 0
+        for batch in problem.batches():
+            if isinstance(self.physics, LinearPhysics):
+                parts = [
+                    self._linear(self.physics._system(group))
+                    for group in batch.groups(*OPERATOR_FIELDS)
+                ]
+            else:
+                parts = [newton(self.physics._system(batch[k : k + 1])) for k in range(len(batch))]
+            solutions[done : done + len(batch)] = torch.cat(parts)
+            done += len(batch)
+        return solutions
+
+    def _linear(self, system: LinearSystem) -> Tensor:
+        u = system.first_guess()
+        return system.constrain(u - self._inverses(system)(system.gradient(u)))
+
+
+def newton(system: System, tolerance: float = 1e-10) -> Tensor:
+    """Minimise one sample's energy, until a full step is under `tolerance` relative to u."""
+    u = system.first_guess()
+    unknown = solved_for(system)
+    for _ in range(_NEWTON_STEPS):
+        gradient = system.gradient(u) * unknown
+        if not gradient.isfinite().all():
+            break
+        if not gradient.any():
+            return system.constrain(u)
+        step, damped = _direction(system, u, gradient, unknown)
+        if not damped and step.norm() <= tolerance * u.norm():
+            return system.constrain(u + step)
+        u = u + _step_length(system, u, step, float((gradient * step).sum())) * step
+    raise InputError(
+        f"Newton's method found no minimum of {type(system.physics).__name__}'s energy. Check that "
+        "the density is bounded below, and twice differentiable where the gradient of u is zero "
+        "(add a small constant under any root)."
+    )
+
+
+def _direction(system: System, u: Tensor, gradient: Tensor, unknown: Tensor) -> tuple[Tensor, bool]:
+    """Newton's direction, and whether it had to be damped to lead downhill."""
+    matrix = system.hessian(u).matrix(unknown)
+    size = abs(matrix).max() or 1.0
+    for damping in (0.0, 1e-6, 1e-4, 1e-2, 1.0, 20.0):
+        shifted = matrix + damping * size * sparse.eye_array(matrix.shape[0], format="csc")
+        try:
+            step = -sparse_inverse(shifted, unknown)(gradient)
+        except RuntimeError:  # exactly singular
+            continue
+        if step.isfinite().all() and (step * gradient).sum() < 0:
+            return step, damping > 0
+    return -gradient, True
+
+
+def _step_length(system: System, u: Tensor, step: Tensor, slope: float) -> float:
+    """Armijo's backtracking, which accepts a change that is lost in the energy's rounding."""
+    energy, length = float(system.energy(u)), 1.0
+    for _ in range(200):
+        allowed = energy + 0.1 * length * slope + 1e-13 * abs(energy)
+        if float(system.energy(u + length * step)) <= allowed:
+            break
+        length /= 2
+    return length

@@ -1,0 +1,70 @@
+"""The exact inverse of the constant-coefficient five-point operator, by fast transforms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from dcrm._problem import Problem
+
+Transform = Callable[..., np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Axis:
+    nodes: slice
+    angles: np.ndarray
+    analyse: Transform
+    synthesise: Transform
+
+
+def _axis(count: int, periodic: bool, low: bool, high: bool) -> _Axis:
+    """The second difference's eigenvectors along an axis; `low` and `high` mark Dirichlet ends."""
+    if periodic:
+        return _Axis(slice(None), 2 * np.pi * np.arange(count) / count, fft.fft, fft.ifft)
+    modes = np.arange(count - low - high) + (low + high) / 2
+    analyse, synthesise = (fft.idst, fft.dst) if low else (fft.idct, fft.dct)
+    kind = 1 if low == high else 2
+    return _Axis(
+        slice(int(low), count - high),
+        np.pi * modes / (count - 1),
+        partial(analyse, type=kind),
+        partial(synthesise, type=kind),
+    )
+
+
+def transform_inverse(problem: Problem) -> Callable[[Tensor], Tensor] | None:
+    """None unless the coefficient is uniform and the Dirichlet nodes are whole edges."""
+    grid, unknown = problem.grid, problem.unknown[0, 0]
+    lines = [unknown.any(1), unknown.any(0)]
+    axes = [
+        _axis(len(line), wraps, not line[0], not line[-1])
+        for line, wraps in zip(lines, grid.periodic, strict=True)
+    ]
+    block = (..., axes[0].nodes, axes[1].nodes)
+    if not (problem.uniform and unknown.any() and unknown[block].all()):
+        return None
+    along_x, along_y = (
+        (2 * np.sin(axis.angles / 2) / h) ** 2 for axis, h in zip(axes, grid.spacing, strict=True)
+    )
+    spectrum = (along_x[:, None] + along_y) * float(problem.fields["coefficient"][0, 0, 0, 0])
+    spectrum[spectrum == 0] = np.inf  # the constant mode, where nothing is Dirichlet
+    areas = problem.areas[block].numpy()
+    gains = (1 / spectrum).astype(areas.dtype)
+
+    def inverse(load: Tensor) -> Tensor:
+        values, workers = load[block].numpy() / areas, torch.get_num_threads()
+        for dim, axis in enumerate(axes, -2):
+            values = axis.analyse(values, axis=dim, workers=workers, overwrite_x=True)
+        values *= gains
+        for dim, axis in enumerate(axes, -2):
+            values = axis.synthesise(values, axis=dim, workers=workers, overwrite_x=True)
+        u = torch.zeros_like(load)
+        u[block] = torch.from_numpy(values.real)
+        return u
+
+    return inverse
