@@ -1,0 +1,41 @@
+"""A network with its boundary conditions: the map from problems to solutions."""
+
+import torch
+from torch import Tensor, nn
+
+from dcrm._problem import Problem
+from dcrm._scales import level
+from dcrm.models._base import Network, full_precision
+from dcrm.physics import Physics
+from dcrm.physics._system import System
+
+
+class Operator(nn.Module):
+    def __init__(self, physics: Physics, network: Network) -> None:
+        super().__init__()
+        self.physics = physics
+        self.network = network
+
+    @property
+    def weight(self) -> Tensor:
+        """One of the weights, for its device and type."""
+        return next(self.parameters())
+
+    def centred(self, problem: Problem) -> tuple[System, Tensor | float]:
+        """The problem as the network sees it, and the offset taken off its boundary values.
+
+        The offset goes before the cast, so that a few kelvin on top of 298 keep their digits.
+        """
+        offset: Tensor | float = 0.0
+        if self.physics.shift_invariant:
+            offset = level(problem)
+            shifted = torch.where(problem.dirichlet, problem.boundary - offset, problem.boundary)
+            problem = problem.with_fields(boundary=shifted)
+        return self.physics._system(problem.to(self.weight.device, self.weight.dtype)), offset
+
+    def forward(self, system: System) -> Tensor:
+        """Solutions that meet the boundary values exactly, on the problem's device and type."""
+        inner, offset = self.centred(system.problem)
+        u = self.network(inner).to(system.problem.boundary)
+        with full_precision(u):
+            return system.constrain(u + offset)

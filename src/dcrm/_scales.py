@@ -1,0 +1,60 @@
+"""Typical sizes of a problem's solution and energy, by dimensional analysis alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from dcrm._problem import Problem, total
+from dcrm.physics._system import System
+
+
+@dataclass(frozen=True)
+class Scales:
+    solution: float
+    energy: float
+    residual: float
+    #: The labels' standard deviation, where the method reads labels.
+    labels: float = 1.0
+
+
+def level(problem: Problem) -> Tensor:
+    """The mean Dirichlet value of each component, or zero where there is none."""
+    count = total(problem.dirichlet.to(problem.boundary.dtype))
+    return total(problem.prescribed) / count.clamp(min=1)
+
+
+def estimate_scales(systems: Sequence[System]) -> Scales:
+    """Nothing is solved. The result is within a small factor of the truth, which is enough."""
+    solution, stiffness, area = np.mean([_one(system) for system in systems], axis=0).tolist()
+    solution = solution or 1.0
+    return Scales(solution, stiffness * area * solution**2, stiffness * solution)
+
+
+def _one(system: System) -> tuple[float, float, float]:
+    problem, grid = system.problem, system.grid
+    guess = system.first_guess()
+    weights = system.hessian(guess).weights[:, :, :, 0, 0]
+    areas = problem.areas[:, 0].expand_as(weights[1, 1])
+    area = float(areas.sum()) / len(areas)
+    reaction = max(0.0, float(weights.sum() / areas.sum()))
+    diagonal = float(weights[1, 1].sum() / areas.sum()) - reaction
+    diffusion = diagonal / sum(2 / h**2 for h in grid.spacing)
+
+    held = problem.dirichlet[0, 0].numpy()
+    reach = max(grid.size) / 4
+    if held.any():
+        reach = max(ndimage.distance_transform_edt(~held, grid.spacing).max(), *grid.spacing)
+    # The load that a unit of the smoothest displacement balances.
+    stiffness = 8 * diffusion / reach**2 + reaction
+    if not 0 < stiffness < np.inf:
+        stiffness = 1.0
+
+    stepping = system.physics.state is not None
+    load = (system.gradient(guess) if stepping else system.applied_load()) * problem.unknown
+    spread = torch.where(problem.dirichlet, problem.boundary - level(problem), 0.0).abs()
+    forced = float(total(load.abs()).mean()) / area / stiffness
+    return forced + float(spread.amax((2, 3)).mean()) / 4, stiffness, area

@@ -1,0 +1,88 @@
+"""The three training objectives."""
+
+from typing import ClassVar, Literal
+
+from pydantic.dataclasses import dataclass
+from torch import Tensor
+
+from dcrm._errors import InputError, warn
+from dcrm._options import STRICT
+from dcrm._problem import Problem
+from dcrm._scales import Scales
+from dcrm.methods import _schemes
+from dcrm.physics._system import System
+
+
+class Method:
+    _needs_labels: ClassVar[bool] = False
+
+    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
+        """One dimensionless value a sample. Lower is better, and it may be negative."""
+        raise NotImplementedError
+
+    def _check(self, problems: list[Problem]) -> None:
+        """Refuse, before training, problems that this objective cannot take."""
+
+
+@dataclass(frozen=True, config=STRICT)
+class Supervised(Method):
+    """The mean squared error on labels normalised by their standard deviation."""
+
+    _needs_labels: ClassVar[bool] = True
+
+    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
+        error = (u - system.problem.labels) * system.problem.active
+        return (error / scales.labels).square().mean((1, 2, 3))
+
+
+@dataclass(frozen=True, config=STRICT)
+class Residual(Method):
+    """CPINN: the mean square of the strong form's residual."""
+
+    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
+        return (system.residual(u) / scales.residual).square().mean((1, 2, 3))
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Energy(Method):
+    """DCRM: the energy itself.
+
+    `edge` is the physics' own discretisation, whose minimiser is the reference solution. `simpson`
+    is of fourth order. `paper` is central differences with `quadrature`, as printed.
+    """
+
+    scheme: Literal["edge", "simpson", "paper"] = "edge"
+    quadrature: Literal["simpson", "trapezoid"] = "simpson"
+
+    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
+        return self._energy(system, u) / scales.energy
+
+    def _energy(self, system: System, u: Tensor) -> Tensor:
+        if self.scheme == "edge":
+            return system.energy(u)
+        return _schemes.energy(system, u, self._rules(system.problem))
+
+    def _rules(self, problem: Problem) -> list[_schemes.Rule]:
+        axes = zip(problem.grid.shape, problem.grid.periodic, strict=True)
+        if self.scheme == "simpson":
+            return [_schemes.panels(count, periodic) for count, periodic in axes]
+        return [_schemes.central(count, periodic, self.quadrature) for count, periodic in axes]
+
+    def _check(self, problems: list[Problem]) -> None:
+        if self.scheme != "paper" and self.quadrature != "simpson":
+            raise InputError("method.quadrature applies only with method.scheme=paper. Set both.")
+        if self.scheme == "edge":
+            return
+        for problem in problems:
+            if "mask" in problem.fields:
+                raise InputError(
+                    f"method.scheme={self.scheme} needs a full rectangle. Use method.scheme=edge "
+                    "with a mask."
+                )
+            self._rules(problem)
+        if self.scheme == "paper" and self.quadrature == "simpson":
+            warn(
+                "The printed energy (central differences, Simpson's weights) has its minimum about "
+                "45% from the solution on case 1, and no training can beat that floor. Use "
+                "method.scheme=edge for an accurate surrogate."
+            )

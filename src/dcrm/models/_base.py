@@ -1,0 +1,114 @@
+"""What every network has in common, and the scaling of those that read the raw fields."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from dcrm._boundary import transfinite
+from dcrm._problem import NEUMANN
+from dcrm.models._compile import compiled
+from dcrm.physics import Physics
+from dcrm.physics._system import System
+
+
+class Network(nn.Module):
+    """Maps a batch of problems to solutions, before the boundary values are imposed."""
+
+    #: Whether one set of weights serves any grid, boundary types and fields.
+    general: ClassVar[bool] = False
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__()
+        self.arguments = arguments
+
+    def forward(self, system: System) -> Tensor:
+        raise NotImplementedError
+
+    def calibrate(self, systems: Sequence[System], solution_scale: float) -> None:
+        """Take whatever statistics the network needs from the training inputs."""
+
+    def accelerate(self) -> None:
+        """Compile the costly part, leaving the names of the weights as they are."""
+        raise NotImplementedError
+
+
+class ImageNetwork(Network):
+    """Normalised fields go in as channels; the output, rescaled, is added to a base field."""
+
+    mean: Tensor
+    deviation: Tensor
+    scale: Tensor
+
+    def __init__(self, channels: int, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.register_buffer("mean", torch.zeros(channels, 1, 1))
+        self.register_buffer("deviation", torch.ones(channels, 1, 1))
+        self.register_buffer("scale", torch.ones(()))
+        self._run = self.trunk
+
+    def channels(self, system: System, guess: Tensor) -> list[Tensor]:
+        raise NotImplementedError
+
+    def trunk(self, image: Tensor, periodic: tuple[bool, bool]) -> Tensor:
+        """The layers that may run in half precision."""
+        raise NotImplementedError
+
+    def output(self, features: Tensor, guess: Tensor, periodic: tuple[bool, bool]) -> Tensor:
+        raise NotImplementedError
+
+    def _image(self, system: System, guess: Tensor) -> Tensor:
+        channels = self.channels(system, guess)
+        return torch.cat(
+            [c.to(guess.dtype).expand(guess.shape[0], -1, -1, -1) for c in channels], 1
+        )
+
+    def forward(self, system: System) -> Tensor:
+        with full_precision(self.mean):
+            guess = system.first_guess()
+            image = (self._image(system, guess) - self.mean) / self.deviation
+        image = image.contiguous(memory_format=torch.channels_last)
+        features = self._run(image, system.grid.periodic)
+        with full_precision(self.mean):
+            return self.output(features.to(guess.dtype), guess, system.grid.periodic)
+
+    def calibrate(self, systems: Sequence[System], solution_scale: float) -> None:
+        image = torch.cat([self._image(system, system.first_guess()) for system in systems])
+        deviation, mean = torch.std_mean(image, (0, 2, 3), keepdim=True)
+        varies = deviation > 1e-6 * mean.abs()
+        constant = torch.where(mean == 0, 1.0, mean.abs())
+        self.mean.copy_(mean[0])
+        self.deviation.copy_(torch.where(varies, deviation, constant)[0])
+        self.scale.fill_(solution_scale)
+
+    def accelerate(self) -> None:
+        self._run = compiled(self.trunk)
+
+
+def full_precision(like: Tensor) -> torch.autocast:
+    """A context that suspends autocast on the tensor's device."""
+    kind = like.device.type
+    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)
+
+
+def input_channels(physics: Physics) -> int:
+    return sum(field.components for field in physics.inputs.values())
+
+
+def input_fields(system: System) -> list[Tensor]:
+    fields = system.problem.fields
+    return [
+        fields[name].log() if field.positive else fields[name]
+        for name, field in system.physics.inputs.items()
+    ]
+
+
+def spread_flux(system: System) -> Tensor:
+    """The Neumann data, interpolated across the domain so that every node sees it."""
+    problem = system.problem
+    if not problem.has_flux:
+        return torch.zeros_like(problem.boundary[:1])
+    neumann = problem.fields["boundary_type"] == NEUMANN
+    flux = torch.where(neumann, problem.boundary, 0.0)
+    return torch.where(neumann, flux, transfinite(flux, torch.ones_like(neumann), problem.grid))

@@ -1,0 +1,190 @@
+"""The multigrid UNet: a learned V-cycle, fed with the residual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from pydantic import InstanceOf, validate_call
+from torch import Tensor, nn
+
+from dcrm._options import Count
+from dcrm._stencil import Stencil
+from dcrm.models._base import Network, full_precision
+from dcrm.models._compile import compiled
+from dcrm.models._transfer import Transfer, coarsen, coarsening_plan, own_weights
+from dcrm.physics import Physics
+from dcrm.physics._linear import LinearSystem
+from dcrm.physics._system import System
+
+_FEATURES = 5
+# Smaller levels gain too little from compiling to repay the wait.
+_COMPILE_FROM = 2**14
+Stage = TypeVar("Stage", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class _Level:
+    operator: Stencil
+    before: Tensor
+    after: Tensor
+    transfers: list[Transfer]
+
+
+class MultigridUNet(Network):
+    """A UNet whose kernels are the problem's own operator, coarsened level by level.
+
+    Each of `cycles` passes maps the current residual to a correction. That path is linear and has
+    no biases, so the amplitude and shape of the loads do not matter. What is learned is a gate of
+    `hidden` units, shared by all levels, that sets each node's relaxation from its stencil, and
+    each cycle's step and momentum. The coarsest level, 3 x 3 at most, gets `bottom` sweeps.
+
+    Nothing is inverted, and no step length is taken from an inner product. A nonlinear physics is
+    linearised anew for each cycle, with no line search, so a strong nonlinearity can defeat it.
+    """
+
+    general = True
+
+    @validate_call
+    def __init__(
+        self,
+        physics: InstanceOf[Physics],
+        *,
+        cycles: Count = 4,
+        hidden: Count = 8,
+        bottom: Count = 8,
+    ) -> None:
+        super().__init__(cycles=cycles, hidden=hidden, bottom=bottom)
+        self.bottom = bottom
+        self.gate_in = nn.Linear(_FEATURES, hidden)
+        self.gate_out = nn.Linear(hidden, 2)
+        with torch.no_grad():
+            for parameter in self.gate_out.parameters():
+                parameter.mul_(0.1)
+        # For each cycle: the log of a factor on the sweeps before and after, on the finest level
+        # and on the others; and the log of its step, and its momentum.
+        self.relaxation = nn.Parameter(torch.zeros(cycles, 2, 2))
+        self.mixing = nn.Parameter(torch.zeros(cycles, 2))
+        self._compiled: dict[Callable[..., Any], Any] = {}
+
+    def accelerate(self) -> None:
+        stages: list[Callable[..., Any]] = [_finest, self._level, _descend, _ascend]
+        self._compiled = {stage: compiled(stage) for stage in stages}
+
+    def _stage(self, stage: Stage, like: Tensor) -> Stage:
+        if like.numel() >= _COMPILE_FROM and not torch.is_grad_enabled():
+            return self._compiled.get(stage, stage)
+        return stage
+
+    def forward(self, system: System) -> Tensor:
+        with full_precision(self.mixing):
+            u = system.first_guess()
+            unknown = system.problem.unknown.to(u.dtype)
+            update = torch.zeros_like(u)
+            levels = None
+            for relaxation, (step, momentum) in zip(
+                self.relaxation.exp(), self.mixing, strict=True
+            ):
+                if levels is None or not isinstance(system, LinearSystem):
+                    levels, coarsest = self._hierarchy(system, u)
+                # The cycle is linear, so it takes the gradient and its result is subtracted.
+                excess = self._cycle(levels, coarsest, system.gradient(u) * unknown, relaxation)
+                update = torch.addcmul(momentum * update, excess, unknown * step.exp())
+                u = u - update
+            return u
+
+    def _hierarchy(self, system: System, u: Tensor) -> tuple[list[_Level], Stencil]:
+        operator = self._stage(_finest, u)(system.hessian(u), system.problem.unknown)
+        levels = []
+        for axes in coarsening_plan(system.grid):
+            level, operator = self._stage(self._level, operator.weights[1, 1])(operator, axes)
+            levels.append(level)
+        return levels, operator
+
+    def _level(self, operator: Stencil, axes: tuple[int, ...]) -> tuple[_Level, Stencil]:
+        inverse = _inverse_magnitude(operator)
+        before, after = self._gate(operator, inverse) * inverse
+        transfers, coarse = coarsen(operator, axes)
+        return _Level(operator, before, after, transfers), coarse
+
+    def _gate(self, operator: Stencil, inverse: Tensor) -> Tensor:
+        """Two relaxation factors a node, from features that ignore scale, turns and mirrors."""
+        own = own_weights(operator.weights)
+        west, east, south, north = own[0, 1], own[2, 1], own[1, 0], own[1, 2]
+        odd_x, odd_y = (
+            (torch.arange(n, device=own.device) % 2).to(own.dtype) for n in own.shape[-2:]
+        )
+        odd = odd_x[:, None] + odd_y
+        scale = 4 * inverse
+        features = [
+            own[1, 1] * scale - 2,
+            (west + east + south + north) * scale + 1.5,
+            ((west - east).abs() + (south - north).abs()) * scale,
+            1 - 2 * (odd - 1).abs(),
+            odd - 1,
+        ]
+        x = torch.stack([feature.expand_as(inverse) for feature in features])
+        return 2.8 * _pointwise(self.gate_out, _pointwise(self.gate_in, x).relu()).sigmoid()
+
+    def _cycle(
+        self, levels: list[_Level], coarsest: Stencil, residual: Tensor, relaxation: Tensor
+    ) -> Tensor:
+        finest, others = relaxation
+        skips = []
+        for depth, level in enumerate(levels):
+            factors = others if depth else finest
+            error, coarse = self._stage(_descend, residual)(level, residual, factors)
+            skips.append((level, residual, factors, error))
+            residual = coarse
+        error = _sweep(coarsest, residual, self.bottom)
+        for level, residual, factors, own in reversed(skips):
+            error = self._stage(_ascend, residual)(level, residual, factors, own, error)
+        return error
+
+
+def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
+    """A linear layer over the first axis. Written as a sum, the compiler fuses it."""
+    if torch.compiler.is_compiling():
+        weight, bias = (p[..., None, None, None, None] for p in (layer.weight, layer.bias))
+        return sum((weight[:, k] * x[k] for k in range(layer.in_features)), bias)
+    return torch.addmm(layer.bias[:, None], layer.weight, x.flatten(1)).unflatten(1, x.shape[1:])
+
+
+def _finest(hessian: Stencil, unknown: Tensor) -> Stencil:
+    return hessian.restricted_to(unknown)
+
+
+def _inverse_magnitude(operator: Stencil) -> Tensor:
+    """One over each row's absolute sum. So scaled, any operator has its spectrum in [0, 1]."""
+    magnitude = operator.weights.abs().sum((0, 1, 4))
+    return torch.where(magnitude > 1e-30, 1 / magnitude, 0.0)
+
+
+def _descend(level: _Level, residual: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    error = factors[0] * level.before * residual
+    rest = level.operator.subtract_from(residual, error)
+    for transfer in level.transfers:
+        rest = transfer.restrict(rest)
+    return error, rest
+
+
+def _ascend(
+    level: _Level, residual: Tensor, factors: Tensor, error: Tensor, coarse: Tensor
+) -> Tensor:
+    for transfer in reversed(level.transfers):
+        coarse = transfer.prolong(coarse)
+    error = error + coarse
+    rest = level.operator.subtract_from(residual, error)
+    return torch.addcmul(error, factors[1] * level.after, rest)
+
+
+def _sweep(operator: Stencil, residual: Tensor, count: int) -> Tensor:
+    """Jacobi sweeps with the fixed momenta of the fourth-kind Chebyshev polynomials."""
+    inverse = _inverse_magnitude(operator)
+    error = step = 4 / 3 * inverse * residual
+    for k in range(1, count):
+        rest = operator.subtract_from(residual, error)
+        momentum, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
+        step = torch.addcmul(momentum * step, inverse, rest, value=gain)
+        error = error + step
+    return error
