@@ -1,0 +1,83 @@
+"""A surrogate as an ONNX graph, with its scaling and boundary conditions inside."""
+
+import logging
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from dcrm._atomic import replacing
+from dcrm._errors import InputError
+from dcrm._intake import field_components
+from dcrm._operator import Operator
+from dcrm._problem import NEUMANN, Problem
+from dcrm._support import Support
+from dcrm.physics import _BUILT_IN
+
+
+class _Graph(nn.Module):
+    """Takes the fields that may vary, as they are in files, and holds the others."""
+
+    def __init__(self, operator: Operator, support: Support) -> None:
+        super().__init__()
+        self.operator, self.grid = operator, support.grid
+        physics = operator.physics
+        self.components = field_components(physics) | {"boundary_type": physics.components}
+        del self.components["solution"]
+        self.fixed = dict(support.layout)
+        if not operator.network.general:
+            self.fixed |= {
+                name: torch.full((1, self.components[name], *self.grid.shape), value)
+                for name, value in support.constants.items()
+            }
+        self.inputs = [name for name in self.components if name not in self.fixed]
+        if "mask" in self.fixed and self.fixed["mask"].all():
+            del self.fixed["mask"]
+        types = self.fixed.get("boundary_type")
+        self.has_flux = types is None or bool((types == NEUMANN).any())
+        self.uniform = (
+            "mask" not in [*self.inputs, *self.fixed] and "coefficient" not in self.inputs
+        )
+
+    def example(self, name: str) -> Tensor:
+        axis = [self.components[name]] * (self.components[name] > 1)
+        return torch.ones(2, *axis, *(self.grid.cells if name == "mask" else self.grid.shape))
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        given = {
+            n: v if v.ndim == 4 else v[:, None] for n, v in zip(self.inputs, inputs, strict=True)
+        }
+        problem = Problem(
+            self.grid, self.fixed | given, has_flux=self.has_flux, uniform=self.uniform
+        )
+        return self.operator(self.operator.physics._system(problem)).squeeze(1)
+
+
+def export(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
+    """Write the graph, and return the shape of one sample of each of its inputs."""
+    if find_spec("onnxscript") is None:
+        raise InputError(
+            "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
+        )
+    if operator.network.general and type(operator.physics) not in _BUILT_IN.values():
+        raise InputError(
+            "model=multigrid differentiates a physics of your own as it runs, which ONNX cannot "
+            "hold. Train it with model=unet to export it."
+        )
+    graph = _Graph(operator.float(), support).eval().requires_grad_(False)
+    examples = tuple(graph.example(name) for name in graph.inputs)
+    for name in ("torch.onnx", "onnxscript", "onnx_ir"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"), torch.no_grad(), replacing(path) as scratch:
+        torch.onnx.export(
+            graph,
+            examples,
+            scratch,
+            input_names=graph.inputs,
+            output_names=["solution"],
+            dynamic_axes={name: {0: "samples"} for name in [*graph.inputs, "solution"]},
+            dynamo=False,
+        )
+    return {name: tuple(v.shape[1:]) for name, v in zip(graph.inputs, examples, strict=True)}

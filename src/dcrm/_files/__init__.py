@@ -1,0 +1,1 @@
+"""Users' files: reading problems from them, and writing results."""

@@ -1,0 +1,73 @@
+"""Applying the reading options to a batch of arrays."""
+
+import numpy as np
+
+from dcrm._boundary import edge_types
+from dcrm._errors import InputError
+from dcrm._files.options import Reading, option
+from dcrm._grid import EDGES
+
+Fields = dict[str, np.ndarray]
+
+
+def convert(fields: Fields, periodic: tuple[bool, bool], reading: Reading) -> Fields:
+    """Every array is (N, components, nx, ny), with 1s where it is constant."""
+    fields = dict(fields)
+    if reading.transpose:
+        fields = {name: values.swapaxes(2, 3) for name, values in fields.items()}
+    if reading.negate_source and "source" in fields:
+        fields["source"] = -fields["source"].astype(float)
+    if "coefficient" in fields:
+        fields["coefficient"] = _phases(fields["coefficient"], reading)
+    if reading.cell_centred:
+        if "boundary_type" in fields and fields["boundary_type"].size > 1:
+            raise InputError(
+                f"With cell-centred values, state boundary types by {option('edges')}."
+            )
+        fields = {
+            k: v if k == "mask" else cells_to_nodes(k, v, periodic) for k, v in fields.items()
+        }
+    if reading.edges:
+        shape = max(values.shape[2:] for values in fields.values())
+        fields["boundary_type"] = _edge_types(shape, periodic, reading)
+    return fields
+
+
+def _phases(coefficient: np.ndarray, reading: Reading) -> np.ndarray:
+    if reading.phases is None:
+        if coefficient.dtype == bool and not coefficient.all():
+            raise InputError(
+                "The coefficient is a map of two phases, and must be above zero. Give its values "
+                f"where the map is 0 and where it is 1, with {option('phases', 'A0 A1')}."
+            )
+        return coefficient
+    if not np.isin(coefficient, (0, 1)).all():
+        raise InputError("phases was given, but the coefficient is not all 0 and 1. Leave it out.")
+    return np.where(coefficient, reading.phases[1], reading.phases[0])
+
+
+def cells_to_nodes(name: str, values: np.ndarray, periodic: tuple[bool, bool]) -> np.ndarray:
+    """Average onto the cells' corners. Only the solution is extrapolated to the edge."""
+    if values.shape[2:] == (1, 1):
+        return values
+    for axis, wraps in enumerate(periodic):
+        cells = np.moveaxis(values, axis + 2, 0).astype(float)
+        if wraps:
+            nodes = (cells + np.roll(cells, 1, 0)) / 2
+        else:
+            nodes = np.concatenate([cells[:1], (cells[1:] + cells[:-1]) / 2, cells[-1:]])
+            if name == "solution":
+                nodes[[0, -1]] = 2 * nodes[[0, -1]] - nodes[[1, -2]]
+        values = np.moveaxis(nodes, 0, axis + 2)
+    return values
+
+
+def _edge_types(
+    shape: tuple[int, ...], periodic: tuple[bool, bool], reading: Reading
+) -> np.ndarray:
+    """An edge that is not named is Dirichlet."""
+    sides = [side for index, side in enumerate(EDGES) if not periodic[index // 2]]
+    for side in reading.edges.keys() - set(sides):
+        raise InputError(f"The {side} edge lies on a periodic axis, so it takes no type.")
+    stated = {str(side): kind for side, kind in reading.edges.items()}
+    return edge_types(shape, {side: stated.get(side, "dirichlet") for side in sides})[None, None]

@@ -1,0 +1,98 @@
+"""Checking that a file's labels solve the equation that it is read as stating."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from dcrm._files.conversions import cells_to_nodes
+from dcrm._files.options import option
+from dcrm._intake import build_problem
+from dcrm._problem import Problem
+from dcrm._scales import level
+from dcrm._solvers.reference import ReferenceSolver
+from dcrm.physics import Physics
+
+_SAMPLES = 3
+# Another discretisation of the same problem is commonly up to 1% away.
+_TOLERANCE = 0.02
+
+
+def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
+    """Relative L2 with the boundary's level taken out, which would otherwise hide everything."""
+    labels = problem.unanchored * -problem.mean(labels) + labels
+    size = ((labels - level(problem)) * problem.active).norm()
+    return float(
+        ((u - labels) * problem.active).norm() / size.clamp(min=1e-12 * labels.norm() + 1e-300)
+    )
+
+
+def doubt_about_labels(physics: Physics, problem: Problem) -> str | None:
+    """What is wrong with the first few labels and the likely cause, or None if they fit."""
+    problem = problem[:_SAMPLES]
+    solver = ReferenceSolver(physics)
+    u = solver(problem)
+    mismatch = _mismatch(problem, u, problem.labels)
+    if mismatch <= _TOLERANCE:
+        return None
+    causes = list(_causes(solver, problem, u))
+    fitting = (cause for left, cause in causes if left < min(2 * _TOLERANCE, mismatch / 3))
+    unknown = (
+        "No single cause explains it. Check the source's sign, the axis order (x, y), the domain "
+        "size, the coefficient's values and the boundary types, and for cell-centred values."
+    )
+    cause = next((f"The likely cause: {cause}." for cause in fitting), unknown)
+    return f"The labels do not satisfy the stated equation ({mismatch:.0%} off). {cause}"
+
+
+def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tuple[float, str]]:
+    """Other readings of the file, each with the mismatch that it would leave."""
+    labels, grid = problem.labels, problem.grid
+    if grid.shape[0] == grid.shape[1]:
+        yield (
+            _mismatch(problem, u, labels.mT),
+            "the labels' axes are transposed against the inputs'",
+        )
+
+    if "source" in problem.fields:
+        source = problem.fields["source"]
+        unforced = solver(problem.with_fields(source=torch.zeros_like(source)))
+        forced = u - unforced
+        advice = (
+            f"the source's sign, as dcrm solves -div(a grad u) = f; use {option('negate_source')}"
+        )
+        yield _mismatch(problem, unforced - forced, labels), advice
+        if grid.shape[0] == grid.shape[1]:
+            flipped = {name: problem.fields[name].mT for name in solver.physics.inputs}
+            advice = "the inputs' axes are transposed against the labels' and the boundary's"
+            yield _mismatch(problem, solver(problem.with_fields(**flipped)), labels), advice
+
+    if (
+        "mask" not in problem.fields
+        and not any(grid.periodic)
+        and problem.dirichlet.equal(grid.edge().expand_as(problem.dirichlet))
+    ):
+        names = [*solver.physics.inputs, "boundary"]
+        arrays = {k: cells_to_nodes(k, problem.fields[k].numpy(), grid.periodic) for k in names}
+        nodal = build_problem(solver.physics, arrays | {"size": grid.size})
+        centres = torch.stack(nodal.grid._corners(solver(nodal))).mean(0)
+        yield (
+            _mismatch(problem, centres, labels),
+            f"values are cell-centred; use {option('cell_centred')}",
+        )
+
+    if "source" in problem.fields:
+        factor = float(((labels - unforced) * forced).sum() / forced.square().sum())
+        if factor > 0:
+            lengths = " ".join(f"{length * factor**0.5:.3g}" for length in grid.size)
+            advice = (
+                f"the domain size, or the units; the source acts {factor:.3g} times as strongly, "
+                f"which {option('size', lengths)} would explain"
+            )
+            yield _mismatch(problem, unforced + factor * forced, labels), advice
+
+    held = problem.with_fields(boundary=torch.where(problem.dirichlet, labels, problem.boundary))
+    advice = (
+        f"the boundary values differ from the labels'; use {option('keys', 'boundary=solution')}"
+    )
+    yield _mismatch(held, solver(held), labels), advice

@@ -1,0 +1,36 @@
+"""What a user may say about a file, on the command line or under `case.read`."""
+
+from dataclasses import field
+from typing import Annotated, Literal
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from dcrm._options import STRICT, Positive
+
+Side = Literal["left", "right", "bottom", "top"]
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Reading:
+    """docs/files.md describes each option."""
+
+    keys: dict[str, str] = field(default_factory=dict)
+    constants: dict[str, float] = field(default_factory=dict)
+    ignore: tuple[str, ...] = ()
+    holds: str | None = None
+    size: tuple[Positive, Positive] | None = None
+    periodic: tuple[bool, bool] | None = None
+    edges: dict[Side, Literal["dirichlet", "neumann", "free"]] = field(default_factory=dict)
+    phases: tuple[Positive, Positive] | None = None
+    transpose: bool = False
+    negate_source: bool = False
+    cell_centred: bool = False
+    decimal: Literal["point", "comma"] | None = None
+    skip_rows: Annotated[int, Field(ge=0)] | None = None
+    check_labels: bool = True
+
+
+def option(name: str, value: str = "") -> str:
+    """An option as a message should name it, for both ways of giving it."""
+    return f"{'--' + name.replace('_', '-')} {value}".strip() + f" (in training, case.read.{name})"

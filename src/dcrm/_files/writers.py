@@ -1,0 +1,75 @@
+"""Writing results a batch at a time, so that they need not fit in memory."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+from scipy import io
+
+from dcrm._atomic import replacing
+from dcrm._errors import InputError
+from dcrm._files import vtk
+from dcrm._files.dataset import FORMAT_VERSION
+from dcrm._grid import Grid
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def _with_grid(arrays: Arrays, grid: Grid) -> dict[str, Any]:
+    extent = {"size": np.array(grid.size), "periodic": np.array(grid.periodic)}
+    return {**arrays, **extent, "format_version": np.array(FORMAT_VERSION)}
+
+
+def _npz(path: Path, arrays: Arrays, grid: Grid) -> None:
+    with path.open("wb") as file:
+        np.savez(file, **_with_grid(arrays, grid))
+
+
+def _mat(path: Path, arrays: Arrays, grid: Grid) -> None:
+    if any(values.nbytes >= 2**31 for values in arrays.values()):
+        raise InputError("A .mat file holds at most 2 GB in an array. Write .h5 instead.")
+    with path.open("wb") as file:
+        io.savemat(file, _with_grid(arrays, grid))
+
+
+_AT_ONCE: dict[str, Callable[[Path, Arrays, Grid], None]] = {
+    ".npz": _npz,
+    ".mat": _mat,
+    ".vtk": vtk.write_legacy,
+    ".vti": vtk.write_xml,
+}
+SUFFIXES = (*_AT_ONCE, ".h5", ".hdf5")
+
+
+def write(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:
+    """`batches` hold `count` samples in all. If they raise, `path` stays as it was."""
+    with replacing(path) as scratch, ExitStack() as stack:
+        if path.suffix.lower() not in _AT_ONCE:
+            _hdf5(scratch, batches, count, grid)
+            return
+        spools: dict[str, IO[bytes]] = {}
+        for batch in batches:
+            for name, values in batch.items():
+                if name not in spools:
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                spools[name].write(values.tobytes())
+        arrays = {
+            name: np.memmap(spools[name], values.dtype, "r", shape=(count, *values.shape[1:]))
+            for name, values in batch.items()
+        }
+        _AT_ONCE[path.suffix.lower()](scratch, arrays, grid)
+
+
+def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:
+    with h5py.File(path, "w") as file:
+        file.update(_with_grid({}, grid))
+        done = 0
+        for batch in batches:
+            for name, values in batch.items():
+                dataset = file.require_dataset(name, (count, *values.shape[1:]), values.dtype)
+                dataset[done : done + len(values)] = values
+            done += len(values)

@@ -1,0 +1,70 @@
+"""The problems that a network was built for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcrm._errors import InputError
+from dcrm._grid import Grid
+from dcrm._problem import FREE, Problem
+
+_REMEDY = "Train on such problems (case=files), or use model=multigrid, which takes any."
+
+
+@dataclass(frozen=True)
+class Support:
+    """What never changed in training, so that a network of the raw fields cannot have learned it.
+
+    `constants` are the fields that were one number throughout. `layout` holds `boundary_type` and
+    `mask` if all samples shared them; where there was no mask, it is all True.
+    """
+
+    grid: Grid
+    constants: dict[str, float]
+    layout: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, problems: Sequence[Problem]) -> "Support":
+        first = problems[0]
+        constants = {name: float(values[0, 0, 0, 0]) for name, values in _values(first).items()}
+        layout = {name: values[:1].clone() for name, values in _layout(first).items()}
+        for problem in problems:
+            values, arrays = _values(problem), _layout(problem)
+            constants = {k: v for k, v in constants.items() if (values[k] == v).all()}
+            same_grid = problem.grid == first.grid
+            layout = {k: v for k, v in layout.items() if same_grid and (arrays[k] == v).all()}
+        return cls(first.grid, constants, layout)
+
+    def check(self, problem: Problem) -> None:
+        mine, theirs = self.grid, problem.grid
+        sizes = torch.tensor([mine.size, theirs.size], dtype=torch.float64)
+        same_size = torch.allclose(sizes[0], sizes[1], rtol=1e-6, atol=0)
+        if not same_size or (mine.shape, mine.periodic) != (theirs.shape, theirs.periodic):
+            raise InputError(
+                f"This model was built for a grid of {mine}, and the input has {theirs}. If the "
+                f"input's size or periodic is missing, state it. {_REMEDY}"
+            )
+        for name, values in self.layout.items():
+            if (differs := _layout(problem)[name] != values).any():
+                i, j = differs.nonzero()[0, 2:].tolist()
+                raise InputError(
+                    f"This model was built for one {name}, and the input's differs, first at "
+                    f"({i}, {j}). Give the {name} that it was trained with. {_REMEDY}"
+                )
+        for name, value in self.constants.items():
+            if not torch.isclose(_values(problem)[name], sizes.new_tensor(value), 1e-6, 0).all():
+                raise InputError(
+                    f"This model was built for {name} = {value:g} everywhere, and the input has "
+                    f"other values. {_REMEDY}"
+                )
+
+
+def _layout(problem: Problem) -> dict[str, Tensor]:
+    return {"boundary_type": problem.fields["boundary_type"], "mask": problem.cells > 0}
+
+
+def _values(problem: Problem) -> dict[str, Tensor]:
+    values = {name: v for name, v in problem.fields.items() if v.is_floating_point()}
+    return values | {"boundary": problem.boundary * (problem.fields["boundary_type"] != FREE)}

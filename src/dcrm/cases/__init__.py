@@ -1,0 +1,11 @@
+"""The families of problems that the `case` config group chooses from."""
+
+from dcrm.cases._base import Case
+from dcrm.cases._cantilever import Cantilever
+from dcrm.cases._darcy import Darcy
+from dcrm.cases._fields import Fields
+from dcrm.cases._files import Files
+from dcrm.cases._paper import Parametric
+from dcrm.cases._phases import Phases
+
+__all__ = ["Cantilever", "Case", "Darcy", "Fields", "Files", "Parametric", "Phases"]

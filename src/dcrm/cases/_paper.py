@@ -1,0 +1,97 @@
+"""The paper's three cases, and the same family with other boundary conditions."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from pydantic.dataclasses import dataclass
+from scipy.stats import qmc
+
+from dcrm._boundary import edge_types
+from dcrm._errors import InputError
+from dcrm._grid import Grid
+from dcrm._intake import build_problem
+from dcrm._options import STRICT, Range
+from dcrm._problem import DIRICHLET, NEUMANN, Problem
+from dcrm.cases._base import SPLITS, Case, Split
+
+Condition = Literal["dirichlet", "neumann", "periodic"]
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Edges:
+    left: Condition = "dirichlet"
+    right: Condition = "dirichlet"
+    bottom: Condition = "dirichlet"
+    top: Condition = "dirichlet"
+
+    def periodic(self) -> tuple[bool, bool]:
+        for low, high in (("left", "right"), ("bottom", "top")):
+            if (getattr(self, low) == "periodic") != (getattr(self, high) == "periodic"):
+                raise InputError(
+                    f"case.edges.{low} and case.edges.{high} must both be periodic, or neither."
+                )
+        return self.left == "periodic", self.bottom == "periodic"
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Parametric(Case):
+    """Sources and boundary data from one Latin hypercube over alpha, beta, gamma, eta and flux.
+
+    `source="paper"` is f = -alpha pi^2 (x^2 + y^2) sin(pi (x + beta)(y + gamma)), the paper's
+    formula negated, as its cases solve lap(u) = f. `source="waves"` is periodic with zero mean.
+
+    `values="fixed"` is cos(2 pi y) on x = 1 and 1 elsewhere; `values="cosine"` is eta cos(z), where
+    z runs from 0 to 2 pi anticlockwise round the edge. Neumann edges carry flux * sin(z).
+    """
+
+    alpha: Range = (1.0, 10.0)
+    beta: Range = (0.0, np.pi / 2)
+    gamma: Range = (0.0, np.pi / 2)
+    eta: Range = (-1.0, 1.0)
+    flux: Range = (-2.0, 2.0)
+    source: Literal["paper", "waves"] = "paper"
+    values: Literal["fixed", "cosine"] = "cosine"
+    edges: Edges = Edges()
+    balance: bool = False
+
+    def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
+        grid = Grid(self.shape, periodic=self.edges.periodic())
+        x, y = (axis.numpy() for axis in grid.coordinates())
+        low, high = np.array([self.alpha, self.beta, self.gamma, self.eta, self.flux]).T
+        draws = low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
+        alpha, beta, gamma, eta, flux = draws.T[..., None, None]
+
+        if self.source == "paper":
+            source = -alpha * np.pi**2 * (x**2 + y**2) * np.sin(np.pi * (x + beta) * (y + gamma))
+        else:
+            s, t = 2 * np.pi * x + 4 * beta, 2 * np.pi * y + 4 * gamma
+            source = alpha * np.pi**2 * (np.sin(s) * np.sin(t) + np.cos(s + 4 * gamma) / 2)
+            source += alpha * np.pi**2 * np.cos(2 * t + 4 * beta) / 2
+
+        types = edge_types(grid.shape, vars(self.edges))
+        z = np.pi / 2 * np.where(y <= x, x + y, 4 - x - y)
+        if self.values == "cosine":
+            values = eta * np.cos(z)
+        else:
+            values = np.ones(grid.shape)
+            values[-1] = np.cos(2 * np.pi * y[-1])
+        boundary = values * (types == DIRICHLET)
+        if (types == NEUMANN).any():
+            boundary = boundary + flux * np.sin(z) * (types == NEUMANN)
+
+        fields = {"boundary": boundary, "boundary_type": types, "periodic": grid.periodic}
+        if self.balance and not (types == DIRICHLET).any():
+            # sin(z) integrates to zero over any pair of opposite edges, so only f needs it.
+            weights = build_problem(self.physics, fields).areas[0, 0].numpy()
+            source -= (source * weights).sum((1, 2), keepdims=True) / weights.sum()
+        return fields | {"source": source}
+
+    def _splits(self, seed: int) -> dict[Split, list[Problem]]:
+        """Where nothing varies there is just one problem, and every split is that problem."""
+        ranges = [self.alpha, self.beta, self.gamma]
+        ranges += [self.eta] * (self.values == "cosine")
+        ranges += [self.flux] * ("neumann" in vars(self.edges).values())
+        if all(low == high for low, high in ranges):
+            return dict.fromkeys(SPLITS, self._draw(1, np.random.default_rng(seed)))
+        return super()._splits(seed)
