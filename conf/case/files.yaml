@@ -1,0 +1,23 @@
+# Your own file or folder. docs/files.md describes the options under read.
+_target_: dcrm.cases.Files
+path: ???
+physics:
+  _target_: dcrm.physics.Poisson
+train_samples: null  # null: all that are left
+validation_samples: null  # null: a tenth
+test_samples: null  # null: a tenth
+read:
+  keys: {}
+  constants: {}
+  ignore: []
+  holds: null
+  size: null
+  periodic: null
+  edges: {}
+  phases: null
+  transpose: false
+  negate_source: false
+  cell_centred: false
+  decimal: null
+  skip_rows: null
+  check_labels: true

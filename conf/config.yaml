@@ -1,0 +1,40 @@
+defaults:
+  - _self_
+  - trainer: default
+  - model: unet
+  - method: dcrm
+  - case: case3
+  - optional tuning: ${model}-${case}
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+batch_size: 2  # over all processes
+compile: false
+resume: null  # a run folder to carry on
+trust_code: false  # lets a resumed run import the classes that its config names
+
+schedule:
+  warmup: 0.05  # the share of the steps over which the learning rate rises
+  decay: 2  # then it falls to zero with this power of the steps left; 0 keeps it constant
+
+monitor:
+  errors: true  # false: no reference solution is made, except for method=data
+  samples: 16  # of each split, for the error curves
+
+hydra:
+  output_subdir: null
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}_${hydra.job.name}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}_sweep
+    subdir: ${hydra.job.num}_${hydra.job.name}
+  job:
+    name: ${hydra.runtime.choices.method}-${hydra.runtime.choices.case}-${hydra.runtime.choices.model}-seed${seed}
+  callbacks:
+    report:
+      _target_: dcrm._training.app.SweepEnd
+  help:
+    app_name: dcrm train
+    header: "Train a surrogate. Choose from the groups as GROUP=OPTION, and set keys as KEY=VALUE.\n"

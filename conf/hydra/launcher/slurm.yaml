@@ -1,0 +1,9 @@
+# One Slurm task for each GPU. Needs the slurm extra; docs/scaling.md has the recipe.
+defaults:
+  - submitit_slurm
+
+nodes: ${trainer.num_nodes}
+tasks_per_node: ${trainer.devices}
+gpus_per_node: ${trainer.devices}
+cpus_per_task: 4
+timeout_min: 120

@@ -1,0 +1,6 @@
+defaults:
+  - default
+
+accelerator: cpu
+devices: 2
+strategy: ddp

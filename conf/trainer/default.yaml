@@ -1,0 +1,12 @@
+# Lightning's own keys. Add any other with a plus: +trainer.max_time=00:00:10:00
+accelerator: auto
+devices: 1
+num_nodes: 1
+strategy: auto
+precision: 32-true
+max_steps: 3000
+max_epochs: null  # passes over the training set; if set, it replaces max_steps
+val_check_interval: null  # steps between evaluations and checkpoints; null makes 30 of them
+log_every_n_steps: 10
+gradient_clip_val: 1.0e-4  # so low that nearly every gradient is scaled to one length
+enable_progress_bar: true

@@ -1,0 +1,86 @@
+"""Files in, one file out: the loop that `predict` and `solve` share."""
+
+import time
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from dcrm._cli.parser import reading_from
+from dcrm._errors import InputError
+from dcrm._files import writers
+from dcrm._files.dataset import Dataset
+from dcrm._files.formats import blamed_on
+from dcrm._grid import Grid
+from dcrm._metrics import relative_l2
+from dcrm._problem import Problem
+from dcrm._surrogate import Outputs, to_arrays
+from dcrm.physics import Physics
+
+
+def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} cannot be written. End its name with {', '.join(suffixes)}.")
+
+
+class BatchJob:
+    def __init__(self, options: Namespace, physics: Physics, noun: str) -> None:
+        self.options, self.physics, self.noun = options, physics, noun
+        check_output(options.output, writers.SUFFIXES)
+        if options.picture is not None:
+            check_output(options.picture, (".png", ".pdf", ".svg"))
+        self.dataset = Dataset(options.inputs, physics, reading_from(options))
+        if options.output.exists() and any(map(options.output.samefile, self.dataset.files)):
+            raise InputError(f"{options.output} is one of the inputs. Write the output elsewhere.")
+        self._numbers: dict[str, list[float]] = defaultdict(list)
+
+    def run(self, compute: Callable[[Problem], Outputs]) -> dict[str, np.ndarray]:
+        """Write the output, and return those of its arrays that are no fields."""
+        start, count = time.perf_counter(), len(self.dataset)
+        with tqdm(total=count, unit="sample", leave=False, dynamic_ncols=True) as progress:
+            batches = self._batches(compute, progress)
+            first = next(batches)
+            writers.write(self.options.output, chain([first], batches), count, self._grid)
+        plural = "s" * (count > 1)
+        seconds = time.perf_counter() - start
+        print(
+            f"Wrote {count:,} {self.noun}{plural} ({self._grid}) to {self.options.output} in "
+            f"{seconds:.1f} s."
+        )
+        numbers = {name: np.array(values) for name, values in self._numbers.items()}
+        if (errors := numbers.get("rel_l2")) is not None:
+            print(f"Relative L2 to the labels: mean {errors.mean():.3g}, worst {errors.max():.3g}.")
+        if self.options.picture is not None:
+            from dcrm._plots import sample_figure, save_figure
+
+            figure = sample_figure(self.physics, *self._first, name=self.noun)
+            save_figure(figure, self.options.picture)
+        return numbers
+
+    def _batches(
+        self, compute: Callable[[Problem], Outputs], progress: tqdm
+    ) -> Iterator[dict[str, np.ndarray]]:
+        for index, (path, problem) in enumerate(self.dataset):
+            labels = problem.solution if self.options.steps == 1 else None
+            with blamed_on(path):
+                if index and problem.grid != self._grid:
+                    raise InputError(
+                        f"It has {problem.grid}, and earlier inputs have {self._grid}. One output "
+                        "holds one grid, so run the command once for each."
+                    )
+                outputs = compute(problem)
+            if not index:
+                self._grid: Grid = problem.grid
+                self._first = problem, outputs["solution"], labels
+            if labels is not None:
+                truth = labels * problem.active
+                self._numbers["rel_l2"] += relative_l2(outputs["solution"], truth).tolist()
+            for name, values in outputs.items():
+                if values.ndim <= 2:
+                    self._numbers[name] += values.tolist()
+            progress.update(len(problem))
+            yield to_arrays(outputs)

@@ -1,0 +1,20 @@
+"""`dcrm COMMAND`. Each command imports only what it needs."""
+
+import sys
+from collections.abc import Sequence
+
+from dcrm._cli import commands
+from dcrm._cli.messages import plain_messages
+from dcrm._cli.parser import make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    with plain_messages():
+        if arguments[:1] == ["train"]:
+            from dcrm._training import app
+
+            app.main(arguments[1:])
+        else:
+            options = make_parser().parse_args(arguments)
+            getattr(commands, options.command)(options)

@@ -1,0 +1,108 @@
+"""The commands' arguments."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dcrm._errors import InputError, describe
+from dcrm._files.options import Reading
+from dcrm._files.writers import SUFFIXES
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    pairs = [item.partition("=") for item in text.split(",")]
+    if not all(name and value for name, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE, or several with commas")
+    return [(name.strip(), value.strip()) for name, _, value in pairs]
+
+
+def _add_pairs(add: Callable[..., Any], flag: str, metavar: str, text: str) -> None:
+    add(flag, type=_pairs, action="extend", default=[], metavar=metavar, help=text)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the inputs").add_argument
+    _add_pairs(add, "--keys", "FIELD=KEY", "which key holds a field, as in source=f,coefficient=k")
+    _add_pairs(add, "--constants", "FIELD=NUMBER", "a field that is one number everywhere")
+    _add_pairs(
+        add, "--edges", "SIDE=TYPE", "left, right, bottom or top: dirichlet, neumann or free"
+    )
+    add("--ignore", action="append", default=[], metavar="KEY", help="a key to pass over")
+    add("--holds", metavar="FIELD", help="the field in a file of one array (default: source)")
+    add("--size", type=float, nargs=2, metavar=("LX", "LY"), help="the rectangle's sides")
+    add("--periodic", choices=["x", "y", "xy", "none"], help="the periodic axes")
+    add("--phases", type=float, nargs=2, metavar=("A0", "A1"), help="values of a 0/1 coefficient")
+    add("--transpose", action="store_true", help="arrays are in axis order y, x")
+    add("--negate-source", action="store_true", help="the file's equation is div(a grad u) = f")
+    add("--cell-centred", action="store_true", help="values are at cell centres")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark of a text grid")
+    add("--skip-rows", type=int, metavar="N", help="lines to skip at the top of a text grid")
+    add("--no-check-labels", dest="check_labels", action="store_false", help="trust any labels")
+
+
+def reading_from(options: argparse.Namespace) -> Reading:
+    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
+    values |= {name: dict(values[name]) for name in ("keys", "constants", "edges")}
+    if options.periodic is not None:
+        values["periodic"] = "x" in options.periodic, "y" in options.periodic
+    try:
+        return Reading(**values)
+    except ValidationError as error:
+        raise InputError(f"--{describe(error, '')}") from error
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder, or its surrogate file")
+    parser.add_argument("--trust-code", action="store_true", help="import a physics of your own")
+
+
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="files or folders")
+    add("-o", "--output", type=Path, required=True, help=f"one of {', '.join(SUFFIXES)}")
+    add("--picture", type=Path, metavar="PNG", help="also draw the first sample")
+    add("--steps", type=int, default=1, metavar="N", help="time steps to take (default: 1)")
+    _add_reading(parser)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("dcrm", description="Label-free neural surrogates for PDEs.")
+    parser.add_argument("--version", action="version", version=f"dcrm {version('dcrm')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    command("train", "train a surrogate; takes Hydra's overrides")
+
+    predict = command("predict", "apply a surrogate, with a bound on each error")
+    _add_run(predict)
+    _add_files(predict)
+    add = predict.add_argument
+    add("--tolerance", type=float, metavar="T", help="refine until error_bound is at most T")
+    add("--device", default="cpu", help="where the network runs (default: cpu)")
+    add("--compile", action="store_true", help="compile the network first; pays on many samples")
+
+    solve = command("solve", "run the reference solver")
+    _add_files(solve)
+    add = solve.add_argument
+    add("--physics", default="poisson", help="poisson, elasticity, allen_cahn or module.Class")
+    _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
+
+    export = command("export", "write a surrogate as ONNX")
+    _add_run(export)
+    add = export.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="MODEL.onnx")
+    add("--like", type=Path, metavar="INPUT", help="take grid, boundary types and mask from a file")
+    _add_reading(export)
+
+    add = command("report", "compare runs in a table and figures").add_argument
+    add("runs", type=Path, nargs="+", metavar="SWEEP_OR_RUN")
+    add("-o", "--output", type=Path, metavar="FOLDER", help="default: the first folder given")
+    add("--target", type=float, default=0.01, help="the error to reach (default: 0.01)")
+    return parser

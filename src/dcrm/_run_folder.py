@@ -1,0 +1,91 @@
+"""The files of a run."""
+
+import csv
+import io
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dcrm._atomic import write_text
+from dcrm._errors import InputError
+from dcrm._storage import FILE_NAME, check_version
+
+FORMAT_VERSION = 1
+Row = dict[str, float]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def metrics(self) -> Path:
+        """Written last, so a run that has it has finished."""
+        return self.path / "metrics.json"
+
+    @property
+    def history(self) -> Path:
+        return self.path / "history.csv"
+
+    @property
+    def failure(self) -> Path:
+        return self.path / "failure.txt"
+
+    @property
+    def surrogate(self) -> Path:
+        return self.path / FILE_NAME
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def picture(self) -> Path:
+        return self.path / "figures" / "sample.png"
+
+    @property
+    def sample(self) -> Path:
+        return self.path / "figures" / "sample.npz"
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        stored = {"format_version": FORMAT_VERSION} | config
+        write_text(self.config, yaml.safe_dump(stored, sort_keys=False))
+
+    def read_config(self) -> dict[str, Any]:
+        try:
+            config = yaml.safe_load(self.config.read_text(encoding="utf-8"))
+            check_version(config.pop("format_version", None), FORMAT_VERSION, self.config)
+        except (OSError, UnicodeError, yaml.YAMLError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"{self.path} has no readable config.yaml, so it is no run folder. Give the "
+                "folder that training printed."
+            ) from error
+        return config
+
+    def write_metrics(self, metrics: dict[str, float | None]) -> None:
+        finite = {k: v if v is not None and math.isfinite(v) else None for k, v in metrics.items()}
+        write_text(self.metrics, json.dumps(finite, indent=2) + "\n")
+
+    def read_metrics(self) -> dict[str, Any]:
+        return dict(json.loads(self.metrics.read_text(encoding="utf-8")))
+
+    def write_history(self, rows: list[Row]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[-1]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        write_text(self.history, text.getvalue())
+
+    def read_history(self) -> list[Row]:
+        if not self.history.exists():
+            return []
+        rows = csv.DictReader(self.history.read_text(encoding="utf-8").splitlines())
+        return [{name: float(value) for name, value in row.items()} for row in rows]

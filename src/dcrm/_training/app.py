@@ -1,0 +1,107 @@
+"""The Hydra application: a single run, or each job of a sweep and then its report."""
+
+import sys
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from dcrm._cli.messages import plain_messages
+from dcrm._errors import InputError
+from dcrm._run_folder import RunFolder
+from dcrm._training import runs
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds conf/ inside the package; a checkout, at its top.
+CONF = _PACKAGE / "_conf" if (_PACKAGE / "_conf").is_dir() else _PACKAGE.parents[1] / "conf"
+_CHANGEABLE = ("accelerator", "devices", "num_nodes", "enable_progress_bar")
+
+
+def main(arguments: list[str]) -> None:
+    sys.argv[1:] = arguments
+    SweepEnd.failures = 0
+    hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()
+    if SweepEnd.failures:
+        sys.exit(1)
+
+
+def resolve(config: DictConfig, choices: Any) -> dict[str, Any]:
+    """Plain values, with the names that were chosen from the groups."""
+    try:
+        values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key} needs a value: {str(error).splitlines()[0]}") from error
+    names = {group: str(choices[group]) for group in ("method", "case", "model")}
+    return {"choices": names} | cast(dict[str, Any], values)
+
+
+def task(config: DictConfig) -> None:
+    context = HydraConfig.get()
+    run = RunFolder(Path(context.runtime.output_dir))
+    with plain_messages():
+        try:
+            if context.mode == RunMode.MULTIRUN and config.resume is None:
+                _sweep_job(resolve(config, context.runtime.choices), run)
+            elif config.resume is None:
+                runs.start(resolve(config, context.runtime.choices), run)
+            else:
+                _resume(config, list(context.overrides.task))
+        finally:
+            with suppress(OSError):
+                run.path.rmdir()  # Hydra made it; it goes only if it stayed empty
+
+
+def _resume(config: DictConfig, overrides: list[str]) -> None:
+    changes = {}
+    for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
+        if (name := key.removeprefix("trainer.")) in _CHANGEABLE:
+            changes[name] = config.trainer[name]
+        elif key not in ("resume", "trust_code"):
+            allowed = ", ".join(f"trainer.{name}" for name in _CHANGEABLE)
+            raise InputError(
+                f"A resumed run keeps its own config, so {key} cannot be set. Leave it out; only "
+                f"{allowed} may change."
+            )
+    path = Path(str(config.resume)).expanduser().absolute()
+    if path.is_file():
+        path = path.parents[path.suffix == ".ckpt"]
+    runs.resume(RunFolder(path), changes, trust_code=config.trust_code is True)
+
+
+def _sweep_job(values: dict[str, Any], run: RunFolder) -> None:
+    """A job that fails says why in its folder, and the sweep goes on."""
+    taken = run.config.exists()
+    print(f"\n{run.path.name}")
+    try:
+        runs.start(values, run)
+    except Exception as error:
+        if taken:
+            raise
+        if not isinstance(error, InputError):
+            traceback.print_exc()
+        print(f"Error: {error}", file=sys.stderr)
+        runs.record_failure(run, error)
+        with suppress(InputError):
+            run.write_config(values)
+
+
+class SweepEnd(Callback):
+    """Compares a sweep's runs once the last has ended, wherever they ran."""
+
+    failures = 0
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        from dcrm._report import report
+
+        folder = Path(config.hydra.sweep.dir)
+        if config.resume is None:
+            SweepEnd.failures = 1
+            with plain_messages():
+                SweepEnd.failures = report([folder], folder)

@@ -1,0 +1,87 @@
+"""One training job: everything is checked when it is made, and written only when it is run."""
+
+import dataclasses
+from pathlib import Path
+
+import torch
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+
+from dcrm import models
+from dcrm._errors import InputError
+from dcrm._operator import Operator
+from dcrm._run_folder import RunFolder
+from dcrm._scales import Scales, estimate_scales
+from dcrm._storage import describe_physics
+from dcrm._support import Support
+from dcrm._training import trainer
+from dcrm._training.checkpoints import Checkpoints
+from dcrm._training.config import Config, build
+from dcrm._training.data import ProblemData, head
+from dcrm._training.evaluation import Evaluation
+from dcrm._training.module import Diverged, SurrogateModule
+from dcrm._training.progress import Progress
+from dcrm.cases._base import Source
+from dcrm.methods._losses import Method
+from dcrm.models._base import Network
+
+_CALIBRATION_SAMPLES = 64
+
+
+class Job:
+    def __init__(self, config: Config, run: RunFolder) -> None:
+        trainer.check_options(config.trainer)
+        case = build(config.case, "case", Source)
+        method = build(config.method, "method", Method)
+        describe_physics(case.physics)
+        torch.manual_seed(config.seed)
+        network = build(config.model, "model", Network, physics=case.physics)
+        if type(network) not in models._BUILT_IN.values():
+            raise InputError("model._target_ must be one of the classes in dcrm.models.")
+        operator = Operator(case.physics, network)
+
+        self.data = data = ProblemData(case, seed=config.seed, batch_size=config.batch_size)
+        problems = [problem for split in data.splits.values() for problem in split]
+        if not network.general and len({problem.grid for problem in problems}) > 1:
+            raise InputError(
+                "These problems lie on more than one grid, and this model serves just one. Use "
+                "model=multigrid (or, with case=fields, case.aspect=1)."
+            )
+        method._check(problems)
+        self.module = SurrogateModule(operator, method, _calibrate(operator, data), config)
+        self.module.configure_optimizers()
+
+        evaluation = Evaluation(run, data, Support.of(data.splits["train"]))
+        shown = [Progress(evaluation)] if config.trainer["enable_progress_bar"] else []
+        callbacks = [*shown, evaluation, Checkpoints(run.checkpoints)]
+        self.trainer, data.interval = trainer.make_trainer(
+            config.trainer, run, callbacks, data.batches_a_pass
+        )
+        if config.batch_size % (processes := self.trainer.world_size):
+            raise InputError(
+                f"batch_size={config.batch_size} is the global batch, and cannot be shared equally "
+                f"by {processes} processes. Set it to a multiple of {processes}."
+            )
+
+    def run(self, checkpoint: Path | None = None) -> None:
+        module, data = self.module, self.data
+        if module.method._needs_labels:
+            data.label_for_training()
+            labels = torch.cat([problem.labels.flatten() for problem in data.splits["train"]])
+            module.scales = dataclasses.replace(module.scales, labels=float(labels.std()) or 1.0)
+        try:
+            self.trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+        except ProcessRaisedException as error:
+            kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+            if kind.endswith((InputError.__name__, Diverged.__name__)):
+                raise InputError(message) from error
+            raise
+        except ProcessExitedException as error:
+            raise InputError(f"A training process died: {error}. Resume the run.") from error
+
+
+def _calibrate(operator: Operator, data: ProblemData) -> Scales:
+    """From the training inputs alone, so that every method starts from the same function."""
+    samples = head(data.splits["train"], _CALIBRATION_SAMPLES)
+    scales = estimate_scales([operator.physics._system(problem) for problem in samples])
+    operator.network.calibrate([operator.centred(p)[0] for p in samples], scales.solution)
+    return scales

@@ -1,0 +1,100 @@
+"""The LightningModule: one operator, trained by any method."""
+
+import os
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from torch import Tensor, distributed
+
+from dcrm._errors import InputError
+from dcrm._metrics import Scores, errors, summarise
+from dcrm._operator import Operator
+from dcrm._problem import Problem
+from dcrm._scales import Scales
+from dcrm._training.config import Config, build
+from dcrm.methods._losses import Method
+from dcrm.models._base import full_precision
+
+_EVALUATION_NODES = 2**17
+
+
+class Diverged(InputError):
+    def __init__(self, step: int) -> None:
+        super().__init__(
+            f"The loss turned NaN or infinite at step {step}, so training stopped; checkpoints "
+            "from before then are kept. Start again with a lower optimizer.lr."
+        )
+
+
+class SurrogateModule(LightningModule):
+    def __init__(self, operator: Operator, method: Method, scales: Scales, config: Config) -> None:
+        super().__init__()
+        self.operator = operator
+        self.method = method
+        self.scales = scales
+        self.config = config
+        self.last_loss = float("nan")
+
+    def setup(self, stage: str) -> None:
+        if self.config.compile:
+            self.operator.network.accelerate()
+        if self.trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, torch.get_num_threads() // self.trainer.num_devices))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return build(
+            self.config.optimizer, "optimizer", torch.optim.Optimizer, params=self.parameters()
+        )
+
+    @property
+    def learning_rate(self) -> float:
+        factor = self.config.schedule.factor(self.global_step, self.trainer.max_steps)
+        return self.config.optimizer["lr"] * factor
+
+    def on_train_epoch_start(self) -> None:
+        # Checkpoints fall between epochs, so dropout is the same after a resume.
+        entropy = np.random.SeedSequence([self.config.seed, self.global_step, self.global_rank])
+        torch.manual_seed(int(entropy.generate_state(1)[0]))
+
+    def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
+        system = self.operator.physics._system(batch)
+        u = self.operator(system)
+        with full_precision(u):
+            loss = self.method._loss(system, u, self.scales).mean()
+        self.last_loss = float(loss.detach())
+        if not np.isfinite(self.last_loss):
+            raise Diverged(self.global_step + 1)
+        rate = self.learning_rate
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = rate
+        if self.logger and self.global_step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            self.logger.log_metrics({"train/loss": self.last_loss, "lr": rate}, self.global_step)
+        return loss
+
+    @torch.no_grad()
+    def infer(self, problem: Problem) -> Tensor:
+        """What the saved surrogate would predict: no dropout and no autocast."""
+        was_training = self.operator.training
+        u = self.operator.eval()(self.operator.physics._system(problem))
+        self.operator.train(was_training)
+        return u
+
+    def objective(self, batch: Problem) -> Scores:
+        system = self.operator.physics._system(batch)
+        return {"objective": self.method._loss(system, self.infer(batch), self.scales)}
+
+    def errors(self, batch: Problem) -> Scores:
+        return errors(self.operator.physics._system(batch), self.infer(batch))
+
+    def average(
+        self, measure: Callable[[Problem], Scores], problems: Sequence[Problem]
+    ) -> dict[str, float]:
+        """Summarise a measure in float64. Each sample goes to one process, and none is repeated."""
+        batches = [batch for problem in problems for batch in problem.batches(_EVALUATION_NODES)]
+        world = self.trainer.world_size
+        shares = [[measure(batch) for batch in batches[self.global_rank :: world]]] * world
+        if world > 1:
+            distributed.all_gather_object(shares, shares[0])
+        return summarise([scores for share in shares for scores in share])

@@ -1,0 +1,44 @@
+"""One progress bar for the whole run."""
+
+import sys
+from typing import Any, cast
+
+from lightning import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+from dcrm._training.evaluation import Evaluation
+from dcrm._training.module import SurrogateModule
+
+
+class Progress(Callback):
+    def __init__(self, evaluation: Evaluation) -> None:
+        self.evaluation = evaluation
+        self._bar: tqdm[Any] | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._bar = tqdm(
+                desc="training",
+                total=trainer.max_steps,
+                initial=trainer.global_step,
+                unit="step",
+                dynamic_ncols=True,
+                mininterval=0.2 if sys.stderr.isatty() else 10,
+            )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
+    ) -> None:
+        if self._bar is not None:
+            text = f"loss {cast(SurrogateModule, pl_module).last_loss:.4g}"
+            for row in self.evaluation.history[-1:]:
+                text += f", validation error {row['val/rel_l2']:.3%}" if "val/rel_l2" in row else ""
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(trainer.global_step - self._bar.n)
+
+    def on_train_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    on_exception = on_train_end
