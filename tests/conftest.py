@@ -1,0 +1,41 @@
+import os
+import sys
+
+os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side, and rounding then repeats exactly
+
+import pytest
+from helpers import EXAMPLE, SHARED, train
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def unet_run(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("unet") / "run")
+
+
+@pytest.fixture(scope="session")
+def multigrid_run(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("multigrid") / "run", "case=fields", "model.cycles=5")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the outside data sets are not in ../shared/data")
+    return SHARED
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLE)
+    yield EXAMPLE
+    sys.modules.pop("p_laplacian", None)

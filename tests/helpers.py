@@ -1,0 +1,125 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hypothesis import strategies as st
+from safetensors.torch import load_file
+
+from dcrm._cli.main import main
+from dcrm._grid import Grid
+from dcrm._intake import build_problem
+from dcrm._training import app
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+EXAMPLE = ROOT / "examples" / "p_laplacian"
+seeds = st.integers(0, 2**31)
+
+
+def cli(*arguments):
+    with mock.patch.object(sys, "argv", ["dcrm"]):
+        main([str(argument) for argument in arguments])
+
+
+def refused(*arguments):
+    """The one-line message with which a command exits."""
+    with pytest.raises(SystemExit) as stop:
+        cli(*arguments)
+    assert stop.value.code.startswith("Error: ")
+    assert "\n" not in stop.value.code
+    return stop.value.code
+
+
+def smoke(folder, *overrides):
+    return ["train", "experiment=smoke", f'hydra.run.dir="{folder}"', *overrides]
+
+
+def train(folder, *overrides, pictures=False):
+    """A run of seconds. Drawing would take most of them, so it is left out unless asked for."""
+    if pictures:
+        cli(*smoke(folder, *overrides))
+    else:
+        from matplotlib.figure import Figure
+
+        with mock.patch("dcrm._training.evaluation.sample_figure", return_value=Figure((0.1, 0.1))):
+            cli(*smoke(folder, *overrides))
+    return folder
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "dcrm", *map(str, arguments)]
+
+
+def spawn(*arguments, **options):
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=280, **options
+    )
+
+
+def composed(*overrides):
+    with initialize_config_dir(str(app.CONF), version_base="1.3"):
+        config = compose("config", list(overrides), return_hydra_config=True)
+    choices = config.hydra.runtime.choices
+    return app.resolve(
+        app.OmegaConf.masked_copy(config, [k for k in config if k != "hydra"]), choices
+    )
+
+
+def metrics(run):
+    return json.loads((run / "metrics.json").read_text())
+
+
+def weights(run):
+    return load_file(run / "surrogate.safetensors")
+
+
+def same_weights(one, other):
+    return one.keys() == other.keys() and all(torch.equal(one[k], other[k]) for k in one)
+
+
+def mesh(shape, size=(1.0, 1.0), periodic=(False, False)):
+    return tuple(axis.numpy() for axis in Grid(shape, size, periodic).coordinates())
+
+
+def distance(u, truth):
+    return float(np.linalg.norm(np.asarray(u) - np.asarray(truth)) / np.linalg.norm(truth))
+
+
+def random_fields(seed, components=1, contrast=4.0, samples=2):
+    """A well-posed problem of any shape, boundary types, periodicity and mask."""
+    rng = np.random.default_rng(seed)
+    shape = tuple(int(n) for n in rng.integers(6, 15, 2))
+    periodic = tuple(bool(p) for p in rng.uniform(size=2) < 0.25)
+    grid = Grid(shape, tuple(rng.uniform(0.5, 2, 2)), periodic)
+    vector = (samples, components, *shape)
+    edge = grid.edge().numpy()
+    kind = rng.integers(4 if components == 1 else 3)
+    types = edge * (rng.integers(3, size=shape) if kind else 1)
+    if kind == 3:  # nothing is Dirichlet
+        types = 0 * types
+    elif kind or not edge.any():
+        types[1, 1] = types[2, 1] = 1
+    level = rng.uniform(size=(samples, *shape))
+    fields = {
+        "source": rng.normal(size=vector) * 10,
+        "coefficient": 3 * contrast ** (level.round() if rng.uniform() < 0.5 else level),
+        "boundary": rng.normal(size=vector),
+        "boundary_type": types,
+        "size": grid.size,
+        "periodic": periodic,
+    }
+    if rng.uniform() < 0.3:
+        fields["mask"] = np.ones(grid.cells, dtype=bool)
+        fields["mask"][2:4, 2:4] = False
+    if kind == 3:
+        from dcrm.physics import Poisson
+
+        problem = build_problem(Poisson(), fields | {"source": 0})
+        fields["source"] -= problem.mean(torch.from_numpy(fields["source"])).numpy()
+    return fields
