@@ -6,6 +6,7 @@ defaults:
   - case: case3
   - optional tuning: ${model}-${case}
   - experiment: null
+  - optional tuning@_global_: ${experiment}-${case}
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

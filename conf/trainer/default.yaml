@@ -4,7 +4,7 @@ devices: 1
 num_nodes: 1
 strategy: auto
 precision: 32-true
-max_steps: 3000
+max_steps: 6000
 max_epochs: null  # passes over the training set; if set, it replaces max_steps
 val_check_interval: null  # steps between evaluations and checkpoints; null makes 30 of them
 log_every_n_steps: 10

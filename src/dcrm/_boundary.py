@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid import EDGES, Grid, halo
+from dcrm._grid import EDGES, Grid, grid_line, halo
 from dcrm._problem import DIRICHLET, FREE, NEUMANN, Problem
 
 
@@ -84,8 +84,8 @@ def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tenso
     def column(ghosts: Tensor, end: int) -> Tensor:
         if grid.periodic[1]:
             return torch.cat([ghosts[..., -1:], ghosts, ghosts[..., :1]], -1)
-        first = (ghosts[..., :1] + bottom.narrow(-2, end, 1)) / 2
-        last = (ghosts[..., -1:] + top.narrow(-2, end, 1)) / 2
+        first = (ghosts[..., :1] + grid_line(bottom, -2, end)) / 2
+        last = (ghosts[..., -1:] + grid_line(top, -2, end)) / 2
         return torch.cat([first, ghosts, last], -1)
 
     return torch.cat([column(left, 0), torch.cat([bottom, u, top], -1), column(right, -1)], -2)
@@ -94,12 +94,12 @@ def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tenso
 def _ghosts(u: Tensor, problem: Problem, axis: int, end: int, jump: Tensor | None) -> Tensor:
     dim = axis - 2
     if problem.grid.periodic[axis]:
-        return u.narrow(dim, -1 - end, 1)
-    mirror = u.narrow(dim, -2 if end else 1, 1)
+        return grid_line(u, dim, -1 - end)
+    mirror = grid_line(u, dim, -2 if end else 1)
     if jump is not None:
-        mirror = mirror + jump.narrow(dim, end, 1)
-    fixed = problem.dirichlet.narrow(dim, end, 1)
-    return torch.where(fixed, problem.boundary.narrow(dim, end, 1), mirror)
+        mirror = mirror + grid_line(jump, dim, end)
+    fixed = grid_line(problem.dirichlet, dim, end)
+    return torch.where(fixed, grid_line(problem.boundary, dim, end), mirror)
 
 
 def transfinite(values: Tensor, known: Tensor, grid: Grid) -> Tensor:
@@ -112,8 +112,10 @@ def transfinite(values: Tensor, known: Tensor, grid: Grid) -> Tensor:
         ramp = torch.linspace(0, 1, grid.shape[axis], dtype=values.dtype, device=values.device)
         ramp = ramp if axis else ramp[:, None]
         low, high = (
-            known.narrow(dim, end, 1).to(values.dtype).amin(across, keepdim=True) for end in (0, -1)
+            grid_line(known, dim, end).to(values.dtype).amin(across, keepdim=True)
+            for end in (0, -1)
         )
-        first, last = (values.narrow(dim, end, 1) - filled.narrow(dim, end, 1) for end in (0, -1))
-        filled = filled + low * (1 - high * ramp) * first + high * (1 - low * (1 - ramp)) * last
+        first, last = (grid_line(values, dim, end) - grid_line(filled, dim, end) for end in (0, -1))
+        filled = torch.addcmul(filled, low * (1 - high * ramp), first)
+        filled = torch.addcmul(filled, high * (1 - low * (1 - ramp)), last)
     return filled

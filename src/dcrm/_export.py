@@ -1,6 +1,5 @@
 """A surrogate as an ONNX graph, with its scaling and boundary conditions inside."""
 
-import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -52,12 +51,13 @@ class _Graph(nn.Module):
         problem = Problem(
             self.grid, self.fixed | given, has_flux=self.has_flux, uniform=self.uniform
         )
-        return self.operator(self.operator.physics._system(problem)).squeeze(1)
+        u = self.operator(self.operator.physics._system(problem))
+        return u if self.operator.physics.components > 1 else u[:, 0]
 
 
 def export(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
     """Write the graph, and return the shape of one sample of each of its inputs."""
-    if find_spec("onnxscript") is None:
+    if find_spec("onnx") is None:
         raise InputError(
             "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
         )
@@ -68,9 +68,8 @@ def export(operator: Operator, support: Support, path: Path) -> dict[str, tuple[
         )
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)
-    for name in ("torch.onnx", "onnxscript", "onnx_ir"):
-        logging.getLogger(name).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"), torch.no_grad(), replacing(path) as scratch:
+        # The newer exporter takes minutes over a multigrid UNet, where tracing takes seconds.
         torch.onnx.export(
             graph,
             examples,

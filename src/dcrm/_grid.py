@@ -33,6 +33,11 @@ def pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
     return functional.pad(values, (before, after) if axis else (0, 0, before, after))
 
 
+def grid_line(values: Tensor, dim: int, index: int) -> Tensor:
+    """One line of nodes, with its axis kept. `narrow` exports a negative index wrongly to ONNX."""
+    return values.select(dim, index).unsqueeze(dim)
+
+
 def halo(values: Tensor, periodic: tuple[bool, bool]) -> Tensor:
     """Add a ring of nodes: the far side's values on a periodic axis, zeros on any other."""
     if not any(periodic):
@@ -40,7 +45,7 @@ def halo(values: Tensor, periodic: tuple[bool, bool]) -> Tensor:
     for axis, wraps in enumerate(periodic):
         if wraps:
             dim = axis - 2
-            values = torch.cat([values.narrow(dim, -1, 1), values, values.narrow(dim, 0, 1)], dim)
+            values = torch.cat([grid_line(values, dim, -1), values, grid_line(values, dim, 0)], dim)
         else:
             values = pad_axis(values, axis, 1, 1)
     return values

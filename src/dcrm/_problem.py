@@ -10,6 +10,7 @@ from dcrm._grid import Grid
 
 FREE, DIRICHLET, NEUMANN = 0, 1, 2
 BATCH_NODES = 2**18
+_GEOMETRY = ("cells", "areas", "active", "dirichlet", "unknown", "unanchored")
 
 
 class Problem:
@@ -52,10 +53,15 @@ class Problem:
         return (self[start : start + step] for start in range(0, len(self), step))
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
+        if self.boundary.device == torch.device(device) and dtype in (None, self.boundary.dtype):
+            return self
         return self._map(lambda t: t.to(device, dtype if t.is_floating_point() else None))
 
     def with_fields(self, **fields: Tensor) -> "Problem":
-        return self._like(self.fields | fields, self.solution)
+        changed = self._like(self.fields | fields, self.solution)
+        if not fields.keys() & {"boundary_type", "mask"}:
+            vars(changed).update({k: v for k, v in vars(self).items() if k in _GEOMETRY})
+        return changed
 
     def with_solution(self, solution: Tensor | None) -> "Problem":
         return self._like(self.fields, solution)

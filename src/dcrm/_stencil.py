@@ -1,7 +1,6 @@
 """A symmetric operator that couples each node with its eight neighbours."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -18,7 +17,7 @@ FIVE_POINTS = ((0, 1), (1, 0), (1, 1), (1, 2), (2, 1))
 _FEW = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Stencil:
     """`weights[1 + i, 1 + j, n, c, d, x, y]` couples component c at (x, y) to d at (x + i, y + j).
 
@@ -28,11 +27,13 @@ class Stencil:
     weights: Tensor
     periodic: tuple[bool, bool]
     points: tuple[tuple[int, int], ...] = NINE_POINTS
+    _terms: list[tuple[int, int, int, Tensor]] = field(init=False, repr=False)
 
-    @cached_property
-    def _terms(self) -> list[tuple[int, int, int, Tensor]]:
+    def __post_init__(self) -> None:
         components = range(self.weights.shape[3])
-        return [(i, j, d, self.weights[i, j, :, :, d]) for i, j in self.points for d in components]
+        self._terms = [
+            (i, j, d, self.weights[i, j, :, :, d]) for i, j in self.points for d in components
+        ]
 
     def subtract_from(self, start: Tensor, u: Tensor) -> Tensor:
         """start - A u, for (N, components, nx, ny) tensors. No gradient reaches the weights."""
@@ -43,7 +44,8 @@ class Stencil:
     def _defect(self, start: Tensor, u: Tensor) -> Tensor:
         nx, ny = u.shape[-2:]
         padded = halo(u, self.periodic)
-        if u.numel() <= _FEW and not torch.compiler.is_compiling():
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if not traced and u.numel() <= _FEW:
             windows = padded.unfold(2, nx, 1).unfold(3, ny, 1).permute(2, 3, 0, 1, 4, 5)
             return start - (self.weights * windows.unsqueeze(3)).sum((0, 1, 4))
         result = None
@@ -76,7 +78,7 @@ class Stencil:
         keep = unknown.to(self.weights.dtype)
         padded = halo(keep, self.periodic)
         columns = torch.stack([padded[..., i : i + nx, j : j + ny] for i, j in NINE_POINTS])
-        pairs = columns.unflatten(0, (3, 3)).unsqueeze(3) * keep.unsqueeze(2)
+        pairs = columns.reshape(3, 3, -1, 1, *keep.shape[1:]) * keep.unsqueeze(2)
         return Stencil(self.weights * pairs, self.periodic, self.points)
 
     def matrix(self, unknown: Tensor) -> sparse.csc_array:

@@ -52,6 +52,9 @@ class InverseCache:
     def __init__(self) -> None:
         self._last: tuple[Problem, Inverse] | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return InverseCache, ()  # factors cannot be sent to another process
+
     def __call__(self, system: LinearSystem) -> Inverse:
         if self._last is None or not _same_operator(self._last[0], system.problem):
             self._last = None  # free the old factors first

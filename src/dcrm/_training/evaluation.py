@@ -35,6 +35,8 @@ class Evaluation(Callback):
         self.history: list[Row] = []
         self.best: dict[str, Any] = {"objective": math.inf}
         self.seconds = 0.0
+        self._started: float | None = None
+        self._finished = False
         self._watched: dict[str, list[Problem]] = {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -57,14 +59,16 @@ class Evaluation(Callback):
                 for split, problems in self.data.splits.items()
             }
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._started = time.perf_counter()
+    def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        # Not on_train_epoch_start, which Lightning skips on resuming.
+        self._started = self._started or time.perf_counter()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, step = cast(SurrogateModule, pl_module), trainer.global_step
-        if self.history and self.history[-1]["step"] == step:
-            return  # resumed from the checkpoint that this very hook led to
+        if self._started is None:
+            return  # no step since the checkpoint that was resumed
         self.seconds += time.perf_counter() - self._started
+        self._started = None
         objective = module.average(module.objective, self.data.splits["validation"])["objective"]
         if not math.isfinite(objective):
             raise Diverged(step)
@@ -90,7 +94,12 @@ class Evaluation(Callback):
                 )
                 _logger(trainer).experiment.add_figure("val/sample", figure, step, close=False)
 
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._finished:  # resumed from the last step, so Lightning skipped the training
+            self.on_train_end(trainer, pl_module)
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finished = True
         module, data = cast(SurrogateModule, pl_module), self.data
         module.operator.load_state_dict(self.best["weights"])
         if trainer.is_global_zero:

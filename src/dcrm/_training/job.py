@@ -66,8 +66,7 @@ class Job:
         module, data = self.module, self.data
         if module.method._needs_labels:
             data.label_for_training()
-            labels = torch.cat([problem.labels.flatten() for problem in data.splits["train"]])
-            module.scales = dataclasses.replace(module.scales, labels=float(labels.std()) or 1.0)
+            module.scales = _calibrate_to_labels(module.operator, data, module.scales)
         try:
             self.trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
         except ProcessRaisedException as error:
@@ -85,3 +84,12 @@ def _calibrate(operator: Operator, data: ProblemData) -> Scales:
     scales = estimate_scales([operator.physics._system(problem) for problem in samples])
     operator.network.calibrate([operator.centred(p)[0] for p in samples], scales.solution)
     return scales
+
+
+def _calibrate_to_labels(operator: Operator, data: ProblemData, scales: Scales) -> Scales:
+    spread = float(torch.cat([p.labels.flatten() for p in data.splits["train"]]).std())
+    if spread and not 0.05 < spread / scales.solution < 20:
+        # Labels in other units than the equation's would be out of the output layer's reach.
+        samples = head(data.splits["train"], _CALIBRATION_SAMPLES)
+        operator.network.calibrate([operator.centred(p)[0] for p in samples], spread)
+    return dataclasses.replace(scales, labels=spread or 1.0)

@@ -1,6 +1,7 @@
 """The LightningModule: one operator, trained by any method."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,6 +19,10 @@ from dcrm.methods._losses import Method
 from dcrm.models._base import full_precision
 
 _EVALUATION_NODES = 2**17
+_HARMLESS_WARNINGS = (
+    r".*isinstance\(treespec, LeafSpec\)",  # Lightning's use of a name that PyTorch deprecates
+    r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
+)
 
 
 class Diverged(InputError):
@@ -36,8 +41,11 @@ class SurrogateModule(LightningModule):
         self.scales = scales
         self.config = config
         self.last_loss = float("nan")
+        self._seeded = False
 
     def setup(self, stage: str) -> None:
+        for pattern in _HARMLESS_WARNINGS:
+            warnings.filterwarnings("ignore", pattern)
         if self.config.compile:
             self.operator.network.accelerate()
         if self.trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
@@ -53,10 +61,15 @@ class SurrogateModule(LightningModule):
         factor = self.config.schedule.factor(self.global_step, self.trainer.max_steps)
         return self.config.optimizer["lr"] * factor
 
-    def on_train_epoch_start(self) -> None:
-        # Checkpoints fall between epochs, so dropout is the same after a resume.
-        entropy = np.random.SeedSequence([self.config.seed, self.global_step, self.global_rank])
-        torch.manual_seed(int(entropy.generate_state(1)[0]))
+    def on_train_batch_start(self, batch: Problem, batch_idx: int) -> None:
+        # Checkpoints fall between epochs, so seeding each anew makes dropout repeat on resuming.
+        if not self._seeded:
+            key = [self.config.seed, self.global_step, self.global_rank]
+            torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+            self._seeded = True
+
+    def on_train_epoch_end(self) -> None:
+        self._seeded = False
 
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
         system = self.operator.physics._system(batch)

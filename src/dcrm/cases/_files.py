@@ -27,6 +27,7 @@ class Files(Source):
 
     path: Path
     read: Reading = field(default_factory=Reading)
+    resolution: None = None  # the files decide it
     train_samples: Count | None = None
     validation_samples: Count | None = None
     test_samples: Count | None = None

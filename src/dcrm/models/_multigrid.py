@@ -19,7 +19,7 @@ from dcrm.physics._system import System
 
 _FEATURES = 5
 # Smaller levels gain too little from compiling to repay the wait.
-_COMPILE_FROM = 2**14
+_COMPILE_FROM = 2**12
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 
 
@@ -68,12 +68,19 @@ class MultigridUNet(Network):
         self._compiled: dict[Callable[..., Any], Any] = {}
 
     def accelerate(self) -> None:
-        stages: list[Callable[..., Any]] = [_finest, self._level, _descend, _ascend]
+        stages: list[Callable[..., Any]] = [
+            _finest,
+            self._level,
+            _residual,
+            _descend,
+            _ascend,
+            _advance,
+        ]
         self._compiled = {stage: compiled(stage) for stage in stages}
 
     def _stage(self, stage: Stage, like: Tensor) -> Stage:
-        if like.numel() >= _COMPILE_FROM and not torch.is_grad_enabled():
-            return self._compiled.get(stage, stage)
+        if self._compiled and not torch.is_grad_enabled() and like.numel() >= _COMPILE_FROM:
+            return self._compiled[stage]
         return stage
 
     def forward(self, system: System) -> Tensor:
@@ -82,15 +89,15 @@ class MultigridUNet(Network):
             unknown = system.problem.unknown.to(u.dtype)
             update = torch.zeros_like(u)
             levels = None
-            for relaxation, (step, momentum) in zip(
-                self.relaxation.exp(), self.mixing, strict=True
-            ):
+            for relaxation, mixing in zip(self.relaxation.exp(), self.mixing, strict=True):
                 if levels is None or not isinstance(system, LinearSystem):
                     levels, coarsest = self._hierarchy(system, u)
-                # The cycle is linear, so it takes the gradient and its result is subtracted.
-                excess = self._cycle(levels, coarsest, system.gradient(u) * unknown, relaxation)
-                update = torch.addcmul(momentum * update, excess, unknown * step.exp())
-                u = u - update
+                if isinstance(system, LinearSystem):
+                    residual = self._stage(_residual, u)(system.operator, system.load, u, unknown)
+                else:
+                    residual = -system.gradient(u) * unknown
+                correction = self._cycle(levels, coarsest, residual, relaxation)
+                u, update = self._stage(_advance, u)(u, update, correction, unknown, mixing)
             return u
 
     def _hierarchy(self, system: System, u: Tensor) -> tuple[list[_Level], Stencil]:
@@ -147,7 +154,7 @@ def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         weight, bias = (p[..., None, None, None, None] for p in (layer.weight, layer.bias))
         return sum((weight[:, k] * x[k] for k in range(layer.in_features)), bias)
-    return torch.addmm(layer.bias[:, None], layer.weight, x.flatten(1)).unflatten(1, x.shape[1:])
+    return torch.addmm(layer.bias[:, None], layer.weight, x.flatten(1)).reshape(-1, *x.shape[1:])
 
 
 def _finest(hessian: Stencil, unknown: Tensor) -> Stencil:
@@ -158,6 +165,17 @@ def _inverse_magnitude(operator: Stencil) -> Tensor:
     """One over each row's absolute sum. So scaled, any operator has its spectrum in [0, 1]."""
     magnitude = operator.weights.abs().sum((0, 1, 4))
     return torch.where(magnitude > 1e-30, 1 / magnitude, 0.0)
+
+
+def _residual(operator: Stencil, load: Tensor, u: Tensor, unknown: Tensor) -> Tensor:
+    return (load - operator.times_differences(u)) * unknown
+
+
+def _advance(
+    u: Tensor, update: Tensor, correction: Tensor, unknown: Tensor, mixing: Tensor
+) -> tuple[Tensor, Tensor]:
+    update = torch.addcmul(mixing[1] * update, correction, unknown * mixing[0].exp())
+    return u + update, update
 
 
 def _descend(level: _Level, residual: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._grid import halo
+from dcrm._grid import grid_line, halo
 from dcrm._options import Count
 from dcrm.models._base import ImageNetwork, input_channels, input_fields, spread_flux
 from dcrm.physics import Physics
@@ -54,11 +54,11 @@ def _enlarge(x: Tensor, shape: tuple[int, ...], periodic: Periodic) -> Tensor:
 
 def _cubic(x: Tensor, dim: int, count: int, periodic: bool) -> Tensor:
     """Double the nodes along an axis. Straight lines would leave a visible grid in the error."""
-    first, last = x.narrow(dim, 0, 1), x.narrow(dim, -1, 1)
+    first, last = grid_line(x, dim, 0), grid_line(x, dim, -1)
     if periodic:
         padded = torch.cat([last, x, x.narrow(dim, 0, 2)], dim)
     else:
-        start, end = first - x.narrow(dim, 1, 1), last - x.narrow(dim, -2, 1)
+        start, end = first - grid_line(x, dim, 1), last - grid_line(x, dim, -2)
         padded = torch.cat([first + start, x, last + end, last + 2 * end], dim)
     a, b, c, d = (padded.narrow(dim, k, x.shape[dim]) for k in range(4))
     between = (9 * (b + c) - (a + d)) / 16

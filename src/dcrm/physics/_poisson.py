@@ -70,7 +70,8 @@ class FivePoint(LinearSystem):
         )
         zero, centre = torch.zeros_like(east), -(east + west + north + south)
         weights = torch.stack([zero, west, zero, south, centre, north, zero, east, zero])
-        return Stencil(weights.unflatten(0, (3, 3)).unsqueeze(3), self.grid.periodic, FIVE_POINTS)
+        weights = weights.reshape(3, 3, -1, 1, 1, *self.grid.shape)
+        return Stencil(weights, self.grid.periodic, FIVE_POINTS)
 
     def _source_load(self) -> Tensor:
         return self.problem.fields["source"] * self.problem.areas

@@ -72,8 +72,9 @@ class System:
             guess = problem.fields[self.physics.state]
         else:
             guess = transfinite(problem.prescribed, problem.dirichlet, self.grid)
-        for values in problem.fields.values():  # one guess a sample, whichever field varies
-            guess = guess + torch.zeros_like(values[:, :1, :1, :1], dtype=guess.dtype)
+        # One guess a sample, whichever field varies, in a form that ONNX keeps general.
+        corners = [values[:, :1, :1, :1].to(guess.dtype) for values in problem.fields.values()]
+        guess = guess + sum(map(torch.zeros_like, corners))
         return torch.where(problem.unknown, guess, problem.prescribed)
 
     def constrain(self, u: Tensor) -> Tensor:

@@ -1,0 +1,139 @@
+"""Test the paper's claims: choose each method's learning rate, then sweep three seeds.
+
+    python scripts/study.py [--output outputs/study] [--jobs 2] [OVERRIDE...]
+
+Finished runs are kept and stopped ones resumed, so it can be started again at any point. Each run
+has one thread. Learning rates are chosen by the validation error of seed 0, never the test error.
+"""
+
+import argparse
+import statistics
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from measuring import train
+
+from dcrm._report import report
+from dcrm._report.collect import Group, collect
+from dcrm._report.figures import draw_curves
+from dcrm._run_folder import RunFolder
+
+METHODS = ("dcrm", "cpinn", "data")
+CASES = ("case1", "case2", "case3")
+SEEDS = (0, 1, 2)
+# Case 1 is one problem, so it gets a search of its own; case 2 takes the rates of case 3.
+TUNED_ON = {"case1": "case1", "case2": "case3", "case3": "case3"}
+SETTINGS = ["trainer.max_steps=2000", "trainer.val_check_interval=100"]
+FIRST_RATE, RATIO = 2e-3, 2.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    case: str
+    method: str
+    notch: int = 0  # the learning rate is FIRST_RATE * RATIO**notch
+    seed: int = 0
+    scheme: str | None = None
+
+    @property
+    def rate(self) -> float:
+        return FIRST_RATE * RATIO**self.notch
+
+    @property
+    def name(self) -> str:
+        method = "_".join(filter(None, [self.method, self.scheme]))
+        return f"{method}-{self.case}-lr{self.rate:g}-seed{self.seed}"
+
+
+@dataclass(frozen=True)
+class Study:
+    output: Path
+    jobs: int
+    overrides: list[str]
+
+    def folder(self, trial: Trial) -> RunFolder:
+        return RunFolder(self.output / "runs" / trial.name)
+
+    def train(self, trial: Trial) -> float:
+        """The validation error, or infinity if the run failed."""
+        overrides = [f"case={trial.case}", f"method={trial.method}", f"seed={trial.seed}"]
+        overrides += [f"optimizer.lr={trial.rate}", *self.overrides]
+        overrides += [f"method.scheme={trial.scheme}"] if trial.scheme else []
+        run = train(self.folder(trial), overrides, threads=1)
+        error = run.read_metrics()["val/rel_l2"] if run.metrics.exists() else float("inf")
+        print(f"{trial.name}: validation error {error:.3%}", flush=True)
+        return error
+
+    def search(self, case: str, method: str) -> dict[int, float]:
+        """Try rates a factor of two apart until the best has a worse one on either side."""
+        errors = {0: self.train(Trial(case, method))}
+        while len(errors) < 7:
+            best = min(errors, key=errors.__getitem__)
+            untried = [notch for notch in (best - 1, best + 1) if notch not in errors]
+            if not untried:
+                break
+            errors[untried[0]] = self.train(Trial(case, method, untried[0]))
+        return errors
+
+    def run(self) -> None:
+        pairs = [(case, method) for case in ("case3", "case1") for method in methods_for(case)]
+        with ThreadPoolExecutor(self.jobs) as pool:
+            searches = dict(zip(pairs, pool.map(lambda p: self.search(*p), pairs), strict=True))
+            chosen = {pair: min(found, key=found.__getitem__) for pair, found in searches.items()}
+            trials = [
+                Trial(case, method, chosen[TUNED_ON[case], method], seed)
+                for case in CASES
+                for method in methods_for(case)
+                for seed in SEEDS
+            ]
+            trials.append(Trial("case1", "dcrm", chosen["case1", "dcrm"], scheme="paper"))
+            list(pool.map(self.train, trials))
+
+        paths = [self.folder(trial).path for trial in trials]
+        report(paths, self.output)
+        groups = collect(paths[:-1])
+        headline(groups).savefig(self.output / "study.png", dpi=110)
+        print("\nValidation error by learning rate:")
+        for (case, method), errors in searches.items():
+            tried = (f"{FIRST_RATE * RATIO**k:g}: {e:.3%}" for k, e in sorted(errors.items()))
+            print(f"  {case} {method}: {', '.join(tried)}")
+        print("Median steps to a validation error of 10%, 3%, 1% and 0.3%:")
+        for group in groups:
+            print(
+                f"  {group.case} {group.method}:",
+                *(steps_to(group, e) for e in (0.1, 0.03, 0.01, 0.003)),
+            )
+
+
+def methods_for(case: str) -> tuple[str, ...]:
+    """With one problem its label is the answer, so the paper leaves `data` out of case 1."""
+    return METHODS[:2] if case == "case1" else METHODS
+
+
+def steps_to(group: Group, error: float) -> float:
+    return statistics.median(
+        next((row["step"] for row in run.history if row["val/rel_l2"] <= error), float("inf"))
+        for run in group.runs
+    )
+
+
+def headline(groups: list[Group]) -> Figure:
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    panels = figure.subplots(1, len(CASES), sharey=True)
+    for axes, case in zip(panels, CASES, strict=True):
+        draw_curves(axes, [group for group in groups if group.case == case], "step", "test/rel_l2")
+        axes.set(title=case.replace("case", "Case "), xlabel="steps")
+    panels[0].set_ylabel("test error, relative L2, %")
+    panels[-1].legend()
+    return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", type=Path, default=Path("outputs/study"))
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("overrides", nargs="*")
+    options = parser.parse_args()
+    Study(options.output.absolute(), options.jobs, SETTINGS + options.overrides).run()

@@ -1,0 +1,332 @@
+"""Reading users' files and writing results, through `dcrm solve`."""
+
+import base64
+import os
+import pickle
+import tracemalloc
+import zipfile
+from xml.etree import ElementTree
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+import torch
+from helpers import cli, distance, mesh, refused
+from scipy import io
+
+import dcrm
+from dcrm._files import dataset
+
+RNG = np.random.default_rng(0)
+SOURCE = RNG.integers(-9, 10, (3, 8, 6)).astype(float)
+COEFFICIENT = RNG.integers(1, 5, (3, 8, 6)).astype(float)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_spaces(tmp_path, monkeypatch):
+    (tmp_path / "my data").mkdir()
+    monkeypatch.chdir(tmp_path / "my data")
+
+
+def solved(*arguments):
+    cli("solve", *arguments, "-o", "out put.npz")
+    return np.load("out put.npz")["solution"]
+
+
+def save_h5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def save_mat73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.update({name: np.atleast_2d(values).T for name, values in arrays.items()})
+
+
+SAVERS = {
+    "in.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "in.h5": save_h5,
+    "v5.mat": io.savemat,
+    "v73.mat": save_mat73,
+    "in.pt": lambda path, arrays: torch.save({k: torch.tensor(v) for k, v in arrays.items()}, path),
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_every_container_gives_the_same_answer(name, monkeypatch):
+    monkeypatch.setattr(dataset, "BATCH_NODES", 100)  # two samples a batch
+    fields = {
+        "source": SOURCE,
+        "coefficient": COEFFICIENT[0],
+        "boundary": 298.0,
+        "size": (0.1, 0.3),
+    }
+    SAVERS[name](name, fields)
+    np.testing.assert_allclose(solved(name), dcrm.solve(**fields).solution, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_truncated_file_is_refused(name):
+    SAVERS[name](name, {"source": SOURCE})
+    os.truncate(name, os.stat(name).st_size * 2 // 3)
+    message = refused("solve", name, "-o", "out.npz")
+    assert name in message
+    assert "truncated" in message
+    assert os.listdir() == [name]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: a.astype(np.int8),
+        lambda a: a.astype(np.float32),
+        lambda a: a.astype(">f8"),
+        np.asfortranarray,
+        lambda a: a[:, None],
+        lambda a: a[..., None],
+    ],
+    ids=["int8", "float32", "big-endian", "fortran", "channel first", "channel last"],
+)
+def test_types_orders_and_spare_axes(change):
+    np.save("f.npy", change(SOURCE))
+    np.testing.assert_allclose(solved("f.npy"), dcrm.solve(source=SOURCE).solution)
+
+
+def test_a_folder_is_read_in_natural_order():
+    os.mkdir("set")
+    for number, source in zip((1, 2, 10), SOURCE, strict=True):
+        np.savez(f"set/case {number}.npz", source=source > 0)
+    np.testing.assert_allclose(solved("set"), dcrm.solve(source=1.0 * (SOURCE > 0)).solution)
+
+
+def test_files_named_after_fields_make_one_set():
+    np.save("source.npy", SOURCE)
+    np.savetxt("coefficient.csv", COEFFICIENT[0], delimiter=",")
+    expected = dcrm.solve(source=SOURCE, coefficient=COEFFICIENT[0]).solution
+    np.testing.assert_allclose(solved("source.npy", "coefficient.csv"), expected)
+
+
+def test_options_map_keys_and_state_size_and_boundary_types():
+    save_h5("in.h5", {"run/f": -SOURCE.mT, "k": COEFFICIENT.mT})
+    types = np.zeros((8, 6))
+    types[0], types[-1] = 1, 2
+    expected = dcrm.solve(
+        source=SOURCE,
+        coefficient=COEFFICIENT,
+        boundary=2,
+        boundary_type=types,
+        size=(2, 3),
+        periodic=(0, 1),
+    )
+    options = "--keys source=run/f,coefficient=k --constants boundary=2 --size 2 3 --periodic y"
+    options += " --edges right=neumann --transpose --negate-source"
+    np.testing.assert_allclose(solved("in.h5", *options.split()), expected.solution)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "expected"),
+    [
+        ({"source": np.where(SOURCE[2, 3, 4] == SOURCE, np.nan, SOURCE)}, "must be finite"),
+        ({"coefficient": COEFFICIENT - 1}, "coefficient must be above zero"),
+        ({"source": SOURCE, "coefficient": COEFFICIENT[:2]}, "do not match"),
+        ({"source": SOURCE, "coefficient": COEFFICIENT.mT}, "do not match"),
+        (
+            {"sourse": SOURCE, "boundary": SOURCE},
+            "Did you mean 'source'? Found 'sourse', 'boundary'",
+        ),
+        ({"source": SOURCE, "Size": (1, 2)}, "Did you mean 'size'?"),
+        ({"f": SOURCE, "boundary": SOURCE}, "Found 'f', 'boundary'"),
+        ({"solution": SOURCE}, "none of the input fields"),
+        ({"source": SOURCE, "format_version": 2}, "Upgrade dcrm"),
+        ({"source": SOURCE, "boundary_type": SOURCE}, "must be 0 (free)"),
+        ({"source": SOURCE, "boundary_type": 2}, "not on the domain's boundary"),
+        ({"source": SOURCE, "size": (1, -1)}, "two positive lengths"),
+        ({"source": SOURCE * 1j}, "real numbers"),
+        ({"source": SOURCE[:0]}, "no samples"),
+        ({"source": SOURCE[0, 0]}, "It must be (samples, nx, ny)"),
+        ({"source": SOURCE, "mask": SOURCE[0, :4] > 0}, "one value a cell"),
+    ],
+)
+def test_bad_fields_leave_an_existing_output_alone(arrays, expected, tmp_path):
+    np.savez("in.npz", **arrays)
+    (tmp_path / "my data" / "out.npz").write_text("earlier")
+    assert expected in refused("solve", "in.npz", "-o", "out.npz")
+    assert sorted(os.listdir()) == ["in.npz", "out.npz"]
+    assert (tmp_path / "my data" / "out.npz").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("output", ["out.h5", "out.npz"])
+def test_a_fault_in_a_late_sample_is_named_and_leaves_no_output(output, monkeypatch):
+    monkeypatch.setattr(dataset, "BATCH_NODES", 1)
+    source = SOURCE.copy()
+    source[2, 3, 4] = np.inf
+    np.savez("in.npz", source=source)
+    assert "sample 2 at node (3, 4)" in refused("solve", "in.npz", "-o", output)
+    assert os.listdir() == ["in.npz"]
+
+
+def test_an_input_is_never_overwritten_and_grids_are_not_mixed():
+    np.savez("a.npz", source=SOURCE)
+    np.savez("b.npz", source=SOURCE.mT)
+    assert "one of the inputs" in refused("solve", "a.npz", "-o", "./a.npz")
+    assert "one grid" in refused("solve", "a.npz", "b.npz", "-o", "out.npz")
+    assert "End its name with" in refused("solve", "a.npz", "-o", "out.xls")
+
+
+def test_a_grid_past_the_limit_is_refused_from_its_header():
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+    with zipfile.ZipFile("in.npz", "w") as archive, archive.open("source.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, header)
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("source", header["shape"], "f8", chunks=True)
+    for name in ("in.npz", "in.h5"):
+        assert "past the limit" in refused("solve", name, "-o", "out.npz")
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+def test_loading_a_data_file_runs_no_code():
+    torch.save({"source": Trap()}, "in.pt")
+    np.savez("in.npz", source=np.full((3, 3), Trap()))
+    with open("in.npy", "wb") as file:
+        pickle.dump(Trap(), file)
+    for name in ("in.pt", "in.npz", "in.npy"):
+        assert name in refused("solve", name, "-o", "out.npz")
+    assert "sprung" not in os.listdir()
+
+
+def test_hdf5_is_streamed_in_and_out(monkeypatch):
+    monkeypatch.setattr(dataset, "BATCH_NODES", 2**16)
+    with h5py.File("big.h5", "w") as file:
+        file.create_dataset("source", (1600, 64, 64), "f8", chunks=True, fillvalue=1.0)  # 52 MB
+    tracemalloc.start()
+    cli("solve", "big.h5", "-o", "out.h5")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 10e6
+    with h5py.File("out.h5") as file:
+        np.testing.assert_allclose(
+            file["solution"][-1], dcrm.solve(source=np.ones((64, 64))).solution
+        )
+
+
+def test_every_output_format_holds_the_solution():
+    fields = {"source": np.stack([SOURCE, -SOURCE], 1), "size": (2.0, 3.0)}
+    np.savez("in.npz", **fields)
+    expected = dcrm.solve(physics=dcrm.physics.Elasticity(plane="strain"), **fields)
+    for suffix in ("h5", "mat", "vtk", "vti"):
+        cli(
+            "solve",
+            "in.npz",
+            "--physics",
+            "elasticity",
+            "--parameters",
+            "plane=strain",
+            "-o",
+            f"out.{suffix}",
+        )
+    with h5py.File("out.h5") as file:
+        for stored in (file, io.loadmat("out.mat")):
+            for name in ("solution", "stress", "von_mises"):
+                np.testing.assert_array_equal(stored[name], expected[name])
+
+    grid = meshio.read("out.vtk")
+    i, j = np.rint(grid.points[:, :2] / [2 / 7, 3 / 5]).astype(int).T
+    np.testing.assert_array_equal(
+        grid.point_data["solution_2"][:, :2].T, expected.solution[2][:, i, j]
+    )
+    block = ElementTree.parse("out.vti").find(".//PointData/DataArray[@Name='von_mises_1']")
+    np.testing.assert_array_equal(
+        np.frombuffer(base64.b64decode(block.text)[8:]), expected.von_mises[1][i, j]
+    )
+
+
+class TestOtherLayouts:
+    X, Y = mesh((33, 33))
+    A = np.where(X + Y**2 > 0.7, 12.0, 3.0)[None].repeat(2, 0)
+
+    def test_the_papers_data_set(self, capsys):
+        os.mkdir("set")
+        labels = [k * np.exp(self.X) * np.sin(3 * self.Y) for k in (1, 2, 10)]
+        for k, u in zip((1, 2, 10), labels, strict=True):
+            io.savemat(f"set/BCMultiPoissonCalc_{k}.mat", {"gf": 8 * u, "u": u})
+        assert distance(solved("set"), labels) < 1e-3
+        assert "Warning" not in capsys.readouterr().err
+
+    @pytest.mark.parametrize("save", [io.savemat, save_mat73])
+    def test_fno_darcy(self, save):
+        labels = dcrm.solve(coefficient=self.A, source=1).solution
+        save("darcy.mat", {"coeff": self.A, "sol": labels, "Kcoeff": self.A})
+        np.testing.assert_allclose(solved("darcy.mat"), labels)
+
+    def test_pdebench(self, capsys):
+        centres = (np.arange(32) + 0.5) / 32
+        fine = dcrm.solve(coefficient=np.full((65, 65), 0.1), source=10).solution
+        arrays = {
+            "nu": np.full((2, 32, 32), 0.1),
+            "tensor": np.tile(fine[1::2, 1::2], (2, 1, 1, 1)),
+        }
+        arrays |= {"x-coordinate": centres, "y-coordinate": centres}
+        save_h5("2D_DarcyFlow_beta10.0_Train.hdf5", arrays)
+        assert distance(solved("2D_DarcyFlow_beta10.0_Train.hdf5")[1], fine[::2, ::2]) < 2e-3
+        assert "Warning" not in capsys.readouterr().err
+        save_h5("renamed.h5", arrays)
+        assert "source=BETA" in refused("solve", "renamed.h5", "-o", "out.npz")
+
+    def test_neuraloperator(self):
+        labels = dcrm.solve(coefficient=self.A, source=1).solution
+        torch.save({"x": torch.tensor(self.A > 3), "y": torch.tensor(labels)}, "darcy.pt")
+        assert "--phases" in refused("solve", "darcy.pt", "-o", "out.npz")
+        np.testing.assert_allclose(solved("darcy.pt", "--phases", 3, 12), labels)
+
+
+@pytest.mark.parametrize(
+    "cause", ["sign", "transposed", "--size 0.1 0.1", "cell-centred", "boundary values"]
+)
+def test_labels_that_do_not_fit_name_the_likely_cause(cause, capsys):
+    x, y = mesh((49, 49))
+    source = np.exp(3 * x) * (1 + y)
+    u = dcrm.solve(source=source).solution
+    labels = {
+        "sign": -u,
+        "transposed": u.T,
+        "--size 0.1 0.1": u / 100,
+        "boundary values": u + 1 + x,
+    }
+    if cause == "cell-centred":
+        source, labels[cause] = source[1::2, 1::2], u[1::2, 1::2]
+    np.savez("in.npz", source=source, solution=labels[cause])
+    solved("in.npz")
+    assert cause in capsys.readouterr().err.partition("The likely cause")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), [("ADlet", 0.0022), ("DSine", 0.0035), ("HSink", 0.011)]
+)
+def test_heat_layouts_agree_with_fenics(name, limit, shared, capsys):
+    path = shared / "heat-layout" / f"{name}.mat"
+    fenics = io.loadmat(path)["u"]
+    assert distance(solved(path)[0] - 298, fenics - 298) < limit
+    assert "Warning" not in capsys.readouterr().err
+
+    ((_, problem),) = dataset.Dataset(
+        [path], dcrm.physics.Poisson(), dataset.Reading(check_labels=False)
+    )
+    held = np.zeros((200, 200), dtype=bool)
+    held[{"ADlet": problem.grid.edge(), "DSine": np.s_[-1], "HSink": np.s_[-1, 90:110]}[name]] = (
+        True
+    )
+    np.testing.assert_array_equal(problem.dirichlet[0, 0], held)
+
+
+def test_neuraloperators_own_labels_draw_a_warning(shared, capsys):
+    assert solved(shared / "neuraloperator" / "darcy_test_32.pt", "--phases", 3, 12).shape == (
+        50,
+        32,
+        32,
+    )
+    assert "do not satisfy the stated equation" in capsys.readouterr().err
