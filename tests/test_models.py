@@ -10,7 +10,7 @@ from dcrm._intake import build_problem
 from dcrm._operator import Operator
 from dcrm._scales import Scales
 from dcrm._solvers.reference import ReferenceSolver
-from dcrm.cases import Darcy
+from dcrm.cases import Cantilever, Darcy
 from dcrm.methods import Energy, Residual, Supervised
 from dcrm.models import MultigridUNet, PaperUNet, UNet
 from dcrm.models._transfer import coarsen
@@ -124,6 +124,16 @@ def test_multigrid_converges_at_a_rate_that_the_grid_does_not_spoil(shape):
     with torch.no_grad():
         u = Operator(Poisson(), MultigridUNet(Poisson(), cycles=8))(Poisson()._system(problem))
     assert distance(u, ReferenceSolver(Poisson())(problem)) < 1e-3
+
+
+@pytest.mark.parametrize("nodes", [32, 33, 34])
+def test_multigrid_bends_a_cantilever_on_odd_and_even_grids(nodes):
+    (problem,) = Cantilever(resolution=nodes, high=1)._draw(2, np.random.default_rng(0))
+    torch.manual_seed(0)
+    model = Operator(Elasticity(), MultigridUNet(Elasticity(), cycles=12, bottom=24))
+    with torch.no_grad():
+        u = model(Elasticity()._system(problem))
+    assert distance(u, ReferenceSolver(Elasticity())(problem)) < 0.01
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16], ids=str)

@@ -6,4 +6,5 @@ model:
 optimizer:
   _target_: dcrm.optim.Muon
 
-learning_rates: {dcrm: 3.0e-3, cpinn: 3.0e-3, data: 3.0e-3}
+# Each is the best on case 3's validation set, of rates a factor of two apart (docs/study.md).
+learning_rates: {dcrm: 2.0e-3, cpinn: 4.0e-3, data: 4.0e-3}

@@ -103,7 +103,7 @@ class MultigridUNet(Network):
     def _hierarchy(self, system: System, u: Tensor) -> tuple[list[_Level], Stencil]:
         operator = self._stage(_finest, u)(system.hessian(u), system.problem.unknown)
         levels = []
-        for axes in coarsening_plan(system.grid):
+        for axes in coarsening_plan(system.grid, system.physics.components):
             level, operator = self._stage(self._level, operator.weights[1, 1])(operator, axes)
             levels.append(level)
         return levels, operator

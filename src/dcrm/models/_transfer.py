@@ -15,7 +15,7 @@ from dcrm._stencil import Stencil
 _COARSEST = 3
 
 
-def coarsening_plan(grid: Grid) -> list[tuple[int, ...]]:
+def coarsening_plan(grid: Grid, components: int) -> list[tuple[int, ...]]:
     """The axes to halve on each level: both where cells are near square, else the finer alone."""
     shape, spacing = list(grid.shape), list(grid.spacing)
     plan = []
@@ -23,6 +23,7 @@ def coarsening_plan(grid: Grid) -> list[tuple[int, ...]]:
         finest = min(h for h, count in zip(spacing, shape, strict=True) if count > 1)
         axes = tuple(axis for axis in (0, 1) if shape[axis] > 1 and spacing[axis] < 2**0.5 * finest)
         for axis in axes:
+            shape[axis] += _extends(shape[axis], grid.periodic[axis], components)
             shape[axis] = (shape[axis] + (not grid.periodic[axis])) // 2
             spacing[axis] *= 2
         plan.append(axes)
@@ -90,10 +91,12 @@ def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
     spare = (1e-3 * own[1, 1] - before - after - leak).clamp(min=0) / 2
     scale = 1 / (before + after + leak + 2 * spare + 1e-30)
     low, high = (before + spare) * scale, (after + spare) * scale
-    if own.shape[3] > 1:
-        # Rotations cost a displacement field no energy, and only equal weights reproduce them.
-        between = (before > 0) & (after > 0) & (leak < 0.02 * own[1, 1])
-        low, high = (torch.where(between, (low + high) / 2, weight) for weight in (low, high))
+    count = operator.weights.shape[axis - 2]
+    if own.shape[3] > 1 and count > 2:
+        # Rotations cost a displacement field no energy, and only equal weights reproduce them. So
+        # those hold beside a hole too, and give way only beside a support.
+        free = leak < 0.02 * own[1, 1]
+        low, high = (torch.where(free, (low + high) / 2, weight) for weight in (low, high))
 
     def as_columns(weight: Tensor) -> Tensor:
         shifted = [_shift(weight, 1 - axis, step, wraps_across) for step in (-1, 1)]
@@ -111,7 +114,6 @@ def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
     middle = middle.addcmul_(even[0], previous(high_column)).addcmul_(even[2], low_column)
     ahead = torch.addcmul(low_row * to_high, even[2], high_column)
 
-    count = operator.weights.shape[axis - 2]
     if count == 2:  # one node is left, so its neighbours are itself or nothing
         middle = middle + back + ahead if wraps else middle
         back = ahead = torch.zeros_like(middle)
@@ -141,15 +143,37 @@ def merge(operator: Stencil, axis: int) -> tuple[Merging, Stencil]:
     return Merging(axis), Stencil(_along(torch.cat([tied, rest], dim), axis), operator.periodic)
 
 
-Transfer = Halving | Merging
+@dataclass(frozen=True)
+class Extending:
+    """Adds a node past the end of an axis, so that the last real one has two coarse neighbours."""
+
+    axis: int
+
+    def restrict(self, residual: Tensor) -> Tensor:
+        return pad_axis(residual, self.axis, 0, 1)
+
+    def prolong(self, coarse: Tensor) -> Tensor:
+        return coarse.narrow(self.axis - 2, 0, coarse.shape[self.axis - 2] - 1)
+
+
+Transfer = Halving | Merging | Extending
+
+
+def _extends(count: int, periodic: bool, components: int) -> bool:
+    """A scalar is extrapolated well enough by a constant; a rotation is not."""
+    return components > 1 and not periodic and count > 2 and count % 2 == 0
 
 
 def coarsen(operator: Stencil, axes: tuple[int, ...]) -> tuple[list[Transfer], Stencil]:
     transfers: list[Transfer] = []
     for axis in axes:
-        if operator.periodic[axis] and operator.weights.shape[axis - 2] % 2:
+        count, periodic = operator.weights.shape[axis - 2], operator.periodic[axis]
+        if periodic and count % 2:
             merging, operator = merge(operator, axis)
             transfers.append(merging)
+        elif _extends(count, periodic, operator.weights.shape[3]):
+            transfers.append(Extending(axis))
+            operator = Stencil(pad_axis(operator.weights, axis, 0, 1), operator.periodic)
         halving, operator = halve(operator, axis)
         transfers.append(halving)
     return transfers, operator
