@@ -5,6 +5,7 @@ import os
 import pickle
 import tracemalloc
 import zipfile
+from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
@@ -27,6 +28,10 @@ COEFFICIENT = RNG.integers(1, 5, (3, 8, 6)).astype(float)
 def in_a_folder_with_spaces(tmp_path, monkeypatch):
     (tmp_path / "my data").mkdir()
     monkeypatch.chdir(tmp_path / "my data")
+
+
+def listing():
+    return sorted(path.name for path in Path().iterdir())
 
 
 def solved(*arguments):
@@ -69,11 +74,11 @@ def test_every_container_gives_the_same_answer(name, monkeypatch):
 @pytest.mark.parametrize("name", SAVERS)
 def test_a_truncated_file_is_refused(name):
     SAVERS[name](name, {"source": SOURCE})
-    os.truncate(name, os.stat(name).st_size * 2 // 3)
+    os.truncate(name, Path(name).stat().st_size * 2 // 3)
     message = refused("solve", name, "-o", "out.npz")
     assert name in message
     assert "truncated" in message
-    assert os.listdir() == [name]
+    assert listing() == [name]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +99,7 @@ def test_types_orders_and_spare_axes(change):
 
 
 def test_a_folder_is_read_in_natural_order():
-    os.mkdir("set")
+    Path("set").mkdir()
     for number, source in zip((1, 2, 10), SOURCE, strict=True):
         np.savez(f"set/case {number}.npz", source=source > 0)
     np.testing.assert_allclose(solved("set"), dcrm.solve(source=1.0 * (SOURCE > 0)).solution)
@@ -152,7 +157,7 @@ def test_bad_fields_leave_an_existing_output_alone(arrays, expected, tmp_path):
     np.savez("in.npz", **arrays)
     (tmp_path / "my data" / "out.npz").write_text("earlier")
     assert expected in refused("solve", "in.npz", "-o", "out.npz")
-    assert sorted(os.listdir()) == ["in.npz", "out.npz"]
+    assert listing() == ["in.npz", "out.npz"]
     assert (tmp_path / "my data" / "out.npz").read_text() == "earlier"
 
 
@@ -163,7 +168,7 @@ def test_a_fault_in_a_late_sample_is_named_and_leaves_no_output(output, monkeypa
     source[2, 3, 4] = np.inf
     np.savez("in.npz", source=source)
     assert "sample 2 at node (3, 4)" in refused("solve", "in.npz", "-o", output)
-    assert os.listdir() == ["in.npz"]
+    assert listing() == ["in.npz"]
 
 
 def test_an_input_is_never_overwritten_and_grids_are_not_mixed():
@@ -192,11 +197,10 @@ class Trap:
 def test_loading_a_data_file_runs_no_code():
     torch.save({"source": Trap()}, "in.pt")
     np.savez("in.npz", source=np.full((3, 3), Trap()))
-    with open("in.npy", "wb") as file:
-        pickle.dump(Trap(), file)
+    Path("in.npy").write_bytes(pickle.dumps(Trap()))
     for name in ("in.pt", "in.npz", "in.npy"):
         assert name in refused("solve", name, "-o", "out.npz")
-    assert "sprung" not in os.listdir()
+    assert "sprung" not in listing()
 
 
 def test_hdf5_is_streamed_in_and_out(monkeypatch):
@@ -250,7 +254,7 @@ class TestOtherLayouts:
     A = np.where(X + Y**2 > 0.7, 12.0, 3.0)[None].repeat(2, 0)
 
     def test_the_papers_data_set(self, capsys):
-        os.mkdir("set")
+        Path("set").mkdir()
         labels = [k * np.exp(self.X) * np.sin(3 * self.Y) for k in (1, 2, 10)]
         for k, u in zip((1, 2, 10), labels, strict=True):
             io.savemat(f"set/BCMultiPoissonCalc_{k}.mat", {"gf": 8 * u, "u": u})

@@ -91,6 +91,21 @@ def test_after_a_signal_resume_ends_where_an_uninterrupted_run_does(
     assert_same_run(run, uninterrupted)
 
 
+def test_workers_end_with_a_killed_parent_and_the_run_resumes(uninterrupted, tmp_path):
+    with subprocess.Popen(
+        command(*smoke(tmp_path, *LONG, "trainer=ddp_cpu")),
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN),  # as in the background
+    ) as process:
+        while not checkpoints(tmp_path) and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+        process.communicate()  # returns once the workers too have closed the pipe
+    assert not (tmp_path / "metrics.json").exists()
+    cli("train", f"resume={tmp_path}", "trainer.devices=1")
+    torch.testing.assert_close(weights(tmp_path), weights(uninterrupted), rtol=0, atol=1e-3)
+
+
 def test_resume_before_the_first_checkpoint_from_a_path_that_needs_quoting(
     uninterrupted, tmp_path, capsys
 ):

@@ -47,6 +47,7 @@ def test_the_same_grid_in_many_spellings(tmp_path, content):
         (PLAIN.replace("-2", "2x"), "Line 1 has '2x'"),
         (PLAIN.replace("5.25", ""), "Line 2 has ''"),
         (PLAIN[:-8], "Line 3 has 2 values"),
+        (PLAIN.replace("1.5", "#DIV/0!"), "Line 1 has '#DIV/0!'"),
         ("", "no numbers"),
         ("0,1,2\n" + PLAIN, "header or data"),
         ("1,234;2;3\n4;5;6\n7;8;9\n", "decimals or thousands"),

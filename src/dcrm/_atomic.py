@@ -25,8 +25,9 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
         raise InputError(
-            f"Could not write {path}: {error.strerror or error}. Free some space or choose "
+            f"Could not write {path}: {reason}. Free some space or choose "
             "another place; what was there is unchanged."
         ) from error
     finally:

@@ -88,7 +88,8 @@ class Surrogate:
                 "take. Check their units, or use dcrm solve."
             )
         if self._certifier is None:
-            # Measured against the first guess, which is what no surrogate at all would give.
+            # Measured against the first guess, which is what no surrogate at all would give. The
+            # floor keeps rounding from looking large where that guess is already the answer.
             left, start = (per_sample(system.residual(v) ** 2) for v in (u, system.first_guess()))
             floor = 1e-8 * per_sample((system.applied_load() * problem.unknown) ** 2)
             start = start + floor / problem.areas.amax() ** 2

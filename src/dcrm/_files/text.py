@@ -20,7 +20,11 @@ _MARKS = (
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " "} | dict.fromkeys("\ufeff\u200b\x1a")
 )
-_NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eEdD][+-]?\d+)?|[+-]?(nan|inf\w*)|#?n/?a|", re.I)
+_NUMERIC = re.compile(
+    r"[+-]?[.,]?\d[\d.,' ]*([eEdD][+-]?\d+)?|[+-]?(nan|inf\w*)|#?n/?a|#\S+[!?]|", re.I
+)
+# A blank line or a comment. A spreadsheet's #DIV/0! or #N/A starts no comment.
+_NO_DATA = re.compile(r'[\s,;|"]*|\s*(%|```|#(?![A-Z/0]+[!?]|N/A)).*')
 _BYTES_A_NUMBER = 64
 Line = tuple[int, list[str]]
 
@@ -29,9 +33,7 @@ def read_grid(path: Path, reading: Reading) -> np.ndarray:
     if path.stat().st_size > _BYTES_A_NUMBER * MAX_NODES:
         raise InputError("It is too large for a text grid of at most 4097 x 4097 nodes.")
     numbered = list(enumerate(_decode(path.read_bytes()).splitlines(), 1))[reading.skip_rows :]
-    lines = [
-        (n, text) for n, text in numbered if text.strip(' \t,;|"') and text.lstrip()[0] not in "#%"
-    ]
+    lines = [(n, text) for n, text in numbered if not _NO_DATA.fullmatch(text)]
     if not lines:
         raise InputError("It holds no numbers. Save the grid with one line for each x.")
     delimiter = _delimiter(lines[len(lines) // 2][1])

@@ -73,6 +73,8 @@ class Job:
             kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
             if kind.endswith((InputError.__name__, Diverged.__name__)):
                 raise InputError(message) from error
+            if kind == OSError.__name__:
+                raise OSError(message) from error
             raise
         except ProcessExitedException as error:
             raise InputError(f"A training process died: {error}. Resume the run.") from error

@@ -1,7 +1,5 @@
 """The LightningModule: one operator, trained by any method."""
 
-import os
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,14 +13,12 @@ from dcrm._operator import Operator
 from dcrm._problem import Problem
 from dcrm._scales import Scales
 from dcrm._training.config import Config, build
+from dcrm._training.processes import settle_worker
+from dcrm._training.quiet import quieten
 from dcrm.methods._losses import Method
 from dcrm.models._base import full_precision
 
 _EVALUATION_NODES = 2**17
-_HARMLESS_WARNINGS = (
-    r".*isinstance\(treespec, LeafSpec\)",  # Lightning's use of a name that PyTorch deprecates
-    r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
-)
 
 
 class Diverged(InputError):
@@ -44,12 +40,11 @@ class SurrogateModule(LightningModule):
         self._seeded = False
 
     def setup(self, stage: str) -> None:
-        for pattern in _HARMLESS_WARNINGS:
-            warnings.filterwarnings("ignore", pattern)
+        quieten()
         if self.config.compile:
             self.operator.network.accelerate()
-        if self.trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
-            torch.set_num_threads(max(1, torch.get_num_threads() // self.trainer.num_devices))
+        if self.trainer.world_size > 1:
+            settle_worker(self.trainer.num_devices)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return build(

@@ -15,7 +15,7 @@ from dcrm._run_folder import RunFolder
 from dcrm._training.checkpoints import newest_good
 from dcrm._training.config import foreign_targets, validate
 from dcrm._training.job import Job
-from dcrm._training.trainer import launched_rank
+from dcrm._training.processes import launched_rank
 
 
 class Stopped(KeyboardInterrupt):
@@ -92,6 +92,12 @@ def _run(job: Job, run: RunFolder, checkpoint: Path | None) -> None:
         job.run(checkpoint)
     except (KeyboardInterrupt, SystemExit, SIGTERMException):  # Lightning exits on Ctrl-C
         raise Stopped(f"Stopped. Carry on with {resume_argument(run)}") from None
+    except OSError as error:
+        record_failure(run, error)
+        raise InputError(
+            f"Could not write in {run.path}: {error.strerror or error}. Its checkpoints are "
+            f"unharmed; free some space, then carry on with {resume_argument(run)}"
+        ) from error
     except Exception as error:
         record_failure(run, error)
         raise

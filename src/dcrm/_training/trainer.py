@@ -1,11 +1,9 @@
 """From the `trainer` group to Lightning's Trainer."""
 
-import os
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
-from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -14,6 +12,7 @@ from dcrm._errors import InputError
 from dcrm._run_folder import RunFolder
 from dcrm._training.checkpoints import AtomicIO
 from dcrm._training.config import check_keys
+from dcrm._training.processes import launched_rank
 
 _PRECISIONS = ("32-true", "32", "64-true", "64", "bf16-mixed", "16-mixed")
 _EVALUATIONS_A_RUN = 30
@@ -32,15 +31,6 @@ _RESERVED = (
     "limit_test_batches",
     "barebones",
 )
-
-
-def launched_rank() -> int | None:
-    """This process's rank, if Slurm or torchrun started one process for each device."""
-    if TorchElasticEnvironment.detect():
-        return int(os.environ["RANK"])
-    if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
-        return int(os.environ["SLURM_PROCID"])
-    return None
 
 
 def check_options(options: dict[str, Any]) -> None:
@@ -81,10 +71,9 @@ def make_trainer(
     if launched_rank() is None:
         plugins.append(LightningEnvironment())
         # Plain "ddp" reruns the command line in each process, which restarts a whole sweep.
-        if options["strategy"] == "ddp" or (
-            options["strategy"] == "auto" and options["devices"] != 1
-        ):
-            options["strategy"] = "ddp_spawn"
+        if options["strategy"] in ("ddp", "auto"):
+            alone = options["devices"] == options["num_nodes"] == 1
+            options["strategy"] = "auto" if alone else "ddp_spawn"
     options |= {"enable_progress_bar": False, "enable_model_summary": False}
     try:
         trainer = Trainer(

@@ -1,0 +1,26 @@
+"""Keeping libraries' messages that a user cannot act on off the screen."""
+
+import logging
+import threading
+import warnings
+
+_HARMLESS = (
+    r".*isinstance\(treespec, LeafSpec\)",  # Lightning's use of a name that PyTorch deprecates
+    r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
+)
+
+
+def quieten() -> None:
+    """Call it in each process, after Lightning's import has set up its loggers."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for pattern in _HARMLESS:
+        warnings.filterwarnings("ignore", pattern)
+    threading.excepthook = _in_thread
+
+
+def _in_thread(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer raises a failed write again in the main thread, which reports it."""
+    writer = type(failure.thread).__module__.startswith("tensorboard")
+    if not (writer and isinstance(failure.exc_value, OSError)):
+        threading.__excepthook__(failure)
