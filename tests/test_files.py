@@ -112,6 +112,14 @@ def test_files_named_after_fields_make_one_set():
     np.testing.assert_allclose(solved("source.npy", "coefficient.csv"), expected)
 
 
+def test_a_file_named_nearly_after_a_field_is_not_taken_for_the_source():
+    np.save("coeff.npy", COEFFICIENT)
+    assert "suggests coefficient" in refused("solve", "coeff.npy", "-o", "out.npz")
+    expected = dcrm.solve(coefficient=COEFFICIENT, source=1).solution
+    options = "--holds", "coefficient", "--constants", "source=1"
+    np.testing.assert_allclose(solved("coeff.npy", *options), expected)
+
+
 def test_options_map_keys_and_state_size_and_boundary_types():
     save_h5("in.h5", {"run/f": -SOURCE.mT, "k": COEFFICIENT.mT})
     types = np.zeros((8, 6))

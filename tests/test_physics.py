@@ -1,5 +1,7 @@
 """Elasticity, masks, Allen-Cahn and a density of the user's own, against scikit-fem."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import skfem
@@ -9,6 +11,7 @@ from hypothesis import given, settings
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import dcrm
+import dcrm.cases
 from dcrm._boundary import edge_types
 from dcrm._intake import build_problem
 from dcrm.physics import AllenCahn, Elasticity, Poisson
@@ -179,6 +182,19 @@ def test_a_circle_shrinks_by_its_curvature_and_the_free_energy_falls():
     area = (result.trajectory + 1).mean((1, 2)) / 2
     assert (area[4] - area[-1]) / (15 * 0.5) == pytest.approx(2 * np.pi * 0.03**2, rel=0.03)
     assert (np.diff(result.free_energy) < 0).all()
+
+
+def test_a_sampler_of_ones_own_needs_only_sample():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Noise(dcrm.cases.Case):
+        amplitude: float = 10.0
+
+        def sample(self, count, rng):
+            return {"source": self.amplitude * rng.standard_normal((count, *self.shape))}
+
+    (problem,) = Noise(resolution=[9, 8], amplitude=3, test_samples=50)._splits(0)["test"]
+    assert problem.fields["source"].shape == (50, 1, 9, 8)
+    assert problem.fields["source"].std() == pytest.approx(3, rel=0.1)
 
 
 def test_newton_converges_to_the_p_laplacians_closed_form(example):

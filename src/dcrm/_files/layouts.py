@@ -25,51 +25,64 @@ class Layout:
 
 def identify(path: Path, arrays: Arrays, known: list[str], reading: Reading) -> Layout:
     """`known` lists the physics' fields."""
-    found = ", ".join(map(repr, arrays)) or "no arrays"
-    for name in {*reading.keys, *reading.constants, *filter(None, [reading.holds])} - {
-        *known,
-        *GRID_KEYS,
-    }:
+    names = [*known, *GRID_KEYS]
+    for name in {*reading.keys, *reading.constants, reading.holds or known[0]} - set(names):
         raise InputError(
-            f"{name!r} is not a field.{suggestion(name, known)} The fields are {', '.join(known)}."
+            f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     if UNNAMED in arrays:
-        name = reading.holds or next((k for k in known if k == path.stem.lower()), known[0])
-        arrays = {name: arrays[UNNAMED]}
+        arrays = {reading.holds or _held_by(path.stem.lower(), known): arrays[UNNAMED]}
     for key in set(reading.keys.values()) - arrays.keys():
-        raise InputError(f"There is no key {key!r}.{suggestion(key, list(arrays))} Found {found}.")
-    arrays = {k: v for k, v in arrays.items() if k not in reading.ignore}
+        raise InputError(
+            f"There is no key {key!r}.{suggestion(key, list(arrays))} {_found(arrays)}"
+        )
     chosen = {name: arrays[key] for name, key in reading.keys.items()}
     chosen |= {name: Stored.of(value) for name, value in reading.constants.items()}
-    own = {name: arrays[name] for name in [*known, *GRID_KEYS] if name in arrays}
-    own = {name: stored for name, stored in own.items() if name not in reading.keys.values()} | {
-        name: own[name]
-        for name in own.keys() & {"solution"}
-        if reading.keys.get("boundary") == name
-    }
+    arrays = {key: stored for key, stored in arrays.items() if key not in reading.ignore}
+    # A key mapped to another field gives up its own, but labels may also give boundary values.
+    moved = set(reading.keys.values()) - {"solution"}
+    own = {name: arrays[name] for name in names if name in arrays and name not in moved}
 
     layout = None if own.keys() & known else _foreign(path, arrays, chosen, reading)
     if layout is not None:
         return Layout(layout.fields | own | chosen, layout.cell_centred)
+    _check_keys(arrays, own | chosen, known, reading)
+    return Layout(own | chosen)
 
-    fields = own | chosen
-    stray = sorted(arrays.keys() - own.keys() - set(reading.keys.values()) - _OUTPUTS)
+
+def _found(arrays: Arrays) -> str:
+    return f"Found {', '.join(map(repr, arrays)) or 'no arrays'}."
+
+
+def _held_by(stem: str, known: list[str]) -> str:
+    """The field in a file of one array: the one that it is named after, or else the first."""
+    if stem in known:
+        return stem
+    for name in known[1:]:
+        if suggestion(stem, [name]) or (len(stem) > 3 and name.startswith(stem)):
+            raise InputError(
+                f"Its name suggests {name}, but it would be read as {known[0]}. Rename it "
+                f"{name}, or say which it is with {option('holds', 'FIELD')}."
+            )
+    return known[0]
+
+
+def _check_keys(arrays: Arrays, fields: Arrays, known: list[str], reading: Reading) -> None:
+    """A key that was meant as a field must not give way to that field's default."""
+    stray = sorted(arrays.keys() - fields.keys() - set(reading.keys.values()) - _OUTPUTS)
     missing = [name for name in [*known, *GRID_KEYS] if name not in fields]
-    how = f"Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with --ignore KEY."
+    advice = (
+        f"{_found(arrays)} Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with "
+        "--ignore KEY."
+    )
     for key in stray:
         hint = suggestion(key, missing)
         if hint or (not reading.keys and sum(n > 2 for n in arrays[key].shape) > 1):
-            raise InputError(
-                f"The key {key!r} is none of the fields {', '.join(known)}.{hint} "
-                f"Found {found}. {how}"
-            )
+            raise InputError(f"{key!r} is none of the fields {', '.join(known)}.{hint} {advice}")
     if not fields.keys() & set(known) - {"solution"}:
-        raise InputError(
-            f"It has none of the input fields {', '.join(known[:-1])}. Found {found}. {how}"
-        )
+        raise InputError(f"It has none of the input fields {', '.join(known[:-1])}. {advice}")
     if stray and not reading.keys:
         warn(f"Keys that are no fields were passed over: {', '.join(map(repr, stray))}.")
-    return Layout(fields)
 
 
 def _foreign(path: Path, arrays: Arrays, chosen: Arrays, reading: Reading) -> Layout | None:
