@@ -22,9 +22,10 @@ STEPS = 150
 
 
 class Interleaved(Callback):
-    """After each real step, times a bare one and the loss alone, so all share the same noise.
+    """After each real step, times two bare ones and the loss alone, so all share the same noise.
 
-    The bare step has its input made in advance and the cheapest possible loss.
+    A bare step has one fixed batch and the cheapest possible loss. The first calls the network. The
+    second calls its layers alone, with their input channels made in advance.
     """
 
     def __init__(self, job: Job) -> None:
@@ -48,15 +49,20 @@ class Interleaved(Callback):
         self.times[name].append(now - self.clock)
         self.clock = now
 
-    def on_train_batch_end(self, *_: object) -> None:
-        self.lap("step")
-        module, periodic = self.job.module, self.batch.grid.periodic
-        u = self.network.output(self.network.trunk(self.image, periodic), self.guess, periodic)
+    def descend(self, u: torch.Tensor) -> None:
         self.optimizer.zero_grad()
         torch.nn.functional.mse_loss(u, self.batch.labels).backward()
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1e-4)
         self.optimizer.step()
+
+    def on_train_batch_end(self, *_: object) -> None:
+        self.lap("step")
+        module, periodic = self.job.module, self.batch.grid.periodic
+        self.descend(self.network(module.operator.physics._system(self.batch)))
         self.lap("bare")
+        u = self.network.output(self.network.trunk(self.image, periodic), self.guess, periodic)
+        self.descend(u)
+        self.lap("layers")
         system = module.operator.physics._system(self.batch[:])
         module.method._loss(system, u.detach().requires_grad_(), module.scales).mean().backward()
         self.lap("loss")
@@ -77,11 +83,13 @@ def measure(method: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     results = {method: measure(method) for method in ("dcrm", "cpinn", "data")}
-    print_row("method", "step / bare step", "loss / step", "ms a step", header=True)
+    print_row(
+        "method", "step / bare step", "step / layers alone", "loss / step", "ms a step", header=True
+    )
     for method, t in results.items():
         print_row(
             method,
-            f"{t['step'] / t['bare']:.2f}",
+            *(f"{t['step'] / t[name]:.2f}" for name in ("bare", "layers")),
             f"{t['loss'] / t['step']:.1%}",
             f"{1000 * t['step']:.0f}",
         )

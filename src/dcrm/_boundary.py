@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from dcrm._grid import EDGES, Grid, grid_line, halo
+from dcrm._grid import EDGES, Grid, grid_line, pad_axis
 from dcrm._problem import DIRICHLET, FREE, NEUMANN, Problem
 
 
@@ -70,36 +71,34 @@ def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tenso
     A corner of the ring is the mean of its two neighbours.
     """
     grid = problem.grid
-    sides = []
-    for axis in (0, 1):
-        jump = None
-        if problem.has_flux and not grid.periodic[axis]:
+    ring = _extended(u, grid, "reflect")
+    if problem.has_flux:
+        for axis in (axis for axis in (0, 1) if not grid.periodic[axis]):
             # load / area is 2 g / h on the edge, and the ghost node needs 2 h g / a.
             jump = flux_load(problem, axis) / problem.areas * grid.spacing[axis] ** 2 / coefficient
-        sides.append([_ghosts(u, problem, axis, end, jump) for end in (0, -1)])
-    (left, right), (bottom, top) = sides
-    if grid.periodic[0]:
-        return halo(torch.cat([bottom, u, top], -1), grid.periodic)[..., 1:-1]
+            beyond = pad_axis(torch.zeros_like(u[:1, :1]), axis, 1, 1, value=1)
+            ring = ring + _extended(jump, grid, "replicate") * pad_axis(beyond, 1 - axis, 1, 1)
+    fixed = _extended(problem.dirichlet.to(u.dtype), grid, "replicate")
+    fixed[..., 1:-1, 1:-1] = 0
+    ring = ring.lerp(_extended(problem.boundary, grid, "replicate"), fixed)
+    if not any(grid.periodic):
+        with torch.no_grad():  # no five-point filter reads them
+            nx, ny = grid.shape
+            beside = (
+                ring[..., 1 :: nx - 1, :: ny + 1][..., :2, :]
+                + ring[..., :: nx + 1, 1 :: ny - 1][..., :2]
+            )
+            ring[..., :: nx + 1, :: ny + 1] = beside / 2
+    return ring
 
-    def column(ghosts: Tensor, end: int) -> Tensor:
-        if grid.periodic[1]:
-            return torch.cat([ghosts[..., -1:], ghosts, ghosts[..., :1]], -1)
-        first = (ghosts[..., :1] + grid_line(bottom, -2, end)) / 2
-        last = (ghosts[..., -1:] + grid_line(top, -2, end)) / 2
-        return torch.cat([first, ghosts, last], -1)
 
-    return torch.cat([column(left, 0), torch.cat([bottom, u, top], -1), column(right, -1)], -2)
-
-
-def _ghosts(u: Tensor, problem: Problem, axis: int, end: int, jump: Tensor | None) -> Tensor:
-    dim = axis - 2
-    if problem.grid.periodic[axis]:
-        return grid_line(u, dim, -1 - end)
-    mirror = grid_line(u, dim, -2 if end else 1)
-    if jump is not None:
-        mirror = mirror + grid_line(jump, dim, end)
-    fixed = grid_line(problem.dirichlet, dim, end)
-    return torch.where(fixed, grid_line(problem.boundary, dim, end), mirror)
+def _extended(values: Tensor, grid: Grid, mode: str) -> Tensor:
+    """With a ring that wraps round periodic axes and follows `mode` on the others."""
+    if not any(grid.periodic):
+        return functional.pad(values, (1, 1, 1, 1), mode)
+    for widths, wraps in zip(((0, 0, 1, 1), (1, 1, 0, 0)), grid.periodic, strict=True):
+        values = functional.pad(values, widths, "circular" if wraps else mode)
+    return values
 
 
 def transfinite(values: Tensor, known: Tensor, grid: Grid) -> Tensor:

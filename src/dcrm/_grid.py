@@ -28,9 +28,9 @@ def check_node_count(shape: tuple[int, ...]) -> None:
         )
 
 
-def pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
-    """Add zeros along a grid axis (0 is x, 1 is y) of a (..., nx, ny) tensor."""
-    return functional.pad(values, (before, after) if axis else (0, 0, before, after))
+def pad_axis(values: Tensor, axis: int, before: int, after: int, value: float = 0) -> Tensor:
+    """Add constant nodes along a grid axis (0 is x, 1 is y) of a (..., nx, ny) tensor."""
+    return functional.pad(values, (before, after) if axis else (0, 0, before, after), value=value)
 
 
 def grid_line(values: Tensor, dim: int, index: int) -> Tensor:

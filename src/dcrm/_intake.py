@@ -11,7 +11,7 @@ from torch import Tensor
 from dcrm._errors import InputError
 from dcrm._grid import Grid, check_node_count
 from dcrm._posedness import check_posed
-from dcrm._problem import NEUMANN, Problem
+from dcrm._problem import DIRICHLET, NEUMANN, Problem
 from dcrm.physics import Physics
 
 GRID_KEYS = ("size", "periodic")
@@ -169,12 +169,13 @@ def _problem(
         fields["boundary"] = fields["boundary"].expand(count, -1, -1, -1)
     if solution is not None:
         solution = solution.expand(count, -1, -1, -1)
-    a = fields.get("coefficient")
+    a, types = fields.get("coefficient"), fields["boundary_type"]
     problem = Problem(
         grid,
         fields,
         solution,
-        has_flux=bool(((fields["boundary_type"] == NEUMANN) & (fields["boundary"] != 0)).any()),
+        has_flux=bool(((types == NEUMANN) & (fields["boundary"] != 0)).any()),
+        anchored="mask" not in fields and bool((types == DIRICHLET).any(3).any(2).all()),
         uniform="mask" not in fields and (a is None or bool((a == a[..., :1, :1]).all())),
     )
     check_posed(physics, problem, first)

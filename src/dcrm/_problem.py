@@ -20,9 +20,10 @@ class Problem:
     holds the physics' inputs, `boundary`, `boundary_type` and, on an irregular domain, `mask`,
     which has one value a cell. `dcrm._intake.build_problem` makes one and checks it.
 
-    Two facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
-    back from the device: `has_flux` is False only if no Neumann node carries a flux, and `uniform`
-    is True only if there is no mask and each sample's coefficient is one number.
+    Three facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
+    back from the device. `has_flux` is False only if no Neumann node carries a flux. `anchored` is
+    True only if every component of every sample has a Dirichlet node. `uniform` is True only if
+    there is no mask and each sample's coefficient is one number.
     """
 
     def __init__(
@@ -32,12 +33,14 @@ class Problem:
         solution: Tensor | None = None,
         *,
         has_flux: bool = True,
+        anchored: bool = False,
         uniform: bool = False,
     ) -> None:
         self.grid = grid
         self.fields = fields
         self.solution = solution
         self.has_flux = has_flux
+        self.anchored = anchored
         self.uniform = uniform
 
     def __len__(self) -> int:
@@ -45,6 +48,9 @@ class Problem:
         return max(values.shape[0] for values in [*self.fields.values(), *labels])
 
     def __getitem__(self, samples: slice | Sequence[int]) -> "Problem":
+        if self.shares("boundary_type", "mask"):
+            for name in _GEOMETRY:  # worked out once here, rather than for every batch
+                getattr(self, name)
         return self._map(lambda values: values if values.shape[0] == 1 else values[samples])
 
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
@@ -58,13 +64,11 @@ class Problem:
         return self._map(lambda t: t.to(device, dtype if t.is_floating_point() else None))
 
     def with_fields(self, **fields: Tensor) -> "Problem":
-        changed = self._like(self.fields | fields, self.solution)
-        if not fields.keys() & {"boundary_type", "mask"}:
-            vars(changed).update({k: v for k, v in vars(self).items() if k in _GEOMETRY})
-        return changed
+        """With other inputs or boundary values, on the same boundary types and mask."""
+        return self._like(self.fields | fields, self.solution, self._geometry())
 
     def with_solution(self, solution: Tensor | None) -> "Problem":
-        return self._like(self.fields, solution)
+        return self._like(self.fields, solution, self._geometry())
 
     def shares(self, *names: str) -> bool:
         """Whether all samples have the same values of those of these fields that exist."""
@@ -79,10 +83,18 @@ class Problem:
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
         fields = {name: change(values) for name, values in self.fields.items()}
         solution = None if self.solution is None else change(self.solution)
-        return self._like(fields, solution)
+        return self._like(fields, solution, {k: change(v) for k, v in self._geometry().items()})
 
-    def _like(self, fields: dict[str, Tensor], solution: Tensor | None) -> "Problem":
-        return Problem(self.grid, fields, solution, has_flux=self.has_flux, uniform=self.uniform)
+    def _geometry(self) -> dict[str, Tensor]:
+        return {name: values for name, values in vars(self).items() if name in _GEOMETRY}
+
+    def _like(
+        self, fields: dict[str, Tensor], solution: Tensor | None, geometry: dict[str, Tensor]
+    ) -> "Problem":
+        facts = {"has_flux": self.has_flux, "anchored": self.anchored, "uniform": self.uniform}
+        problem = Problem(self.grid, fields, solution, **facts)
+        vars(problem).update(geometry)
+        return problem
 
     @property
     def boundary(self) -> Tensor:

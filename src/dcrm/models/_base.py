@@ -67,7 +67,7 @@ class ImageNetwork(Network):
     def forward(self, system: System) -> Tensor:
         with full_precision(self.mean):
             guess = system.first_guess()
-            image = (self._image(system, guess) - self.mean) / self.deviation
+            image = self._image(system, guess).sub_(self.mean).div_(self.deviation)
         image = image.contiguous(memory_format=torch.channels_last)
         features = self._run(image, system.grid.periodic)
         with full_precision(self.mean):

@@ -27,10 +27,13 @@ class LinearSystem(System):
     def load(self) -> Tensor:
         """b. With no Dirichlet node, the quadrature's small imbalance is spread evenly."""
         load, problem = self.applied_load(), self.problem
+        if problem.anchored:
+            return load
         return load - problem.areas * (problem.unanchored * total(load) / total(problem.areas))
 
     def applied_load(self) -> Tensor:
-        return self._source_load() + self.flux_load
+        load = self._source_load()
+        return load + self.flux_load if self.problem.has_flux else load
 
     def norm_squared(self, u: Tensor) -> Tensor:
         """u . A u for each sample: the square of the energy norm."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
+from torch.nn import functional
 
 from dcrm._boundary import pad
 from dcrm._options import STRICT
@@ -57,10 +59,8 @@ class FivePoint(LinearSystem):
             return super().residual(u)
         a, (hx, hy) = problem.fields["coefficient"], self.grid.spacing
         ring = pad(u, problem, a)
-        along_x = (ring[..., :-2, 1:-1] - u) + (ring[..., 2:, 1:-1] - u)
-        along_y = (ring[..., 1:-1, :-2] - u) + (ring[..., 1:-1, 2:] - u)
-        laplacian = along_x / hx**2 + along_y / hy**2
-        return -(a * laplacian + problem.fields["source"]) * problem.unknown
+        laplacian = _FivePointFilter.apply(ring, hx, hy)
+        return torch.addcmul(problem.fields["source"], a, laplacian) * -problem.unknown.to(u.dtype)
 
     def _operator(self) -> Stencil:
         east, west, north, south = (
@@ -75,3 +75,17 @@ class FivePoint(LinearSystem):
 
     def _source_load(self) -> Tensor:
         return self.problem.fields["source"] * self.problem.areas
+
+
+class _FivePointFilter(torch.autograd.Function):
+    """Its transpose is the same filter, which costs half of what autograd makes of four slices."""
+
+    @staticmethod
+    def forward(ctx: Any, ring: Tensor, hx: float, hy: float) -> Tensor:
+        ctx.spacing = hx, hy
+        along_x, along_y = ring[..., 1:-1].diff(2, -2), ring[..., 1:-1, :].diff(2, -1)
+        return along_x.div_(hx**2).add_(along_y, alpha=1 / hy**2)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return _FivePointFilter.apply(functional.pad(grads[0], (2,) * 4), *ctx.spacing), None, None

@@ -79,7 +79,7 @@ class System:
 
     def constrain(self, u: Tensor) -> Tensor:
         """Impose the boundary values, and a zero mean where nothing else fixes the level."""
-        if self.physics.shift_invariant:
+        if self.physics.shift_invariant and not self.problem.anchored:
             u = u - self.problem.unanchored * self.problem.mean(u)
         return torch.where(self.problem.unknown, u, self.problem.prescribed)
 
