@@ -9,6 +9,7 @@ for _pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 import peers
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from measuring import OUTPUT, cost, network_alone, percent, print_row, trained, unseen
 from peers import Curve
 
@@ -20,6 +21,8 @@ from dcrm.physics import Poisson
 
 PHASES = {4: (3, 12), 100: (1, 100)}
 SAMPLES = {85: 36, 256: 8, 1024: 2}
+# Methods take turns, so that a slow spell of the machine favours none of them.
+ROUNDS = {85: 3, 256: 3, 1024: 1}
 CYCLES = {4: (2, 3, 5), 100: (3, 5, 7)}
 CLASSICAL_CYCLES = {4: (3, 4, 5, 6), 100: (4, 6, 8, 10)}
 CG_STEPS = {4: (3, 4, 5, 6, 8), 100: (12, 16, 20, 24, 32)}
@@ -34,9 +37,18 @@ def run_for(contrast: int, cycles: int) -> RunFolder:
 
 def measure(contrast: int, problem: Problem, controls: list[Operator]) -> dict[str, Curve]:
     runs = [run_for(contrast, cycles) for cycles in CYCLES[contrast]]
-    start = time.perf_counter()
+    nodes, start = problem.grid.shape[0], time.perf_counter()
     cost(network_alone(runs[0], compile=True), problem)
-    print(f"First compiled call at {problem.grid.shape[0]}²: {time.perf_counter() - start:.0f} s")
+    print(f"First compiled call at {nodes}²: {time.perf_counter() - start:.0f} s")
+    rounds = [one_round(contrast, problem, runs, controls) for _ in range(ROUNDS[nodes])]
+    return {
+        name: list(map(min, zip(*(r[name] for r in rounds), strict=False))) for name in rounds[0]
+    }
+
+
+def one_round(
+    contrast: int, problem: Problem, runs: list[RunFolder], controls: list[Operator]
+) -> dict[str, Curve]:
     return {
         OURS: [cost(network_alone(run, compile=True), problem) for run in runs],
         "multigrid UNet, eager": [cost(network_alone(run), problem) for run in runs],
@@ -68,6 +80,9 @@ def draw(results: dict[tuple[int, int], dict[str, Curve]], columns: int) -> Figu
                     ms=4,
                     label=name,
                 )
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.axhline(100 * TARGET, color="grey", linestyle=":")
         axes.set(title=f"{nodes}², contrast {contrast}", xlabel="ms a sample", ylim=(3e-4, 10))
     figure.supylabel("relative L2 error, %", size="medium")

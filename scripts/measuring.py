@@ -58,16 +58,17 @@ def mean_error(u: Tensor, problem: Problem) -> float:
     return float(relative_l2(u.double(), problem.labels).mean())
 
 
-def seconds(work: Callable[[], object], budget: float = 0.5) -> float:
+def seconds(work: Callable[[], object], budget: float = 0.25) -> float:
     """The shortest of as many runs as fit the budget: others only add the machine's noise."""
     times: list[float] = []
-    while sum(times) < budget or (len(times) < 3 and sum(times) < 4 * budget):
+    while sum(times) < budget or (len(times) < 3 and sum(times) < 6 * budget):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
     return min(times)
 
 
+@torch.no_grad()
 def cost(solve: Callable[[Problem], Tensor], problem: Problem) -> tuple[float, float]:
     """Seconds a sample in batches of the usual size, and the mean error. Inputs are float32."""
     batches = [batch.to("cpu", torch.float32) for batch in problem.batches()]
