@@ -6,6 +6,7 @@ import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -49,8 +50,8 @@ def by_nodes(run: RunFolder, nodes: int) -> tuple[float, float, float]:
 
 
 def isolated(measure: Callable[..., tuple], *arguments: object) -> tuple:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, *arguments).result()
 
 
 if __name__ == "__main__":
