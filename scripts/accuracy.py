@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measuring import mean_error, network_alone, percent, print_row, trained, unseen
+from measuring import DARCY, mean_error, network_alone, percent, print_row, trained, unseen
 
 import dcrm
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
 from dcrm.cases import Darcy, Fields, Phases
 
-DARCY = "case=darcy case.low=3 case.high=12 model.cycles=5"
 RUNS = (
     *(f"case={case}" for case in ("case1", "case2", "case3", "neumann", "periodic")),
     "case=case3 method=cpinn",

@@ -4,7 +4,7 @@ import itertools
 import time
 
 import torch
-from measuring import cost, mean_error, network_alone, percent, print_row, trained, unseen
+from measuring import DARCY, cost, mean_error, network_alone, percent, print_row, trained, unseen
 from neuralop.models import FNO
 from torch import Tensor
 
@@ -52,7 +52,7 @@ def fit(modes: int, channels: int, rate: float, train: Problem, budget: float) -
 
 
 if __name__ == "__main__":
-    run = trained("case=darcy case.low=3 case.high=12 model.cycles=5")
+    run = trained(DARCY)
     budget = run.read_metrics()["train_seconds"]
     labelled = unseen(Darcy(resolution=85), 1000, seed=2).to("cpu", torch.float32)
     validation = unseen(Darcy(resolution=85), 32, seed=1).to("cpu", torch.float32)

@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
-from measuring import network_alone, print_row, seconds, trained
+from measuring import DARCY, network_alone, print_row, seconds, trained
 
 import dcrm
 from dcrm._cli.main import main
@@ -55,7 +55,7 @@ def isolated(measure: Callable[..., tuple], *arguments: object) -> tuple:
 
 
 if __name__ == "__main__":
-    darcy = trained("case=darcy case.low=3 case.high=12 model.cycles=5")
+    darcy = trained(DARCY)
     print_row("samples", "file, MB", "time", "peak memory, MB", header=True)
     rows = {count: isolated(by_samples, darcy, count) for count in (400, 4000)}
     for count, (size, taken, peak) in rows.items():

@@ -19,6 +19,8 @@ from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Case
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()
+# The default Darcy model, spelled as benchmark_solvers.py spells it, so that all share one run.
+DARCY = "case=darcy case.low=3 case.high=12 model.cycles=5"
 # No case draws its splits from this seed's own stream, so these problems are new to every model.
 _UNSEEN = 2024
 
