@@ -131,19 +131,6 @@ def test_files_that_are_no_good_surrogate(unet_run, tmp_path):
     assert "this" not in sys.modules
 
 
-@pytest.mark.parametrize("name", ["unet", "multigrid"])
-def test_surrogates_of_format_1_still_predict_what_they_did(name):
-    stored = np.load(ROOT / "tests" / "formats" / "expected-v1.npz")
-    model = dcrm.load(ROOT / "tests" / "formats" / f"{name}-v1.safetensors")
-    assert (
-        distance(
-            model.predict(source=stored["source"], boundary=stored["boundary"]).solution,
-            stored[name],
-        )
-        < 1e-5
-    )
-
-
 def test_a_time_step_rolls_out_and_reports_a_residual(tmp_path):
     run = train(tmp_path / "run", "case=allen_cahn", "case.physics.epsilon=0.06")
     fields = Phases(resolution=17).sample(2, np.random.default_rng(0))

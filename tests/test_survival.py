@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from filelock import FileLock
-from helpers import ROOT, cli, command, metrics, refused, same_weights, smoke, train, weights
+from helpers import cli, command, metrics, refused, same_weights, smoke, train, weights
 
 from dcrm._run_folder import RunFolder
 from dcrm._training.module import SurrogateModule
@@ -194,9 +194,3 @@ def test_default_names_can_be_pasted_into_a_command(tmp_path, monkeypatch):
     assert all(shlex.quote(str(p)) == str(p) and "=" not in str(p) for p in run.rglob("*"))
     cli("train", f"resume={checkpoints(run)[0]}")
     assert list(Path("outputs").iterdir()) == [run]
-
-
-def test_a_run_of_format_1_still_resumes(tmp_path):
-    run = shutil.copytree(ROOT / "tests" / "formats" / "run-v1", tmp_path / "run")
-    cli("train", f"resume={run}")
-    assert [row["step"] for row in RunFolder(run).read_history()] == [2, 4]

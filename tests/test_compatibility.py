@@ -1,0 +1,63 @@
+"""What release 1 stored and computed. Nothing in tests/formats is ever regenerated."""
+
+import shutil
+
+import numpy as np
+import pytest
+import yaml
+from helpers import ROOT, cli, distance
+
+import dcrm
+from dcrm._run_folder import RunFolder
+from dcrm._training.config import build
+
+FORMATS = ROOT / "tests" / "formats"
+CASES = sorted(path.stem for path in (FORMATS / "cases-v1").glob("*.npz"))
+pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")
+
+
+def stored(case, section):
+    with np.load(FORMATS / "cases-v1" / f"{case}.npz") as file:
+        return {key.partition(".")[2]: file[key] for key in file if key.startswith(section)}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_case_predicts_and_solves_what_it_did(case, example):
+    model = dcrm.load(FORMATS / "cases-v1" / f"{case}.safetensors", trust_code=True)
+    fields = stored(case, "input") | {"steps": 3 if model.physics.state else 1}
+    predicted, solved = model.predict(**fields), dcrm.solve(physics=model.physics, **fields)
+    for name, expected in stored(case, "predict").items():
+        measures_error = name in ("error_bound", "relative_residual")
+        assert predicted[name].shape == expected.shape
+        assert distance(predicted[name], expected) < (1e-2 if measures_error else 1e-5), name
+    for name, expected in stored(case, "solve").items():
+        assert distance(solved[name], expected) < 1e-10, name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_case_draws_the_samples_that_it_did(case, example):
+    """A resumed run draws its samples again."""
+    (node,) = stored(case, "case").values()
+    drawn = build(yaml.safe_load(str(node)), "case", object).sample(2, np.random.default_rng(7))
+    for name, expected in stored(case, "input").items():
+        np.testing.assert_allclose(drawn[name], expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["unet", "multigrid"])
+def test_full_sized_surrogates_predict_what_they_did(name):
+    expected = np.load(FORMATS / "expected-v1.npz")
+    model = dcrm.load(FORMATS / f"{name}-v1.safetensors")
+    result = model.predict(source=expected["source"], boundary=expected["boundary"])
+    assert distance(result.solution, expected[name]) < 1e-5
+
+
+def test_a_stopped_run_resumes(tmp_path):
+    run = shutil.copytree(FORMATS / "run-v1", tmp_path / "run")
+    cli("train", f"resume={run}")
+    assert [row["step"] for row in RunFolder(run).read_history()] == [2, 4]
+
+
+def test_results_are_read_back(tmp_path):
+    options = "--keys", "boundary=solution", "--no-check-labels"
+    cli("solve", FORMATS / "results-v1.npz", "-o", tmp_path / "out.npz", *options)
+    assert np.load(tmp_path / "out.npz")["solution"].shape == (2, 12, 11)
