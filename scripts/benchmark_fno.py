@@ -8,8 +8,8 @@ from measuring import DARCY, cost, mean_error, network_alone, percent, print_row
 from neuralop.models import FNO
 from torch import Tensor
 
-from dcrm._metrics import relative_l2
-from dcrm._problem import Problem
+from dcrm._core.problem import Problem
+from dcrm._surrogate.metrics import relative_l2
 from dcrm.cases import Darcy
 
 # Modes, channels and learning rate. The best on validation problems is the one reported.

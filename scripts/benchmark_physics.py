@@ -9,8 +9,8 @@ for _pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import peers
 from measuring import cost, network_alone, percent, print_row, trained, unseen
 
-from dcrm._problem import Problem
-from dcrm._run_folder import RunFolder
+from dcrm._core.problem import Problem
+from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Cantilever, Case, Darcy, Phases
 
 CASES = {

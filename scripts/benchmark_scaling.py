@@ -16,7 +16,7 @@ from measuring import DARCY, network_alone, print_row, seconds, trained
 
 import dcrm
 from dcrm._cli.main import main
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Darcy
 
 

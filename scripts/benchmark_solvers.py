@@ -13,10 +13,10 @@ from matplotlib.ticker import LogLocator
 from measuring import OUTPUT, cost, network_alone, percent, print_row, trained, unseen
 from peers import Curve
 
-from dcrm._operator import Operator
-from dcrm._problem import Problem
-from dcrm._run_folder import RunFolder
+from dcrm._core.problem import Problem
+from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Darcy
+from dcrm.models._operator import Operator
 from dcrm.physics import Poisson
 
 PHASES = {4: (3, 12), 100: (1, 100)}

@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_dir
 from lightning import Callback
 from measuring import print_row
 
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.app import CONF, resolve
 from dcrm._training.config import validate
 from dcrm._training.job import Job

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 import dcrm
-from dcrm._metrics import relative_l2
-from dcrm._problem import Problem
-from dcrm._run_folder import RunFolder
+from dcrm._core.problem import Problem
+from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.reference import ReferenceSolver
+from dcrm._surrogate.metrics import relative_l2
 from dcrm.cases import Case
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()

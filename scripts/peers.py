@@ -9,13 +9,13 @@ from measuring import cost, mean_error, seconds
 from scipy import linalg, optimize, sparse
 from torch import Tensor
 
-from dcrm._operator import Operator
-from dcrm._problem import Problem, total
+from dcrm._core.problem import Problem, total
+from dcrm._core.stencil import Stencil
 from dcrm._solvers.direct import factorise
 from dcrm._solvers.transform import transform_inverse
-from dcrm._stencil import Stencil
 from dcrm.models import MultigridUNet
 from dcrm.models._compile import compiled
+from dcrm.models._operator import Operator
 from dcrm.physics import Physics, Poisson
 
 #: Seconds a sample and mean relative L2 error, at each setting of a method.

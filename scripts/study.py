@@ -15,10 +15,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from measuring import train
 
-from dcrm._report import report
 from dcrm._report.collect import Group, collect
 from dcrm._report.figures import draw_curves
-from dcrm._run_folder import RunFolder
+from dcrm._report.page import report
+from dcrm._report.run_folder import RunFolder
 
 METHODS = ("dcrm", "cpinn", "data")
 CASES = ("case1", "case2", "case3")

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from safetensors.torch import load_file
 
 from dcrm._cli.main import main
-from dcrm._grid import Grid
-from dcrm._intake import build_problem
+from dcrm._core.grid import Grid
+from dcrm._intake.arrays import build_problem
 from dcrm._training import app
 
 ROOT = Path(__file__).parents[1]

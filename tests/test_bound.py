@@ -7,7 +7,7 @@ from helpers import random_fields, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dcrm._intake import build_problem
+from dcrm._intake.arrays import build_problem
 from dcrm._solvers.bound import Certifier
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.physics import Elasticity, Poisson

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from helpers import mesh
 
-from dcrm._boundary import edge_types, pad
-from dcrm._grid import EDGES
-from dcrm._intake import build_problem
+from dcrm._core.boundary import edge_types, pad
+from dcrm._core.grid import EDGES
+from dcrm._intake.arrays import build_problem
 from dcrm.physics import Poisson
 
 # Node (i, j) holds the number ij, as in the figures.

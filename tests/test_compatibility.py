@@ -8,7 +8,7 @@ import yaml
 from helpers import ROOT, cli, distance
 
 import dcrm
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.config import build
 
 FORMATS = ROOT / "tests" / "formats"

@@ -6,14 +6,14 @@ import torch
 from helpers import distance, random_fields, seeds
 from hypothesis import given, settings
 
-from dcrm._intake import build_problem
-from dcrm._operator import Operator
-from dcrm._scales import Scales
+from dcrm._core.transfer import coarsen
+from dcrm._intake.arrays import build_problem
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Cantilever, Darcy
 from dcrm.methods import Energy, Residual, Supervised
+from dcrm.methods._scales import Scales
 from dcrm.models import MultigridUNet, PaperUNet, UNet
-from dcrm.models._transfer import coarsen
+from dcrm.models._operator import Operator
 from dcrm.physics import AllenCahn, Elasticity, Poisson
 
 MODELS = {

@@ -12,8 +12,8 @@ from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import dcrm
 import dcrm.cases
-from dcrm._boundary import edge_types
-from dcrm._intake import build_problem
+from dcrm._core.boundary import edge_types
+from dcrm._intake.arrays import build_problem
 from dcrm.physics import AllenCahn, Elasticity, Poisson
 from dcrm.physics._system import System
 

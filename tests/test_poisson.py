@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from skfem.helpers import dot, grad
 
 import dcrm
-from dcrm._boundary import edge_types
-from dcrm._intake import build_problem
+from dcrm._core.boundary import edge_types
+from dcrm._intake.arrays import build_problem
 from dcrm._solvers import direct
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Parametric

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import dcrm
-from dcrm._boundary import edge_types
-from dcrm._intake import build_problem
+from dcrm._core.boundary import edge_types
+from dcrm._intake.arrays import build_problem
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Parametric
 from dcrm.methods import Energy

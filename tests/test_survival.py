@@ -13,7 +13,7 @@ import torch
 from filelock import FileLock
 from helpers import cli, command, metrics, refused, same_weights, smoke, train, weights
 
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.module import SurrogateModule
 
 LONG = [

@@ -12,7 +12,7 @@ from helpers import cli, command, metrics, refused, smoke, spawn, train, weights
 from hydra import compose, initialize_config_dir
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.app import CONF
 
 SHORT = ["trainer.max_steps=6", "trainer.val_check_interval=3", "model.widths=[4,4]"]

@@ -9,7 +9,7 @@ from helpers import cli, composed, metrics, refused, same_weights, smoke, train,
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dcrm
-from dcrm._run_folder import RunFolder
+from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.direct import InverseCache
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._training.app import CONF

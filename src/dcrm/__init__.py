@@ -4,8 +4,8 @@ The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.met
 `dcrm.models`, `dcrm.optim` and `dcrm.physics`. Whatever starts with an underscore is private.
 """
 
-from dcrm._errors import AccuracyWarning, InputError
-from dcrm._surrogate import Result, Surrogate, load, solve
+from dcrm._core.errors import AccuracyWarning, InputError
+from dcrm._surrogate.predict import Result, Surrogate, load, solve
 from dcrm.physics import Field, Physics
 
 __all__ = [

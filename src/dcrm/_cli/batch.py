@@ -11,14 +11,14 @@ import numpy as np
 from tqdm import tqdm
 
 from dcrm._cli.parser import reading_from
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
+from dcrm._core.problem import Problem
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
 from dcrm._files.formats import blamed_on
-from dcrm._grid import Grid
-from dcrm._metrics import relative_l2
-from dcrm._problem import Problem
-from dcrm._surrogate import Outputs, to_arrays
+from dcrm._surrogate.metrics import relative_l2
+from dcrm._surrogate.predict import Outputs, to_arrays
 from dcrm.physics import Physics
 
 
@@ -55,7 +55,7 @@ class BatchJob:
         if (errors := numbers.get("rel_l2")) is not None:
             print(f"Relative L2 to the labels: mean {errors.mean():.3g}, worst {errors.max():.3g}.")
         if self.options.picture is not None:
-            from dcrm._plots import sample_figure, save_figure
+            from dcrm._report.plots import sample_figure, save_figure
 
             figure = sample_figure(self.physics, *self._first, name=self.noun)
             save_figure(figure, self.options.picture)

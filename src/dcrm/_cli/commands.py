@@ -6,17 +6,18 @@ from argparse import Namespace
 import yaml
 from pydantic import ValidationError
 
-from dcrm import _storage, _surrogate
 from dcrm._cli.batch import BatchJob, check_output
 from dcrm._cli.parser import reading_from
-from dcrm._errors import InputError, describe
+from dcrm._core.errors import InputError, describe
 from dcrm._files.dataset import Dataset
 from dcrm._solvers.reference import ReferenceSolver
-from dcrm._support import Support
+from dcrm._surrogate import storage
+from dcrm._surrogate.predict import check_steps, load, solved, warn_if_doubtful
+from dcrm._surrogate.support import Support
 
 
 def predict(options: Namespace) -> None:
-    surrogate = _surrogate.load(
+    surrogate = load(
         options.run, trust_code=options.trust_code, device=options.device, compile=options.compile
     )
     surrogate._check_options(options.tolerance, options.steps)
@@ -30,28 +31,28 @@ def predict(options: Namespace) -> None:
             f"Refined {(work > 0).sum():,} of {len(work):,}, in {work.sum():,} CG iterations (at "
             f"most {work.max():,} for a sample)."
         )
-    _surrogate.warn_if_doubtful(numbers, options.tolerance)
+    warn_if_doubtful(numbers, options.tolerance)
 
 
 def solve(options: Namespace) -> None:
-    kind = _storage.find_physics(options.physics)
+    kind = storage.find_physics(options.physics)
     try:
         physics = kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
     except ValidationError as error:
         raise InputError(f"--parameters {describe(error, '')}") from error
     except (TypeError, yaml.YAMLError) as error:
         raise InputError(f"--parameters: {error}") from error
-    _surrogate.check_steps(physics, options.steps)
+    check_steps(physics, options.steps)
     solver = ReferenceSolver(physics)
     job = BatchJob(options, physics, "solution")
-    job.run(lambda problem: _surrogate.solved(solver, problem, options.steps))
+    job.run(lambda problem: solved(solver, problem, options.steps))
 
 
 def export(options: Namespace) -> None:
-    from dcrm import _export
+    from dcrm._surrogate.export import write_onnx
 
     check_output(options.output, (".onnx",))
-    operator, support = _storage.load(options.run, trust_code=options.trust_code)
+    operator, support = storage.load(options.run, trust_code=options.trust_code)
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)
         problems = [p for _, p in Dataset([options.like], operator.physics, reading)]
@@ -59,14 +60,14 @@ def export(options: Namespace) -> None:
             support = Support.of(problems)
         else:
             support.check(problems[0])
-    inputs = _export.export(operator, support, options.output)
+    inputs = write_onnx(operator, support, options.output)
     print(f"Wrote {options.output}, for {support.grid}. Its float32 inputs:")
     for name, shape in inputs.items():
         print(f"  {name}: (samples, {', '.join(map(str, shape))})")
 
 
 def report(options: Namespace) -> None:
-    from dcrm._report import report
+    from dcrm._report.page import report
 
     if not options.target > 0:
         raise InputError(f"--target must be above zero, as in 0.01, not {options.target:g}.")

@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 
 from dcrm._cli import commands
-from dcrm._cli.messages import plain_messages
 from dcrm._cli.parser import make_parser
+from dcrm._core.messages import plain_messages
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

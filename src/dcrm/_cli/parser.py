@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dcrm._errors import InputError, describe
+from dcrm._core.errors import InputError, describe
 from dcrm._files.options import Reading
 from dcrm._files.writers import SUFFIXES
 

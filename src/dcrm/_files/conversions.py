@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dcrm._boundary import edge_types
-from dcrm._errors import InputError
+from dcrm._core.boundary import edge_types
+from dcrm._core.errors import InputError
+from dcrm._core.grid import EDGES
 from dcrm._files.options import Reading, option
-from dcrm._grid import EDGES
 
 Fields = dict[str, np.ndarray]
 

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._errors import InputError, warn
+from dcrm._core.errors import InputError, warn
+from dcrm._core.problem import BATCH_NODES, Problem
 from dcrm._files import formats
 from dcrm._files.conversions import convert
 from dcrm._files.labels import doubt_about_labels
 from dcrm._files.layouts import Layout, identify
 from dcrm._files.options import Reading
-from dcrm._intake import (
+from dcrm._intake.arrays import (
     GRID_KEYS,
     build_problem,
     canonical_shape,
@@ -22,8 +23,7 @@ from dcrm._intake import (
     field_components,
     make_grid,
 )
-from dcrm._problem import BATCH_NODES, Problem
-from dcrm._storage import check_version
+from dcrm._surrogate.storage import check_version
 from dcrm.physics import Physics
 
 FORMAT_VERSION = 1

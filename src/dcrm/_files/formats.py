@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from scipy import io
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
 from dcrm._files.options import Reading
 from dcrm._files.text import read_grid
-from dcrm._intake import as_array
+from dcrm._intake.arrays import as_array
 
 #: The key of the array in a file that holds just one, unnamed.
 UNNAMED = ""

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from dcrm._core.problem import Problem
 from dcrm._files.conversions import cells_to_nodes
 from dcrm._files.options import option
-from dcrm._intake import build_problem
-from dcrm._problem import Problem
-from dcrm._scales import level
+from dcrm._intake.arrays import build_problem
 from dcrm._solvers.reference import ReferenceSolver
+from dcrm.methods._scales import level
 from dcrm.physics import Physics
 
 _SAMPLES = 3

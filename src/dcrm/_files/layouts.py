@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._errors import InputError, warn
+from dcrm._core.errors import InputError, warn
+from dcrm._core.grid import EDGES, check_node_count
 from dcrm._files.formats import UNNAMED, Arrays, Stored, read
 from dcrm._files.options import Reading, option
-from dcrm._grid import EDGES, check_node_count
-from dcrm._intake import GRID_KEYS, suggestion
+from dcrm._intake.arrays import GRID_KEYS, suggestion
 
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}

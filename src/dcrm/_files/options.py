@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from dcrm._options import STRICT, Positive
+from dcrm._core.options import STRICT, Positive
 
 Side = Literal["left", "right", "bottom", "top"]
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
+from dcrm._core.grid import MAX_NODES, check_node_count
 from dcrm._files.options import Reading, option
-from dcrm._grid import MAX_NODES, check_node_count
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

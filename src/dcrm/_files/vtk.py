@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._grid import Grid
+from dcrm._core.grid import Grid
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -10,11 +10,11 @@ import h5py
 import numpy as np
 from scipy import io
 
-from dcrm._atomic import replacing
-from dcrm._errors import InputError
+from dcrm._core.atomic import replacing
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
 from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
-from dcrm._grid import Grid
 
 Arrays = Mapping[str, np.ndarray]
 

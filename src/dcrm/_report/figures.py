@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcrm._plots import draw_field
 from dcrm._report.collect import Group
+from dcrm._report.plots import draw_field
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = {"dcrm": "#0072B2", "cpinn": "#D55E00", "data": "#009E73"}

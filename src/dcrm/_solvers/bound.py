@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcrm._problem import Problem, per_sample
+from dcrm._core.problem import Problem, per_sample
 from dcrm._solvers.direct import InverseCache
 from dcrm.physics._linear import LinearPhysics
 

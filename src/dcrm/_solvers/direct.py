@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
-from dcrm._problem import Problem
+from dcrm._core.problem import Problem
 from dcrm._solvers.transform import transform_inverse
 from dcrm.physics._linear import LinearSystem
 from dcrm.physics._poisson import FivePoint

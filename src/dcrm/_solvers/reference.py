@@ -4,8 +4,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dcrm._errors import InputError
-from dcrm._problem import Problem
+from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem
 from dcrm._solvers.direct import OPERATOR_FIELDS, InverseCache, solved_for, sparse_inverse
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics, LinearSystem

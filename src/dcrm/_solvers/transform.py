@@ -9,7 +9,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from dcrm._problem import Problem
+from dcrm._core.problem import Problem
 
 Transform = Callable[..., np.ndarray]
 

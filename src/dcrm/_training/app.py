@@ -13,9 +13,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dcrm._cli.messages import plain_messages
-from dcrm._errors import InputError
-from dcrm._run_folder import RunFolder
+from dcrm._core.errors import InputError
+from dcrm._core.messages import plain_messages
+from dcrm._report.run_folder import RunFolder
 from dcrm._training import runs
 
 _PACKAGE = Path(__file__).parents[1]
@@ -98,7 +98,7 @@ class SweepEnd(Callback):
     failures = 0
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        from dcrm._report import report
+        from dcrm._report.page import report
 
         folder = Path(config.hydra.sweep.dir)
         if config.resume is None:

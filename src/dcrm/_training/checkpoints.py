@@ -8,9 +8,9 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from dcrm._atomic import replacing
-from dcrm._errors import InputError, warn
-from dcrm._storage import check_version
+from dcrm._core.atomic import replacing
+from dcrm._core.errors import InputError, warn
+from dcrm._surrogate.storage import check_version
 
 FORMAT_VERSION = 1
 _KEPT = 2

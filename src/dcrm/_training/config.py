@@ -8,9 +8,9 @@ from typing import Annotated, Any, TypeVar
 import torch
 from pydantic import BaseModel, Field, ValidationError
 
-from dcrm._errors import InputError, describe
-from dcrm._intake import suggestion
-from dcrm._options import STRICT, Count, Positive
+from dcrm._core.errors import InputError, describe
+from dcrm._core.options import STRICT, Count, Positive
+from dcrm._intake.arrays import suggestion
 
 T = TypeVar("T")
 _PUBLIC = ("dcrm.cases", "dcrm.methods", "dcrm.models", "dcrm.optim", "dcrm.physics")

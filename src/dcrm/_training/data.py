@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 
-from dcrm._problem import Problem
+from dcrm._core.problem import Problem
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases._base import Source, Split
 

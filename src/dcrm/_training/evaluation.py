@@ -10,12 +10,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dcrm import _storage
-from dcrm._atomic import replacing
-from dcrm._plots import sample_figure, save_figure
-from dcrm._problem import Problem
-from dcrm._run_folder import Row, RunFolder
-from dcrm._support import Support
+from dcrm._core.atomic import replacing
+from dcrm._core.problem import Problem
+from dcrm._report.plots import sample_figure, save_figure
+from dcrm._report.run_folder import Row, RunFolder
+from dcrm._surrogate import storage
+from dcrm._surrogate.support import Support
 from dcrm._training.data import ProblemData, head
 from dcrm._training.module import Diverged, SurrogateModule
 
@@ -103,7 +103,7 @@ class Evaluation(Callback):
         module, data = cast(SurrogateModule, pl_module), self.data
         module.operator.load_state_dict(self.best["weights"])
         if trainer.is_global_zero:
-            _storage.save(self.run.surrogate, module.operator, self.support)
+            storage.save(self.run.surrogate, module.operator, self.support)
 
         metrics: dict[str, float | None] = {"test/rel_l2": None, "test/rel_l2_max": None}
         if self._watched:

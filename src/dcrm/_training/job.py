@@ -7,12 +7,10 @@ import torch
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from dcrm import models
-from dcrm._errors import InputError
-from dcrm._operator import Operator
-from dcrm._run_folder import RunFolder
-from dcrm._scales import Scales, estimate_scales
-from dcrm._storage import describe_physics
-from dcrm._support import Support
+from dcrm._core.errors import InputError
+from dcrm._report.run_folder import RunFolder
+from dcrm._surrogate.storage import describe_physics
+from dcrm._surrogate.support import Support
 from dcrm._training import trainer
 from dcrm._training.checkpoints import Checkpoints
 from dcrm._training.config import Config, build
@@ -22,7 +20,9 @@ from dcrm._training.module import Diverged, SurrogateModule
 from dcrm._training.progress import Progress
 from dcrm.cases._base import Source
 from dcrm.methods._losses import Method
+from dcrm.methods._scales import Scales, estimate_scales
 from dcrm.models._base import Network
+from dcrm.models._operator import Operator
 
 _CALIBRATION_SAMPLES = 64
 

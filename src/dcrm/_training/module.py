@@ -7,16 +7,16 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, distributed
 
-from dcrm._errors import InputError
-from dcrm._metrics import Scores, errors, summarise
-from dcrm._operator import Operator
-from dcrm._problem import Problem
-from dcrm._scales import Scales
+from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem
+from dcrm._surrogate.metrics import Scores, errors, summarise
 from dcrm._training.config import Config, build
 from dcrm._training.processes import settle_worker
 from dcrm._training.quiet import quieten
 from dcrm.methods._losses import Method
+from dcrm.methods._scales import Scales
 from dcrm.models._base import full_precision
+from dcrm.models._operator import Operator
 
 _EVALUATION_NODES = 2**17
 

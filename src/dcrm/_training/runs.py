@@ -9,9 +9,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from dcrm._atomic import PARTIAL, write_text
-from dcrm._errors import InputError
-from dcrm._run_folder import RunFolder
+from dcrm._core.atomic import PARTIAL, write_text
+from dcrm._core.errors import InputError
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.checkpoints import newest_good
 from dcrm._training.config import foreign_targets, validate
 from dcrm._training.job import Job

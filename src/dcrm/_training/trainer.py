@@ -8,8 +8,8 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from dcrm._errors import InputError
-from dcrm._run_folder import RunFolder
+from dcrm._core.errors import InputError
+from dcrm._report.run_folder import RunFolder
 from dcrm._training.checkpoints import AtomicIO
 from dcrm._training.config import check_keys
 from dcrm._training.processes import launched_rank

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import InstanceOf
 from pydantic.dataclasses import dataclass
 
-from dcrm._grid import Grid
-from dcrm._intake import build_problem
-from dcrm._options import STRICT, Count
-from dcrm._problem import Problem
+from dcrm._core.grid import Grid
+from dcrm._core.options import STRICT, Count
+from dcrm._core.problem import Problem
+from dcrm._intake.arrays import build_problem
 from dcrm.physics import Physics, Poisson
 
 Split = Literal["train", "validation", "test"]

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from dcrm._options import STRICT, Positive
+from dcrm._core.options import STRICT, Positive
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Domain, cell_mask, gaussian_field
 

@@ -8,9 +8,9 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 from scipy import ndimage
 
-from dcrm._grid import EDGES
-from dcrm._options import STRICT
-from dcrm._problem import DIRICHLET, NEUMANN, Problem
+from dcrm._core.grid import EDGES
+from dcrm._core.options import STRICT
+from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Shape, gaussian_field
 

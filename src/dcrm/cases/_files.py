@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from pydantic.dataclasses import dataclass
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
+from dcrm._core.options import STRICT, Count
+from dcrm._core.problem import Problem
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
-from dcrm._intake import joined
-from dcrm._options import STRICT, Count
-from dcrm._problem import Problem
+from dcrm._intake.arrays import joined
 from dcrm.cases._base import SPLITS, Source, Split
 
 

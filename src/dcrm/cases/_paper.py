@@ -7,12 +7,12 @@ import numpy as np
 from pydantic.dataclasses import dataclass
 from scipy.stats import qmc
 
-from dcrm._boundary import edge_types
-from dcrm._errors import InputError
-from dcrm._grid import Grid
-from dcrm._intake import build_problem
-from dcrm._options import STRICT, Range
-from dcrm._problem import DIRICHLET, NEUMANN, Problem
+from dcrm._core.boundary import edge_types
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
+from dcrm._core.options import STRICT, Range
+from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
+from dcrm._intake.arrays import build_problem
 from dcrm.cases._base import SPLITS, Case, Split
 
 Condition = Literal["dirichlet", "neumann", "periodic"]

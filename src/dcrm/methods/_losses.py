@@ -5,11 +5,11 @@ from typing import ClassVar, Literal
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
-from dcrm._errors import InputError, warn
-from dcrm._options import STRICT
-from dcrm._problem import Problem
-from dcrm._scales import Scales
+from dcrm._core.errors import InputError, warn
+from dcrm._core.options import STRICT
+from dcrm._core.problem import Problem
 from dcrm.methods import _schemes
+from dcrm.methods._scales import Scales
 from dcrm.physics._system import System
 
 

@@ -8,9 +8,9 @@ import torch
 from scipy.integrate import simpson, trapezoid
 from torch import Tensor
 
-from dcrm._boundary import flux_load
-from dcrm._errors import InputError
-from dcrm._problem import per_sample
+from dcrm._core.boundary import flux_load
+from dcrm._core.errors import InputError
+from dcrm._core.problem import per_sample
 from dcrm.physics._system import System
 
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from dcrm._boundary import transfinite
-from dcrm._problem import NEUMANN
+from dcrm._core.boundary import transfinite
+from dcrm._core.problem import NEUMANN
 from dcrm.models._compile import compiled
 from dcrm.physics import Physics
 from dcrm.physics._system import System

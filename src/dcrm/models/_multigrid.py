@@ -8,11 +8,11 @@ import torch
 from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 
-from dcrm._options import Count
-from dcrm._stencil import Stencil
+from dcrm._core.options import Count
+from dcrm._core.stencil import Stencil
+from dcrm._core.transfer import Transfer, coarsen, coarsening_plan, own_weights
 from dcrm.models._base import Network, full_precision
 from dcrm.models._compile import compiled
-from dcrm.models._transfer import Transfer, coarsen, coarsening_plan, own_weights
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem
 from dcrm.physics._system import System

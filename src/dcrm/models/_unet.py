@@ -8,8 +8,8 @@ from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._grid import grid_line, halo
-from dcrm._options import Count
+from dcrm._core.grid import grid_line, halo
+from dcrm._core.options import Count
 from dcrm.models._base import ImageNetwork, input_channels, input_fields, spread_flux
 from dcrm.physics import Physics
 from dcrm.physics._system import System

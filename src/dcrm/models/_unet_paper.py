@@ -5,8 +5,8 @@ from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._errors import InputError
-from dcrm._options import Count
+from dcrm._core.errors import InputError
+from dcrm._core.options import Count
 from dcrm.models._base import ImageNetwork, input_channels, input_fields
 from dcrm.physics import Physics
 from dcrm.physics._system import System

@@ -10,9 +10,9 @@ from pydantic.dataclasses import dataclass
 from torch import Tensor
 from torch.nn import functional
 
-from dcrm._options import STRICT, Positive
-from dcrm._problem import Problem, per_sample
-from dcrm._stencil import Stencil
+from dcrm._core.options import STRICT, Positive
+from dcrm._core.problem import Problem, per_sample
+from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field, Physics
 from dcrm.physics._poisson import FivePoint, Poisson
 from dcrm.physics._system import System

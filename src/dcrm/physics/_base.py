@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from dcrm._grid import Grid
-from dcrm._problem import Problem
+from dcrm._core.grid import Grid
+from dcrm._core.problem import Problem
 from dcrm.physics._system import System
 
 

@@ -11,11 +11,11 @@ import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
-from dcrm._grid import Grid
-from dcrm._options import STRICT
-from dcrm._problem import Problem
-from dcrm._stencil import Stencil
-from dcrm.physics import _elements
+from dcrm._core import elements
+from dcrm._core.grid import Grid
+from dcrm._core.options import STRICT
+from dcrm._core.problem import Problem
+from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field
 from dcrm.physics._linear import LinearPhysics, LinearSystem
 
@@ -61,7 +61,7 @@ class Elasticity(LinearPhysics):
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
         """Stress (xx, yy, xy) at the cell centres, averaged onto the nodes, and von Mises'."""
         grid = problem.grid
-        grad = _elements.gradient_at_points(u, grid, "corners").mean(2)
+        grad = elements.gradient_at_points(u, grid, "corners").mean(2)
         modulus = torch.stack(grid._corners(problem.fields["coefficient"][:, 0])).mean(0)
         in_cells = torch.stack(self._stress(grad, modulus), 1) * problem.cells
         stress = grid._around(in_cells) / grid._around(problem.cells).clamp(min=1)
@@ -85,13 +85,13 @@ class Elasticity(LinearPhysics):
 def _stiffness_table(lame: tuple[float, float], spacing: tuple[float, float]) -> list[list[float]]:
     """From the modulus at the 4 corners of a node's 4 cells to its 3 x 3 x 2 x 2 weights."""
     lam, mu = lame
-    shapes = np.array(_elements.basis("gauss", spacing))
+    shapes = np.array(elements.basis("gauss", spacing))
     products = np.einsum("qm,kqa,lqb->abklm", shapes[0], shapes[1:], shapes[1:])
     laplacian = np.einsum("abkkm,cd->abcdm", products, np.eye(2))
     cell = lam * products + mu * (products.swapaxes(2, 3) + laplacian)
     table = np.zeros((3, 3, 2, 2, 4, 4))
     for row, column in product(range(4), repeat=2):
-        table[_elements.offset(row, column)][:, :, row] = cell[row, column]
+        table[elements.offset(row, column)][:, :, row] = cell[row, column]
     return (table.reshape(36, 16) * (spacing[0] * spacing[1] / 4)).tolist()
 
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from dcrm._problem import Problem, per_sample, total
-from dcrm._stencil import Stencil
+from dcrm._core.problem import Problem, per_sample, total
+from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
 from dcrm.physics._system import System
 

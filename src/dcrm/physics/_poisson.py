@@ -9,10 +9,10 @@ from pydantic.dataclasses import dataclass
 from torch import Tensor
 from torch.nn import functional
 
-from dcrm._boundary import pad
-from dcrm._options import STRICT
-from dcrm._problem import Problem, per_sample
-from dcrm._stencil import FIVE_POINTS, Stencil
+from dcrm._core.boundary import pad
+from dcrm._core.options import STRICT
+from dcrm._core.problem import Problem, per_sample
+from dcrm._core.stencil import FIVE_POINTS, Stencil
 from dcrm.physics._linear import LinearPhysics, LinearSystem
 
 

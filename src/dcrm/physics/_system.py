@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from dcrm._boundary import flux_load, transfinite
-from dcrm._errors import InputError
-from dcrm._problem import Problem, per_sample
-from dcrm._stencil import Stencil
-from dcrm.physics import _elements
+from dcrm._core import elements
+from dcrm._core.boundary import flux_load, transfinite
+from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem, per_sample
+from dcrm._core.stencil import Stencil
 
 if TYPE_CHECKING:
     from dcrm.physics._base import Physics
@@ -52,9 +52,9 @@ class System:
                 for row in first.flatten(0, 1)
             ]
         second = torch.stack(rows).unflatten(0, point.shape[:2])
-        shapes = u.new_tensor(_elements.basis(self.physics.quadrature, self.grid.spacing))
+        shapes = u.new_tensor(elements.basis(self.physics.quadrature, self.grid.spacing))
         pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
-        return _elements.assemble(torch.einsum("klqab,ckdlqnxy->abncdxy", pairs, second), self.grid)
+        return elements.assemble(torch.einsum("klqab,ckdlqnxy->abncdxy", pairs, second), self.grid)
 
     def residual(self, u: Tensor) -> Tensor:
         """The strong form's residual at the unknown nodes, and zero at the others."""
@@ -103,15 +103,15 @@ class System:
     def _at_points(self, u: Tensor) -> tuple[Tensor, Tensor]:
         rule = self.physics.quadrature
         return (
-            _elements.values_at_points(u, self.grid, rule),
-            _elements.gradient_at_points(u, self.grid, rule),
+            elements.values_at_points(u, self.grid, rule),
+            elements.gradient_at_points(u, self.grid, rule),
         )
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:
         rule = self.physics.quadrature
         return {
-            name: _elements.values_at_points(self.problem.fields[name], self.grid, rule)
+            name: elements.values_at_points(self.problem.fields[name], self.grid, rule)
             for name in self.physics.inputs
         }
 

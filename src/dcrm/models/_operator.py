@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from dcrm._problem import Problem
-from dcrm._scales import level
+from dcrm._core.problem import Problem
+from dcrm.methods._scales import level
 from dcrm.models._base import Network, full_precision
 from dcrm.physics import Physics
 from dcrm.physics._system import System

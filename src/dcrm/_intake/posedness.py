@@ -5,9 +5,9 @@ import torch
 from scipy import ndimage, sparse
 from torch import Tensor
 
-from dcrm._errors import InputError
-from dcrm._grid import Grid
-from dcrm._problem import NEUMANN, Problem, total
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
+from dcrm._core.problem import NEUMANN, Problem, total
 from dcrm.physics import Physics
 
 

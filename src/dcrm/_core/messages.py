@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
 
 
 def _show(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm import _storage
-from dcrm._errors import InputError, warn
-from dcrm._intake import GRID_KEYS, as_array, build_problem, field_components
-from dcrm._operator import Operator
-from dcrm._problem import Problem, per_sample
+from dcrm._core.errors import InputError, warn
+from dcrm._core.problem import Problem, per_sample
+from dcrm._intake.arrays import GRID_KEYS, as_array, build_problem, field_components
 from dcrm._solvers.bound import MAX_ITERATIONS, Certifier
 from dcrm._solvers.reference import ReferenceSolver
-from dcrm._support import Support
+from dcrm._surrogate import storage
+from dcrm._surrogate.support import Support
+from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics
 
@@ -111,7 +111,7 @@ def load(
     One trained on a physics of your own imports that class, and so needs `trust_code`. The network
     runs on `device`; with `compile` it is compiled for each new shape of input.
     """
-    operator, support = _storage.load(Path(run), trust_code=trust_code)
+    operator, support = storage.load(Path(run), trust_code=trust_code)
     try:
         operator.to(device)
     except (RuntimeError, AssertionError) as error:
@@ -123,7 +123,7 @@ def load(
 
 def solve(*, physics: str | Physics = "poisson", steps: int = 1, **fields: Any) -> Result:
     """Solve exactly, on the grid, what `Surrogate.predict` approximates from the same fields."""
-    equation = physics if isinstance(physics, Physics) else _storage.find_physics(physics)()
+    equation = physics if isinstance(physics, Physics) else storage.find_physics(physics)()
     check_steps(equation, steps)
     solver = ReferenceSolver(equation)
     batches = build_problem(equation, fields).batches()

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from dcrm._atomic import write_text
-from dcrm._errors import InputError
-from dcrm._storage import FILE_NAME, check_version
+from dcrm._core.atomic import write_text
+from dcrm._core.errors import InputError
+from dcrm._surrogate.storage import FILE_NAME, check_version
 
 FORMAT_VERSION = 1
 Row = dict[str, float]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dcrm._grid import EDGES, Grid, grid_line, pad_axis
-from dcrm._problem import DIRICHLET, FREE, NEUMANN, Problem
+from dcrm._core.grid import EDGES, Grid, grid_line, pad_axis
+from dcrm._core.problem import DIRICHLET, FREE, NEUMANN, Problem
 
 
 def edge_types(shape: tuple[int, ...], conditions: Mapping[str, str]) -> np.ndarray:

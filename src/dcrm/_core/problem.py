@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from dcrm._grid import Grid
+from dcrm._core.grid import Grid
 
 FREE, DIRICHLET, NEUMANN = 0, 1, 2
 BATCH_NODES = 2**18
@@ -18,7 +18,7 @@ class Problem:
 
     Every tensor is (N, components, nx, ny), with 1 for N where all samples share it. `fields`
     holds the physics' inputs, `boundary`, `boundary_type` and, on an irregular domain, `mask`,
-    which has one value a cell. `dcrm._intake.build_problem` makes one and checks it.
+    which has one value a cell. `dcrm._intake.arrays.build_problem` makes one and checks it.
 
     Three facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
     back from the device. `has_flux` is False only if no Neumann node carries a flux. `anchored` is

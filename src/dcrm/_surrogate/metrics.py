@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dcrm._problem import per_sample
+from dcrm._core.problem import per_sample
 from dcrm.physics._linear import LinearSystem
 from dcrm.physics._system import System
 

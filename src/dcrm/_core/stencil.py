@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dcrm._grid import halo
+from dcrm._core.grid import halo
 
 NINE_POINTS = tuple(product(range(3), range(3)))
 FIVE_POINTS = ((0, 1), (1, 0), (1, 1), (1, 2), (2, 1))

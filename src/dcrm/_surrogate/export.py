@@ -7,12 +7,12 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from dcrm._atomic import replacing
-from dcrm._errors import InputError
-from dcrm._intake import field_components
-from dcrm._operator import Operator
-from dcrm._problem import NEUMANN, Problem
-from dcrm._support import Support
+from dcrm._core.atomic import replacing
+from dcrm._core.errors import InputError
+from dcrm._core.problem import NEUMANN, Problem
+from dcrm._intake.arrays import field_components
+from dcrm._surrogate.support import Support
+from dcrm.models._operator import Operator
 from dcrm.physics import _BUILT_IN
 
 
@@ -55,7 +55,7 @@ class _Graph(nn.Module):
         return u if self.operator.physics.components > 1 else u[:, 0]
 
 
-def export(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
+def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
     """Write the graph, and return the shape of one sample of each of its inputs."""
     if find_spec("onnx") is None:
         raise InputError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
 
 MAX_NODES = 4097**2
 EDGES: dict[str, Any] = {

@@ -11,11 +11,11 @@ import safetensors.torch
 from torch import Tensor
 
 from dcrm import models, physics
-from dcrm._atomic import replacing
-from dcrm._errors import InputError
-from dcrm._grid import Grid
-from dcrm._operator import Operator
-from dcrm._support import Support
+from dcrm._core.atomic import replacing
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
+from dcrm._surrogate.support import Support
+from dcrm.models._operator import Operator
 
 FILE_NAME = "surrogate.safetensors"
 FORMAT_VERSION = 1

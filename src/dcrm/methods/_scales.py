@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from dcrm._problem import Problem, total
+from dcrm._core.problem import Problem, total
 from dcrm.physics._system import System
 
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dcrm._atomic import replacing
-from dcrm._problem import FREE, Problem
+from dcrm._core.atomic import replacing
+from dcrm._core.problem import FREE, Problem
 from dcrm.physics import Physics
 
 _PANEL = 3.4

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcrm._grid import Grid, pad_axis
-from dcrm._stencil import Stencil
+from dcrm._core.grid import Grid, pad_axis
+from dcrm._core.stencil import Stencil
 
 _COARSEST = 3
 

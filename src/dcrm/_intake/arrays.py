@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._errors import InputError
-from dcrm._grid import Grid, check_node_count
-from dcrm._posedness import check_posed
-from dcrm._problem import DIRICHLET, NEUMANN, Problem
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid, check_node_count
+from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
+from dcrm._intake.posedness import check_posed
 from dcrm.physics import Physics
 
 GRID_KEYS = ("size", "periodic")

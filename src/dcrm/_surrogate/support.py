@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcrm._errors import InputError
-from dcrm._grid import Grid
-from dcrm._problem import FREE, Problem
+from dcrm._core.errors import InputError
+from dcrm._core.grid import Grid
+from dcrm._core.problem import FREE, Problem
 
 _REMEDY = "Train on such problems (case=files), or use model=multigrid, which takes any."
 

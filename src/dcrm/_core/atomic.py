@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dcrm._errors import InputError
+from dcrm._core.errors import InputError
 
 PARTIAL = ".partial"
 

@@ -5,8 +5,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from dcrm._grid import Grid
-from dcrm._stencil import Stencil
+from dcrm._core.grid import Grid
+from dcrm._core.stencil import Stencil
 
 _POINTS = {"gauss": (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5), "corners": (0.0, 1.0)}
 CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))

@@ -1,0 +1,1 @@
+"""Grids, problems and operators, in two or three dimensions, and what every layer shares."""

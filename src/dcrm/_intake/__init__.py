@@ -1,0 +1,1 @@
+"""From arrays to a checked problem, for samplers, files and Python alike."""
