@@ -18,6 +18,7 @@ from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Darcy
 from dcrm.models._operator import Operator
 from dcrm.physics import Poisson
+from dcrm.physics._system import discretise
 
 PHASES = {4: (3, 12), 100: (1, 100)}
 SAMPLES = {85: 36, 256: 8, 1024: 2}
@@ -53,7 +54,7 @@ def one_round(
         OURS: [cost(network_alone(run, compile=True), problem) for run in runs],
         "multigrid UNet, eager": [cost(network_alone(run), problem) for run in runs],
         "classical V-cycle, compiled": [
-            cost(lambda p, control=control: control(Poisson()._system(p)), problem)
+            cost(lambda p, control=control: control(discretise(Poisson(), p)), problem)
             for control in controls
         ],
         "sine-transform CG, compiled": peers.sine_cg_curve(problem, CG_STEPS[contrast]),

@@ -17,6 +17,7 @@ from dcrm._training.app import CONF, resolve
 from dcrm._training.config import validate
 from dcrm._training.job import Job
 from dcrm.optim import Muon
+from dcrm.physics._system import discretise
 
 STEPS = 150
 
@@ -35,7 +36,7 @@ class Interleaved(Callback):
         self.batch = job.data.labelled([job.data.splits["train"][0][:2]])[0].to(
             "cpu", torch.float32
         )
-        system = job.module.operator.physics._system(self.batch)
+        system = discretise(job.module.operator.physics, self.batch)
         self.guess = system.first_guess()
         image = (
             self.network._image(system, self.guess) - self.network.mean
@@ -58,12 +59,12 @@ class Interleaved(Callback):
     def on_train_batch_end(self, *_: object) -> None:
         self.lap("step")
         module, periodic = self.job.module, self.batch.grid.periodic
-        self.descend(self.network(module.operator.physics._system(self.batch)))
+        self.descend(self.network(discretise(module.operator.physics, self.batch)))
         self.lap("bare")
         u = self.network.output(self.network.trunk(self.image, periodic), self.guess, periodic)
         self.descend(u)
         self.lap("layers")
-        system = module.operator.physics._system(self.batch[:])
+        system = discretise(module.operator.physics, self.batch[:])
         module.method._loss(system, u.detach().requires_grad_(), module.scales).mean().backward()
         self.lap("loss")
 

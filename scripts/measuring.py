@@ -17,6 +17,7 @@ from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate.metrics import relative_l2
 from dcrm.cases import Case
+from dcrm.physics._system import discretise
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()
 # The default Darcy model, spelled as benchmark_solvers.py spells it, so that all share one run.
@@ -53,7 +54,7 @@ def unseen(case: Case, count: int, seed: int = _UNSEEN) -> Problem:
 def network_alone(run: RunFolder, *, compile: bool = False) -> Callable[[Problem], Tensor]:
     """From fields to solution, with no error bound and no refinement."""
     operator = dcrm.load(run.path, compile=compile)._operator
-    return torch.no_grad()(lambda problem: operator(operator.physics._system(problem)))
+    return torch.no_grad()(lambda problem: operator(discretise(operator.physics, problem)))
 
 
 def mean_error(u: Tensor, problem: Problem) -> float:

@@ -17,6 +17,7 @@ from dcrm.models import MultigridUNet
 from dcrm.models._compile import compiled
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics, Poisson
+from dcrm.physics._system import discretise
 
 #: Seconds a sample and mean relative L2 error, at each setting of a method.
 Curve = list[tuple[float, float]]
@@ -24,7 +25,7 @@ Curve = list[tuple[float, float]]
 
 def assembled(physics: Physics, problem: Problem) -> tuple[sparse.csc_array, np.ndarray]:
     """The first sample's system. Its assembly is never counted against a peer."""
-    system = physics._system(problem[:1])
+    system = discretise(physics, problem[:1])
     u, unknown = system.first_guess(), problem.unknown[0]
     return system.hessian(u).matrix(unknown), -system.gradient(u)[0, unknown].numpy()
 
@@ -48,7 +49,7 @@ def banded_seconds(physics: Physics, problem: Problem) -> float:
 def chord_seconds(physics: Physics, problem: Problem, tolerance: float) -> float:
     """Newton's method with a single factorisation, stopped once it is within `tolerance`."""
     matrix, _ = assembled(physics, problem)
-    system, unknown = physics._system(problem[:1]), problem.unknown[0]
+    system, unknown = discretise(physics, problem[:1]), problem.unknown[0]
 
     def solve() -> None:
         factors, u = factorise(matrix), system.first_guess()
@@ -121,7 +122,7 @@ def sine_cg_curve(problem: Problem, counts: tuple[int, ...]) -> Curve:
     inverse = min(_sine_inverses(batch), key=lambda f: seconds(lambda: f(probe), 0.1))
 
     def solve(batch: Problem, count: int) -> Tensor:
-        system, unknown = Poisson()._system(batch), batch.unknown.float()
+        system, unknown = discretise(Poisson(), batch), batch.unknown.float()
         u = torch.zeros_like(batch.fields["coefficient"])
         r, p, product = system.load * unknown + u, u.clone(), total(u) + 1
         for _ in range(count):
@@ -142,7 +143,7 @@ class ClassicalCycle(MultigridUNet):
 def classical_cycle(cycles: int, validation: Problem) -> Operator:
     """With the two weights that give the least error on the validation problems."""
     operator = Operator(Poisson(), ClassicalCycle(Poisson(), cycles=cycles)).requires_grad_(False)
-    system = Poisson()._system(validation.to("cpu", torch.float32))
+    system = discretise(Poisson(), validation.to("cpu", torch.float32))
 
     def error(weights: np.ndarray) -> float:
         operator.network.gate_out.bias.copy_(torch.from_numpy(weights))

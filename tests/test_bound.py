@@ -11,6 +11,7 @@ from dcrm._intake.arrays import build_problem
 from dcrm._solvers.bound import Certifier
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.physics import Elasticity, Poisson
+from dcrm.physics._system import discretise
 
 PHYSICS = st.sampled_from([Poisson(), Poisson(), Elasticity(), Elasticity(plane="strain")])
 SIZES = st.sampled_from([1e-5, 1e-2, 0.3, 1, 100, 1e5])
@@ -19,7 +20,7 @@ SIZES = st.sampled_from([1e-5, 1e-2, 0.3, 1, 100, 1e5])
 def trial(physics, seed, contrast, size, tolerance=None):
     """A certified prediction that is off by noise, by a smooth field or by a factor; its error."""
     problem = build_problem(physics, random_fields(seed, physics.components, contrast))
-    system, truth = physics._system(problem), ReferenceSolver(physics)(problem)
+    system, truth = discretise(physics, problem), ReferenceSolver(physics)(problem)
     noise = torch.from_numpy(np.random.default_rng(seed).normal(size=truth.shape))
     fault = [noise, noise.cumsum(2).cumsum(3) / 10, -truth][seed % 3]
     certified = Certifier(physics)(problem, system.constrain(truth + size * fault), tolerance)
@@ -27,7 +28,7 @@ def trial(physics, seed, contrast, size, tolerance=None):
     everything = torch.ones_like(problem.unknown[0])
     errors = []
     for k in range(len(problem)):
-        matrix = physics._system(problem[k : k + 1]).operator.matrix(everything)
+        matrix = discretise(physics, problem[k : k + 1]).operator.matrix(everything)
         error, whole = (certified.solution - truth)[k].numpy().ravel(), truth[k].numpy().ravel()
         errors.append(np.sqrt(error @ matrix @ error / (whole @ matrix @ whole)))
     return certified, np.array(errors)

@@ -8,6 +8,7 @@ from dcrm._core.boundary import edge_types, pad
 from dcrm._core.grid import EDGES
 from dcrm._intake.arrays import build_problem
 from dcrm.physics import Poisson
+from dcrm.physics._system import discretise
 
 # Node (i, j) holds the number ij, as in the figures.
 U = torch.tensor([[10.0 * i + j for j in range(7)] for i in range(7)], dtype=torch.float64)
@@ -48,5 +49,5 @@ def test_periodic_padding_takes_the_far_side():
 def test_the_lift_reproduces_a_sum_of_functions_of_x_and_y():
     x, y = mesh((9, 12))
     u = np.sin(3 * x) + y**3 + x * y
-    guess = Poisson()._system(build_problem(Poisson(), {"boundary": u})).first_guess()
+    guess = discretise(Poisson(), build_problem(Poisson(), {"boundary": u})).first_guess()
     np.testing.assert_allclose(guess[0, 0], u, atol=1e-14)

@@ -15,6 +15,7 @@ from dcrm.methods._scales import Scales
 from dcrm.models import MultigridUNet, PaperUNet, UNet
 from dcrm.models._operator import Operator
 from dcrm.physics import AllenCahn, Elasticity, Poisson
+from dcrm.physics._system import discretise
 
 MODELS = {
     "unet": UNet,
@@ -46,7 +47,7 @@ def test_boundary_values_hold_exactly_for_random_weights(name, physics, seed):
     with torch.no_grad():
         for weight in model.parameters():
             weight.normal_(std=0.1)
-        u = model(physics._system(problem))
+        u = model(discretise(physics, problem))
     fixed = problem.dirichlet.expand_as(u)
     assert torch.equal(u[fixed], problem.boundary[fixed])
     assert (problem.mean(u) * problem.unanchored).abs().max() < 1e-10 * u.abs().max()
@@ -55,7 +56,7 @@ def test_boundary_values_hold_exactly_for_random_weights(name, physics, seed):
 @pytest.mark.parametrize("shape", [(3, 3), (4, 37), (64, 5)])
 @pytest.mark.parametrize("name", ["unet", "multigrid"])
 def test_any_grid_size(name, shape):
-    u = operator(name)(Poisson()._system(plain_problem(shape)))
+    u = operator(name)(discretise(Poisson(), plain_problem(shape)))
     assert u.shape == (3, 1, *shape)
     assert u.isfinite().all()
 
@@ -63,14 +64,14 @@ def test_any_grid_size(name, shape):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_prediction_is_the_same_alone_and_in_a_batch(name):
     model, problem = operator(name), plain_problem((64, 65))
-    model(Poisson()._system(problem))  # moves any running statistics
-    together, alone = (model.eval()(Poisson()._system(p)) for p in (problem, problem[1:2]))
+    model(discretise(Poisson(), problem))  # moves any running statistics
+    together, alone = (model.eval()(discretise(Poisson(), p)) for p in (problem, problem[1:2]))
     torch.testing.assert_close(together[1:2], alone, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_weight_gets_a_gradient(name):
-    model, system = operator(name), Poisson()._system(plain_problem((64, 64)))
+    model, system = operator(name), discretise(Poisson(), plain_problem((64, 64)))
     system.energy(model(system)).sum().backward()
     assert [key for key, w in model.named_parameters() if w.grad is None or not w.grad.any()] == []
 
@@ -81,7 +82,7 @@ def test_the_papers_unet_has_the_shapes_of_table_1():
     shapes = []
     for block in [network.stem, *network.contracting, *network.expanding, network.head]:
         block.register_forward_hook(lambda _, __, output: shapes.append(tuple(output.shape[1:3])))
-    network(Poisson()._system(plain_problem((128, 128)).to("meta", torch.float32)))
+    network(discretise(Poisson(), plain_problem((128, 128)).to("meta", torch.float32)))
     down = [(32, 128), (64, 64), (128, 32), (256, 16), (512, 8), (1024, 4)]
     assert shapes == [*down, (2048, 2), *reversed(down), (1, 128)]
     assert network.stem.in_channels == 2
@@ -92,7 +93,9 @@ def test_the_papers_unet_has_the_shapes_of_table_1():
 def test_the_unet_wraps_round_a_periodic_axis():
     source = np.random.default_rng(0).normal(size=(64, 64))
     pair = np.stack([source, np.roll(source, 32, 0)]) - source.mean()
-    system = Poisson()._system(build_problem(Poisson(), {"source": pair, "periodic": (True, True)}))
+    system = discretise(
+        Poisson(), build_problem(Poisson(), {"source": pair, "periodic": (True, True)})
+    )
     u = operator("unet")(system).detach()
     assert distance(u[0].roll(32, 1), u[1]) < 1e-3
 
@@ -102,7 +105,7 @@ def test_the_unet_wraps_round_a_periodic_axis():
 @settings(max_examples=25)
 def test_coarse_operators_are_galerkin_products(physics, seed):
     problem = build_problem(physics, random_fields(seed, physics.components))
-    fine = physics._system(problem).operator.restricted_to(problem.unknown)
+    fine = discretise(physics, problem).operator.restricted_to(problem.unknown)
     while min(fine.weights.shape[-2:]) > 1:
         transfers, coarse = coarsen(fine, (0, 1))
         v = u = torch.from_numpy(
@@ -122,7 +125,7 @@ def test_multigrid_converges_at_a_rate_that_the_grid_does_not_spoil(shape):
     (problem,) = Darcy(resolution=shape)._draw(1, np.random.default_rng(0))
     torch.manual_seed(0)
     with torch.no_grad():
-        u = Operator(Poisson(), MultigridUNet(Poisson(), cycles=8))(Poisson()._system(problem))
+        u = Operator(Poisson(), MultigridUNet(Poisson(), cycles=8))(discretise(Poisson(), problem))
     assert distance(u, ReferenceSolver(Poisson())(problem)) < 1e-3
 
 
@@ -132,7 +135,7 @@ def test_multigrid_bends_a_cantilever_on_odd_and_even_grids(nodes):
     torch.manual_seed(0)
     model = Operator(Elasticity(), MultigridUNet(Elasticity(), cycles=12, bottom=24))
     with torch.no_grad():
-        u = model(Elasticity()._system(problem))
+        u = model(discretise(Elasticity(), problem))
     assert distance(u, ReferenceSolver(Elasticity())(problem)) < 0.01
 
 
@@ -140,7 +143,7 @@ def test_multigrid_bends_a_cantilever_on_odd_and_even_grids(nodes):
 @pytest.mark.parametrize("name", ["unet", "multigrid"])
 def test_under_autocast_the_output_stays_float32(name, half):
     model, types = operator(name), []
-    system = Poisson()._system(plain_problem((33, 47)).to("cpu", torch.float32))
+    system = discretise(Poisson(), plain_problem((33, 47)).to("cpu", torch.float32))
     for module in model.modules():
         module.register_forward_hook(
             lambda m, _, output: types.append((type(m).__name__, output.dtype))
@@ -160,7 +163,7 @@ def test_tensors_follow_the_device(name, physics, method):
     fields["solution"] = fields["source"]
     if physics.state:
         fields["previous"], _ = fields.pop("source"), fields.pop("coefficient")
-    system = physics._system(build_problem(physics, fields).to("meta", torch.float32))
+    system = discretise(physics, build_problem(physics, fields).to("meta", torch.float32))
     model = Operator(
         physics,
         UNet(physics, widths=(4, 4))

@@ -15,7 +15,7 @@ import dcrm.cases
 from dcrm._core.boundary import edge_types
 from dcrm._intake.arrays import build_problem
 from dcrm.physics import AllenCahn, Elasticity, Poisson
-from dcrm.physics._system import System
+from dcrm.physics._system import System, discretise
 
 SHAPE, SIZE = (13, 9), (2.0, 1.0)
 CORNERS = (np.array([[0.0, 1, 1, 0], [0, 0, 1, 1]]), np.full(4, 0.25))
@@ -120,8 +120,8 @@ def test_patch_test_with_a_linear_displacement_on_the_edge():
 
 def test_rigid_motions_and_no_others_cost_nothing():
     modulus = np.random.default_rng(0).uniform(1, 10, SHAPE)
-    system = Elasticity()._system(
-        build_problem(Elasticity(), {"coefficient": modulus, "size": SIZE})
+    system = discretise(
+        Elasticity(), build_problem(Elasticity(), {"coefficient": modulus, "size": SIZE})
     )
     motion = torch.from_numpy(np.stack([1 - 0.5 * Y, 2 + 0.5 * X]))[None]
     assert abs(float(system.energy(motion))) < 1e-12
@@ -148,7 +148,7 @@ def test_closed_forms_equal_autograd_of_the_density(physics, seed):
     if physics.state:
         fields["previous"] = fields.pop("source") * 0.1 + 0 * fields.pop("coefficient")[:, None]
     problem = build_problem(physics, fields)
-    fast, generic = physics._system(problem), System(physics, problem)
+    fast, generic = discretise(physics, problem), System(physics, problem)
     u = torch.from_numpy(np.random.default_rng(seed).normal(size=problem.boundary.shape))
     torch.testing.assert_close(fast.energy(u), generic.energy(u))
     torch.testing.assert_close(fast.gradient(u), generic.gradient(u))

@@ -17,6 +17,7 @@ from dcrm._solvers import direct
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Parametric
 from dcrm.physics import Poisson
+from dcrm.physics._system import discretise
 
 SIZE = (1.5, 0.8)
 ENDS = [*itertools.product(["dirichlet", "neumann"], repeat=2), ("periodic", "periodic")]
@@ -91,7 +92,7 @@ def test_the_solution_minimises_the_energy_and_zeroes_the_residual(seed):
     if seed % 2:
         fields["coefficient"] = 2.5  # takes the padded filter and, where it applies, the transform
     problem = build_problem(Poisson(), fields)
-    system, u = Poisson()._system(problem), ReferenceSolver(Poisson())(problem)
+    system, u = discretise(Poisson(), problem), ReferenceSolver(Poisson())(problem)
     assert system.residual(u).abs().max() < 1e-9 * system.residual(system.first_guess()).abs().max()
     nudge = 1e-3 * torch.from_numpy(np.random.default_rng(seed).normal(size=u.shape))
     for sign in (1, -1):

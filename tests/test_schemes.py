@@ -14,11 +14,12 @@ from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Parametric
 from dcrm.methods import Energy
 from dcrm.physics import Poisson
+from dcrm.physics._system import discretise
 
 
 def minimiser(method, problem):
     """Every scheme couples nodes at most two apart, so 25 probes give its matrix."""
-    system, unknown = Poisson()._system(problem), problem.unknown[0, 0].numpy()
+    system, unknown = discretise(Poisson(), problem), problem.unknown[0, 0].numpy()
 
     def gradient(u):
         u = u.clone().requires_grad_()

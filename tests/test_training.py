@@ -18,6 +18,7 @@ from dcrm._training.data import ProblemData
 from dcrm._training.job import Job
 from dcrm._training.module import SurrogateModule
 from dcrm.cases import Darcy, Files, Parametric
+from dcrm.physics._system import discretise
 
 METHODS = ["dcrm", "cpinn", "data"]
 SHORT = ["trainer.max_steps=4", "trainer.val_check_interval=2"]
@@ -274,5 +275,6 @@ def test_balancing_makes_an_all_neumann_case_solvable(tmp_path):
     (problem,) = fresh.data.labelled(fresh.data.splits["test"])
     assert problem.mean(problem.labels).abs().max() < 1e-12
     assert (
-        fresh.module.operator.physics._system(problem).residual(problem.labels).abs().max() < 1e-9
+        discretise(fresh.module.operator.physics, problem).residual(problem.labels).abs().max()
+        < 1e-9
     )

@@ -23,7 +23,7 @@ def edge_types(shape: tuple[int, ...], conditions: Mapping[str, str]) -> np.ndar
 
 def exposed_faces(problem: Problem, normal: int) -> Tensor:
     """Which grid edges with their normal along an axis have an active cell on just one side."""
-    return problem.grid._spread(problem.cells, problem.cells, normal) == 1
+    return problem.grid.spread(problem.cells, problem.cells, normal) == 1
 
 
 def face_fluxes(problem: Problem, normal: int) -> tuple[Tensor, Tensor]:
@@ -35,12 +35,12 @@ def face_fluxes(problem: Problem, normal: int) -> tuple[Tensor, Tensor]:
     grid, along = problem.grid, 1 - normal
     types = problem.fields["boundary_type"]
     held = (types != FREE).to(problem.boundary.dtype)
-    low, high = grid._ends(held, normal)
+    low, high = grid.ends(held, normal)
     across = exposed_faces(problem, along)
-    claimed = grid._spread(across * high, across * low, normal) > 0
+    claimed = grid.spread(across * high, across * low, normal) > 0
 
-    flux = grid._ends(torch.where(types == NEUMANN, problem.boundary, 0.0), along)
-    kind, taken = grid._ends(types, along), grid._ends(claimed, along)
+    flux = grid.ends(torch.where(types == NEUMANN, problem.boundary, 0.0), along)
+    kind, taken = grid.ends(types, along), grid.ends(claimed, along)
     exposed = exposed_faces(problem, normal)
 
     def at(end: int) -> Tensor:
@@ -59,7 +59,7 @@ def flux_load(problem: Problem, normal: int, *, lumped: bool = True) -> Tensor:
     low, high = face_fluxes(problem, normal)
     own = 1 / 2 if lumped else 1 / 3
     other = 1 / 2 - own
-    load = problem.grid._spread(own * low + other * high, other * low + own * high, 1 - normal)
+    load = problem.grid.spread(own * low + other * high, other * low + own * high, 1 - normal)
     return load * problem.grid.spacing[1 - normal]
 
 

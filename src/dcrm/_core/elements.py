@@ -25,7 +25,7 @@ def basis(rule: str, spacing: tuple[float, float]) -> list[list[list[float]]]:
 
 def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
     """(N, components, nx, ny) at the nodes to (components, 4, N, cx, cy) at the points."""
-    corners = torch.stack(grid._corners(values))
+    corners = torch.stack(grid.corners(values))
     if rule == "corners":
         return corners.permute(2, 0, 1, 3, 4)
     shapes = values.new_tensor(basis(rule, grid.spacing)[0])
@@ -34,7 +34,7 @@ def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
 
 def gradient_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
     """(N, components, nx, ny) at the nodes to (components, 2, 4, N, cx, cy) at the points."""
-    first, *others = grid._corners(values)
+    first, *others = grid.corners(values)
     # Differences come first, so that a large common value costs no digits.
     steps = torch.stack(others) - first
     slopes = values.new_tensor(basis(rule, grid.spacing)[1:])[..., 1:]
@@ -50,7 +50,7 @@ def assemble(matrices: Tensor, grid: Grid) -> Stencil:
     """Sum cell matrices, (corner, corner, N, components, components, cx, cy)."""
     weights = matrices.new_zeros(3, 3, *matrices.shape[2:5], *grid.shape)
     for row in range(4):
-        at_node = grid._to_corner(matrices[row], row)
+        at_node = grid.to_corner(matrices[row], row)
         for column in range(4):
             weights[offset(row, column)] += at_node[column]
     return Stencil(weights, grid.periodic)

@@ -104,32 +104,32 @@ class Grid:
             edge[:, [0, -1]] = True
         return edge
 
-    def _ends(self, values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    def ends(self, values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """Nodal values at the low and the high end of each interval along an axis."""
         if self.periodic[axis]:
             return values, values.roll(-1, axis - 2)
         count = self.cells[axis]
         return values.narrow(axis - 2, 0, count), values.narrow(axis - 2, 1, count)
 
-    def _to_end(self, values: Tensor, axis: int, high: int) -> Tensor:
+    def to_end(self, values: Tensor, axis: int, high: int) -> Tensor:
         """Move values held by intervals to their low (0) or high (1) end nodes."""
         if self.periodic[axis]:
             return values.roll(high, axis - 2)
         return pad_axis(values, axis, high, 1 - high)
 
-    def _spread(self, low: Tensor, high: Tensor, axis: int) -> Tensor:
-        """Add values held by intervals onto their end nodes: the transpose of `_ends`."""
-        return self._to_end(low, axis, 0) + self._to_end(high, axis, 1)
+    def spread(self, low: Tensor, high: Tensor, axis: int) -> Tensor:
+        """Add values held by intervals onto their end nodes: the transpose of `ends`."""
+        return self.to_end(low, axis, 0) + self.to_end(high, axis, 1)
 
-    def _corners(self, values: Tensor) -> list[Tensor]:
+    def corners(self, values: Tensor) -> list[Tensor]:
         """Nodal values at each cell's corners, in the order (0, 0), (0, 1), (1, 0), (1, 1)."""
-        return [corner for side in self._ends(values, 0) for corner in self._ends(side, 1)]
+        return [corner for side in self.ends(values, 0) for corner in self.ends(side, 1)]
 
-    def _to_corner(self, values: Tensor, corner: int) -> Tensor:
+    def to_corner(self, values: Tensor, corner: int) -> Tensor:
         """Move values held by cells to one of their corner nodes."""
-        return self._to_end(self._to_end(values, 0, corner // 2), 1, corner % 2)
+        return self.to_end(self.to_end(values, 0, corner // 2), 1, corner % 2)
 
-    def _around(self, values: Tensor) -> Tensor:
+    def around(self, values: Tensor) -> Tensor:
         """The sum, at each node, of values held by the cells that touch it."""
-        along = self._spread(values, values, 0)
-        return self._spread(along, along, 1)
+        along = self.spread(values, values, 0)
+        return self.spread(along, along, 1)

@@ -117,7 +117,7 @@ class Problem:
     def areas(self) -> Tensor:
         """The area that each node stands for: the trapezoid rule's weights."""
         hx, hy = self.grid.spacing
-        return self.grid._around(self.cells) * (hx * hy / 4)
+        return self.grid.around(self.cells) * (hx * hy / 4)
 
     @cached_property
     def active(self) -> Tensor:
@@ -142,6 +142,11 @@ class Problem:
     def prescribed(self) -> Tensor:
         """The boundary values on Dirichlet nodes, and zero elsewhere."""
         return torch.where(self.dirichlet, self.boundary, 0.0)
+
+    def level(self) -> Tensor:
+        """The mean Dirichlet value of each component, or zero where there is none."""
+        count = total(self.dirichlet.to(self.boundary.dtype))
+        return total(self.prescribed) / count.clamp(min=1)
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over the domain, (N, components, 1, 1)."""

@@ -10,7 +10,6 @@ from dcrm._files.conversions import cells_to_nodes
 from dcrm._files.options import option
 from dcrm._intake.arrays import build_problem
 from dcrm._solvers.reference import ReferenceSolver
-from dcrm.methods._scales import level
 from dcrm.physics import Physics
 
 _SAMPLES = 3
@@ -21,7 +20,7 @@ _TOLERANCE = 0.02
 def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
     """Relative L2 with the boundary's level taken out, which would otherwise hide everything."""
     labels = problem.unanchored * -problem.mean(labels) + labels
-    size = ((labels - level(problem)) * problem.active).norm()
+    size = ((labels - problem.level()) * problem.active).norm()
     return float(
         ((u - labels) * problem.active).norm() / size.clamp(min=1e-12 * labels.norm() + 1e-300)
     )
@@ -75,7 +74,7 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
         names = [*solver.physics.inputs, "boundary"]
         arrays = {k: cells_to_nodes(k, problem.fields[k].numpy(), grid.periodic) for k in names}
         nodal = build_problem(solver.physics, arrays | {"size": grid.size})
-        centres = torch.stack(nodal.grid._corners(solver(nodal))).mean(0)
+        centres = torch.stack(nodal.grid.corners(solver(nodal))).mean(0)
         yield (
             _mismatch(problem, centres, labels),
             f"values are cell-centred; use {option('cell_centred')}",

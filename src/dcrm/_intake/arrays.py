@@ -212,7 +212,7 @@ def _boundary_types(types: Tensor, physics: Physics, first: int) -> Tensor:
 def _cell_mask(mask: Tensor, grid: Grid, first: int) -> Tensor:
     _require((mask == 0) | (mask == 1), mask, "mask", "must be 0 or 1", first)
     if mask.shape[2:] == grid.shape != grid.cells:
-        mask = torch.stack(grid._corners(mask)).amin(0)
+        mask = torch.stack(grid.corners(mask)).amin(0)
     if mask.shape[2:] != grid.cells:
         raise InputError(
             f"mask is {mask.shape[2]} x {mask.shape[3]}. It must have one value a cell, "

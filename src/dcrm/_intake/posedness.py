@@ -9,6 +9,7 @@ from dcrm._core.errors import InputError
 from dcrm._core.grid import Grid
 from dcrm._core.problem import NEUMANN, Problem, total
 from dcrm.physics import Physics
+from dcrm.physics._system import discretise
 
 
 def check_posed(physics: Physics, problem: Problem, first: int = 0) -> None:
@@ -30,7 +31,7 @@ def _check_boundary(problem: Problem, first: int) -> None:
         sample = first + int(empty.nonzero()[0, 0])
         raise InputError(f"mask leaves no cell in sample {sample}. It is 1 inside the domain.")
     inside = (problem.fields["boundary_type"] == NEUMANN) & (
-        problem.grid._around(problem.cells) == 4
+        problem.grid.around(problem.cells) == 4
     )
     if inside.any():
         sample, _, i, j = inside.nonzero()[0].tolist()
@@ -56,7 +57,7 @@ def _check_held(problem: Problem, modes: Tensor, sample: int) -> None:
     if len(pieces) == 1 and len(modes) == modes.shape[1]:
         return  # only the level can be free, and the mean fixes that
     for piece in pieces:
-        held = modes[:, problem.dirichlet[0] & (problem.grid._around(piece) > 0)]
+        held = modes[:, problem.dirichlet[0] & (problem.grid.around(piece) > 0)]
         if held.shape[1] == 0 or torch.linalg.matrix_rank(held) < len(modes):
             i, j = piece.nonzero()[0].tolist()
             raise InputError(
@@ -68,7 +69,7 @@ def _check_held(problem: Problem, modes: Tensor, sample: int) -> None:
 
 def _check_balance(physics: Physics, problem: Problem, first: int) -> None:
     """With no Dirichlet node, the loads must cancel, up to the quadrature's second-order error."""
-    load = physics._system(problem).applied_load()
+    load = discretise(physics, problem).applied_load()
     tolerance = min(0.05, max(1e-4, 4 / min(problem.grid.cells) ** 2))
     net = total(load)
     unbalanced = problem.unanchored & (net.abs() > tolerance * total(load.abs()))

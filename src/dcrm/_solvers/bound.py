@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dcrm._core.problem import Problem, per_sample
 from dcrm._solvers.direct import InverseCache
-from dcrm.physics._linear import LinearPhysics
+from dcrm.physics._linear import LinearPhysics, discretise_linear
 
 MAX_ITERATIONS = 2000
 # Once a field's error is under this share of its norm, that norm is a sharp stand-in for the
@@ -37,9 +37,9 @@ class _ConjugateGradients:
         a = problem.fields["coefficient"]
         unit = problem.with_fields(coefficient=torch.ones_like(a[:1]))
         unit.uniform = "mask" not in problem.fields
-        self.system = physics._system(problem)
-        self._dual = physics._system(problem.with_fields(coefficient=1 / a))
-        self._inverse = inverses(physics._system(unit))
+        self.system = discretise_linear(physics, problem)
+        self._dual = discretise_linear(physics, problem.with_fields(coefficient=1 / a))
+        self._inverse = inverses(discretise_linear(physics, unit))
         self._direction = torch.zeros_like(u)
         self._previous = torch.ones_like(per_sample(u))
         self._visit(u)

@@ -8,8 +8,8 @@ from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem
 from dcrm._solvers.direct import OPERATOR_FIELDS, InverseCache, solved_for, sparse_inverse
 from dcrm.physics import Physics
-from dcrm.physics._linear import LinearPhysics, LinearSystem
-from dcrm.physics._system import System
+from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
+from dcrm.physics._system import System, discretise
 
 _NEWTON_STEPS = 200
 
@@ -29,11 +29,13 @@ class ReferenceSolver:
         for batch in problem.batches():
             if isinstance(self.physics, LinearPhysics):
                 parts = [
-                    self._linear(self.physics._system(group))
+                    self._linear(discretise_linear(self.physics, group))
                     for group in batch.groups(*OPERATOR_FIELDS)
                 ]
             else:
-                parts = [newton(self.physics._system(batch[k : k + 1])) for k in range(len(batch))]
+                parts = [
+                    newton(discretise(self.physics, batch[k : k + 1])) for k in range(len(batch))
+                ]
             solutions[done : done + len(batch)] = torch.cat(parts)
             done += len(batch)
         return solutions

@@ -14,6 +14,7 @@ from dcrm._intake.arrays import field_components
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 from dcrm.physics import _BUILT_IN
+from dcrm.physics._system import discretise
 
 
 class _Graph(nn.Module):
@@ -51,7 +52,7 @@ class _Graph(nn.Module):
         problem = Problem(
             self.grid, self.fixed | given, has_flux=self.has_flux, uniform=self.uniform
         )
-        u = self.operator(self.operator.physics._system(problem))
+        u = self.operator(discretise(self.operator.physics, problem))
         return u if self.operator.physics.components > 1 else u[:, 0]
 
 

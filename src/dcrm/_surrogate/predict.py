@@ -19,6 +19,7 @@ from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics
+from dcrm.physics._system import discretise
 
 LARGE_BOUND = 0.1
 LARGE_RESIDUAL = 0.1
@@ -80,7 +81,7 @@ class Surrogate:
         return roll_out(self.physics, problem, steps, lambda p: self._step(p, tolerance))
 
     def _step(self, problem: Problem, tolerance: float | None) -> Outputs:
-        system = self.physics._system(problem)
+        system = discretise(self.physics, problem)
         u = self._operator(system)
         if not u.isfinite().all():
             raise InputError(

@@ -23,6 +23,7 @@ from dcrm.methods._losses import Method
 from dcrm.methods._scales import Scales, estimate_scales
 from dcrm.models._base import Network
 from dcrm.models._operator import Operator
+from dcrm.physics._system import discretise
 
 _CALIBRATION_SAMPLES = 64
 
@@ -83,7 +84,7 @@ class Job:
 def _calibrate(operator: Operator, data: ProblemData) -> Scales:
     """From the training inputs alone, so that every method starts from the same function."""
     samples = head(data.splits["train"], _CALIBRATION_SAMPLES)
-    scales = estimate_scales([operator.physics._system(problem) for problem in samples])
+    scales = estimate_scales([discretise(operator.physics, problem) for problem in samples])
     operator.network.calibrate([operator.centred(p)[0] for p in samples], scales.solution)
     return scales
 

@@ -17,6 +17,7 @@ from dcrm.methods._losses import Method
 from dcrm.methods._scales import Scales
 from dcrm.models._base import full_precision
 from dcrm.models._operator import Operator
+from dcrm.physics._system import discretise
 
 _EVALUATION_NODES = 2**17
 
@@ -67,7 +68,7 @@ class SurrogateModule(LightningModule):
         self._seeded = False
 
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
-        system = self.operator.physics._system(batch)
+        system = discretise(self.operator.physics, batch)
         u = self.operator(system)
         with full_precision(u):
             loss = self.method._loss(system, u, self.scales).mean()
@@ -85,16 +86,16 @@ class SurrogateModule(LightningModule):
     def infer(self, problem: Problem) -> Tensor:
         """What the saved surrogate would predict: no dropout and no autocast."""
         was_training = self.operator.training
-        u = self.operator.eval()(self.operator.physics._system(problem))
+        u = self.operator.eval()(discretise(self.operator.physics, problem))
         self.operator.train(was_training)
         return u
 
     def objective(self, batch: Problem) -> Scores:
-        system = self.operator.physics._system(batch)
+        system = discretise(self.operator.physics, batch)
         return {"objective": self.method._loss(system, self.infer(batch), self.scales)}
 
     def errors(self, batch: Problem) -> Scores:
-        return errors(self.operator.physics._system(batch), self.infer(batch))
+        return errors(discretise(self.operator.physics, batch), self.infer(batch))
 
     def average(
         self, measure: Callable[[Problem], Scores], problems: Sequence[Problem]

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import ndimage
-from torch import Tensor
 
-from dcrm._core.problem import Problem, total
+from dcrm._core.problem import total
 from dcrm.physics._system import System
 
 
@@ -19,12 +18,6 @@ class Scales:
     residual: float
     #: The labels' standard deviation, where the method reads labels.
     labels: float = 1.0
-
-
-def level(problem: Problem) -> Tensor:
-    """The mean Dirichlet value of each component, or zero where there is none."""
-    count = total(problem.dirichlet.to(problem.boundary.dtype))
-    return total(problem.prescribed) / count.clamp(min=1)
 
 
 def estimate_scales(systems: Sequence[System]) -> Scales:
@@ -55,6 +48,6 @@ def _one(system: System) -> tuple[float, float, float]:
 
     stepping = system.physics.state is not None
     load = (system.gradient(guess) if stepping else system.applied_load()) * problem.unknown
-    spread = torch.where(problem.dirichlet, problem.boundary - level(problem), 0.0).abs()
+    spread = torch.where(problem.dirichlet, problem.boundary - problem.level(), 0.0).abs()
     forced = float(total(load.abs()).mean()) / area / stiffness
     return forced + float(spread.amax((2, 3)).mean()) / 4, stiffness, area

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from dcrm._core.problem import Problem
-from dcrm.methods._scales import level
 from dcrm.models._base import Network, full_precision
 from dcrm.physics import Physics
-from dcrm.physics._system import System
+from dcrm.physics._system import System, discretise
 
 
 class Operator(nn.Module):
@@ -28,10 +27,10 @@ class Operator(nn.Module):
         """
         offset: Tensor | float = 0.0
         if self.physics.shift_invariant:
-            offset = level(problem)
+            offset = problem.level()
             shifted = torch.where(problem.dirichlet, problem.boundary - offset, problem.boundary)
             problem = problem.with_fields(boundary=shifted)
-        return self.physics._system(problem.to(self.weight.device, self.weight.dtype)), offset
+        return discretise(self.physics, problem.to(self.weight.device, self.weight.dtype)), offset
 
     def forward(self, system: System) -> Tensor:
         """Solutions that meet the boundary values exactly, on the problem's device and type."""

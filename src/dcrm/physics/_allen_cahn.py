@@ -15,7 +15,7 @@ from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field, Physics
 from dcrm.physics._poisson import FivePoint, Poisson
-from dcrm.physics._system import System
+from dcrm.physics._system import System, discretise
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -37,21 +37,19 @@ class AllenCahn(Physics):
         free = self.epsilon**2 / 2 * (grad**2).sum((0, 1)) + (u[0] ** 2 - 1) ** 2 / 4
         return free + (u[0] - fields["previous"][0]) ** 2 / (2 * self.tau)
 
-    def _system(self, problem: Problem) -> System:
-        return _Step(self, problem)
-
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return {"free_energy": self._system(problem.with_fields(previous=u)).energy(u)}
+        return {"free_energy": discretise(self, problem.with_fields(previous=u)).energy(u)}
 
 
+@discretise.register(AllenCahn)
 class _Step(System):
     physics: AllenCahn
 
     @cached_property
     def _diffusion(self) -> FivePoint:
         one = self.problem.boundary.new_ones(1, 1, *self.grid.shape)
-        return Poisson()._system(
-            self.problem.with_fields(coefficient=one * self.physics.epsilon**2)
+        return FivePoint(
+            Poisson(), self.problem.with_fields(coefficient=one * self.physics.epsilon**2)
         )
 
     def energy(self, u: Tensor) -> Tensor:

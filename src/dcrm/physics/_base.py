@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dcrm._core.grid import Grid
 from dcrm._core.problem import Problem
-from dcrm.physics._system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +53,6 @@ class Physics:
         alone, and be twice differentiable.
         """
         raise NotImplementedError
-
-    def _system(self, problem: Problem) -> System:
-        return System(self, problem)
 
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
         """Further outputs, each (N,) or (N, components, nx, ny)."""

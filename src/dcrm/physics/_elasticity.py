@@ -18,6 +18,7 @@ from dcrm._core.problem import Problem
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field
 from dcrm.physics._linear import LinearPhysics, LinearSystem
+from dcrm.physics._system import discretise
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -62,9 +63,9 @@ class Elasticity(LinearPhysics):
         """Stress (xx, yy, xy) at the cell centres, averaged onto the nodes, and von Mises'."""
         grid = problem.grid
         grad = elements.gradient_at_points(u, grid, "corners").mean(2)
-        modulus = torch.stack(grid._corners(problem.fields["coefficient"][:, 0])).mean(0)
+        modulus = torch.stack(grid.corners(problem.fields["coefficient"][:, 0])).mean(0)
         in_cells = torch.stack(self._stress(grad, modulus), 1) * problem.cells
-        stress = grid._around(in_cells) / grid._around(problem.cells).clamp(min=1)
+        stress = grid.around(in_cells) / grid.around(problem.cells).clamp(min=1)
         xx, yy, xy = stress.split(1, 1)
         zz = self.poisson_ratio * (xx + yy) * (self.plane == "strain")
         von_mises = (((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2 + 3 * xy**2).sqrt()
@@ -76,9 +77,6 @@ class Elasticity(LinearPhysics):
             return translations
         x, y = grid.coordinates()
         return torch.cat([translations, torch.stack([-y, x])[None] / max(grid.size)])
-
-    def _system(self, problem: Problem) -> "_Bilinear":
-        return _Bilinear(self, problem)
 
 
 @lru_cache(maxsize=64)
@@ -95,13 +93,14 @@ def _stiffness_table(lame: tuple[float, float], spacing: tuple[float, float]) ->
     return (table.reshape(36, 16) * (spacing[0] * spacing[1] / 4)).tolist()
 
 
+@discretise.register(Elasticity)
 class _Bilinear(LinearSystem):
     physics: Elasticity
 
     def _operator(self) -> Stencil:
         grid, modulus = self.grid, self.problem.fields["coefficient"]
-        in_cells = torch.cat(grid._corners(modulus), 1) * self.problem.cells
-        around = torch.cat([grid._to_corner(in_cells, corner) for corner in range(4)], 1)
+        in_cells = torch.cat(grid.corners(modulus), 1) * self.problem.cells
+        around = torch.cat([grid.to_corner(in_cells, corner) for corner in range(4)], 1)
         table = modulus.new_tensor(_stiffness_table(self.physics._lame, grid.spacing))
         weights = (table @ around.flatten(2)).reshape(-1, 3, 3, 2, 2, *grid.shape)
         return Stencil(weights.permute(1, 2, 0, 3, 4, 5, 6), grid.periodic)
@@ -113,8 +112,8 @@ class _Bilinear(LinearSystem):
         grid = self.grid
         cells = self.problem.cells * (grid.spacing[0] * grid.spacing[1] / 36)
         west, east = (
-            grid._spread(low * cells, high * cells, 1)
-            for side in mass(*grid._ends(self.problem.fields["source"], 0))
-            for low, high in [mass(*grid._ends(side, 1))]
+            grid.spread(low * cells, high * cells, 1)
+            for side in mass(*grid.ends(self.problem.fields["source"], 0))
+            for low, high in [mass(*grid.ends(side, 1))]
         )
-        return grid._spread(west, east, 0)
+        return grid.spread(west, east, 0)

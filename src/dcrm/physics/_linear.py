@@ -7,7 +7,7 @@ from torch import Tensor
 from dcrm._core.problem import Problem, per_sample, total
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
-from dcrm.physics._system import System
+from dcrm.physics._system import System, discretise
 
 
 class LinearSystem(System):
@@ -49,10 +49,13 @@ class LinearSystem(System):
         return self.operator
 
 
+def discretise_linear(physics: Physics, problem: Problem) -> LinearSystem:
+    system = discretise(physics, problem)
+    assert isinstance(system, LinearSystem)
+    return system
+
+
 class LinearPhysics(Physics):
     """A physics with a `LinearSystem`. These are the ones that have an error bound."""
 
     shift_invariant = True
-
-    def _system(self, problem: Problem) -> LinearSystem:
-        raise NotImplementedError

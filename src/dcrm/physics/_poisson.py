@@ -11,9 +11,10 @@ from torch.nn import functional
 
 from dcrm._core.boundary import pad
 from dcrm._core.options import STRICT
-from dcrm._core.problem import Problem, per_sample
+from dcrm._core.problem import per_sample
 from dcrm._core.stencil import FIVE_POINTS, Stencil
 from dcrm.physics._linear import LinearPhysics, LinearSystem
+from dcrm.physics._system import discretise
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -29,10 +30,8 @@ class Poisson(LinearPhysics):
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         return fields["coefficient"][0] / 2 * (grad**2).sum((0, 1)) - fields["source"][0] * u[0]
 
-    def _system(self, problem: Problem) -> "FivePoint":
-        return FivePoint(self, problem)
 
-
+@discretise.register(Poisson)
 class FivePoint(LinearSystem):
     @cached_property
     def conductances(self) -> list[Tensor]:
@@ -40,15 +39,13 @@ class FivePoint(LinearSystem):
         grid, cells = self.grid, self.problem.cells
         conductances = []
         for axis in (0, 1):
-            low, high = grid._ends(self.problem.fields["coefficient"], axis)
+            low, high = grid.ends(self.problem.fields["coefficient"], axis)
             aspect = grid.spacing[1 - axis] / grid.spacing[axis]
-            conductances.append(
-                (low + high) * (grid._spread(cells, cells, 1 - axis) * (aspect / 4))
-            )
+            conductances.append((low + high) * (grid.spread(cells, cells, 1 - axis) * (aspect / 4)))
         return conductances
 
     def norm_squared(self, u: Tensor) -> Tensor:
-        (west, east), (south, north) = self.grid._ends(u, 0), self.grid._ends(u, 1)
+        (west, east), (south, north) = self.grid.ends(u, 0), self.grid.ends(u, 1)
         along_x, along_y = self.conductances
         return per_sample(along_x * (east - west) ** 2) + per_sample(along_y * (north - south) ** 2)
 
@@ -64,7 +61,7 @@ class FivePoint(LinearSystem):
 
     def _operator(self) -> Stencil:
         east, west, north, south = (
-            self.grid._to_end(coupling, axis, end)
+            self.grid.to_end(coupling, axis, end)
             for axis, coupling in enumerate(-conductance for conductance in self.conductances)
             for end in (0, 1)
         )

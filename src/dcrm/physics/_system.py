@@ -1,7 +1,6 @@
 """A physics on a batch of problems: its discrete energy and what follows from it."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, singledispatch
 
 import torch
 from torch import Tensor
@@ -11,9 +10,7 @@ from dcrm._core.boundary import flux_load, transfinite
 from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
-
-if TYPE_CHECKING:
-    from dcrm.physics._base import Physics
+from dcrm.physics._base import Physics
 
 
 class System:
@@ -22,7 +19,7 @@ class System:
     The built-in physics override parts of it with closed forms, for speed alone.
     """
 
-    def __init__(self, physics: "Physics", problem: Problem) -> None:
+    def __init__(self, physics: Physics, problem: Problem) -> None:
         self.physics = physics
         self.problem = problem
         self.grid = problem.grid
@@ -119,3 +116,9 @@ class System:
     def _weights(self) -> Tensor:
         hx, hy = self.grid.spacing
         return self.problem.cells[:, 0] * (hx * hy / 4)
+
+
+@singledispatch
+def discretise(physics: Physics, problem: Problem) -> System:
+    """The system of a physics on a problem. Built-in physics register their closed forms."""
+    return System(physics, problem)
