@@ -105,7 +105,6 @@ _compiled_cg_step = compiled(_cg_step)
 def _sine_inverses(problem: Problem) -> list[Callable[[Tensor], Tensor]]:
     """The same preconditioner by FFT, and by dense products, which are faster on small grids."""
     unit = problem.with_fields(coefficient=torch.ones_like(problem.boundary[:1]))
-    unit.uniform = True
     n = problem.grid.shape[0]
     angles = torch.arange(n, dtype=torch.float64) * torch.pi / (n - 1)
     sines = torch.outer(angles, torch.arange(n)).sin() * (2 / (n - 1)) ** 0.5

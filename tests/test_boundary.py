@@ -5,7 +5,7 @@ import torch
 from helpers import mesh
 
 from dcrm._core.boundary import edge_types, pad
-from dcrm._core.grid import EDGES
+from dcrm._core.grid import sides
 from dcrm._intake.arrays import build_problem
 from dcrm.physics import Poisson
 from dcrm.physics._system import discretise
@@ -25,7 +25,7 @@ def test_dirichlet_padding_is_a_ring_of_the_boundary_value():
 
 
 def test_neumann_padding_mirrors_and_averages_the_corners():
-    ring = padded(boundary_type=edge_types((7, 7), dict.fromkeys(EDGES, "neumann")))
+    ring = padded(boundary_type=edge_types((7, 7), dict.fromkeys(sides(2), "neumann")))
     assert ring[0, 1:-1].tolist() == [10, 11, 12, 13, 14, 15, 16]
     assert ring[-1, 1:-1].tolist() == [50, 51, 52, 53, 54, 55, 56]
     assert ring[1:-1, 0].tolist() == [1, 11, 21, 31, 41, 51, 61]

@@ -151,7 +151,7 @@ def test_options_map_keys_and_state_size_and_boundary_types():
         ({"source": SOURCE, "Size": (1, 2)}, "Did you mean 'size'?"),
         ({"f": SOURCE, "boundary": SOURCE}, "Found 'f', 'boundary'"),
         ({"solution": SOURCE}, "none of the input fields"),
-        ({"source": SOURCE, "format_version": 2}, "Upgrade dcrm"),
+        ({"source": SOURCE, "format_version": 3}, "Upgrade dcrm"),
         ({"source": SOURCE, "boundary_type": SOURCE}, "must be 0 (free)"),
         ({"source": SOURCE, "boundary_type": 2}, "not on the domain's boundary"),
         ({"source": SOURCE, "size": (1, -1)}, "two positive lengths"),

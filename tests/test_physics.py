@@ -137,7 +137,7 @@ def test_a_body_that_can_move_is_refused():
     cut = np.ones((12, 8))
     cut[5] = 0
     with pytest.raises(dcrm.InputError, match=r"cell \(6, 0\) is free"):
-        dcrm.solve(boundary_type=CANTILEVER, mask=cut)
+        dcrm.solve(source=1, boundary_type=CANTILEVER, mask=cut)
 
 
 @pytest.mark.parametrize("physics", [Poisson(), Elasticity(), AllenCahn(epsilon=0.2)], ids=str)

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import dcrm
 from dcrm._report.run_folder import RunFolder
-from dcrm._solvers.direct import InverseCache
+from dcrm._solvers.inverses import InverseCache
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._training.app import CONF
 from dcrm._training.config import validate

@@ -10,6 +10,7 @@ case:
     epsilon: 0.02
     tau: 0.5
   resolution: 64
+  dim: null  # 3 for volumes
   train_samples: 500
   validation_samples: 32
   test_samples: 200

@@ -1,6 +1,7 @@
 # The paper's case 3: the source and the boundary values vary.
 _target_: dcrm.cases.Parametric
-resolution: 128  # nodes along each axis, or [nx, ny]
+resolution: 128  # nodes along each axis, or [nx, ny], or [nx, ny, nz]
+dim: null  # 3 for volumes
 train_samples: 250
 validation_samples: 32
 test_samples: 1000

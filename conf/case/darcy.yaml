@@ -6,6 +6,7 @@ defaults:
 case:
   _target_: dcrm.cases.Darcy
   resolution: 85
+  dim: null  # 3 for volumes
   train_samples: 1000
   validation_samples: 32
   test_samples: 200

@@ -10,6 +10,7 @@ case:
     plane: stress  # stress or strain
     poisson_ratio: 0.3
   resolution: 65
+  dim: null  # 3 for volumes
   train_samples: 500
   validation_samples: 32
   test_samples: 200

@@ -6,6 +6,7 @@ defaults:
 case:
   _target_: dcrm.cases.Fields
   resolution: 64
+  dim: null  # 3 for volumes
   train_samples: 1000
   validation_samples: 64
   test_samples: 200

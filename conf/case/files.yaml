@@ -11,6 +11,11 @@ read:
   constants: {}
   ignore: []
   holds: null
+  dim: null
+  cells: []
+  materials: {}
+  shape: null
+  dtype: uint8
   size: null
   periodic: null
   edges: {}

@@ -5,6 +5,7 @@ The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.met
 """
 
 from dcrm._core.errors import AccuracyWarning, InputError
+from dcrm._effective.properties import effective
 from dcrm._surrogate.predict import Result, Surrogate, load, solve
 from dcrm.physics import Field, Physics
 
@@ -15,6 +16,7 @@ __all__ = [
     "Physics",
     "Result",
     "Surrogate",
+    "effective",
     "load",
     "solve",
 ]

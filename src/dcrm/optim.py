@@ -31,7 +31,7 @@ class Muon(torch.optim.Optimizer):
                     if weight.grad is not None:
                         alike[weight.shape].append(weight)
                 for shape, weights in alike.items():
-                    update = self._muon if len(shape) == 4 and shape[0] > 2 else self._adam
+                    update = self._muon if len(shape) >= 4 and shape[0] > 2 else self._adam
                     update(weights, group["lr"], group["momentum"])
         return loss
 

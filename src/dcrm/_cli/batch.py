@@ -3,7 +3,7 @@
 import time
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -27,6 +27,12 @@ def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
         raise InputError(f"{path} cannot be written. End its name with {', '.join(suffixes)}.")
 
 
+def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
+    for path in outputs:
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(f"{path} is one of the inputs. Write the output elsewhere.")
+
+
 class BatchJob:
     def __init__(self, options: Namespace, physics: Physics, noun: str) -> None:
         self.options, self.physics, self.noun = options, physics, noun
@@ -34,8 +40,7 @@ class BatchJob:
         if options.picture is not None:
             check_output(options.picture, (".png", ".pdf", ".svg"))
         self.dataset = Dataset(options.inputs, physics, reading_from(options))
-        if options.output.exists() and any(map(options.output.samefile, self.dataset.files)):
-            raise InputError(f"{options.output} is one of the inputs. Write the output elsewhere.")
+        check_outputs_are_new(filter(None, [options.output, options.picture]), self.dataset.files)
         self._numbers: dict[str, list[float]] = defaultdict(list)
 
     def run(self, compute: Callable[[Problem], Outputs]) -> dict[str, np.ndarray]:
@@ -83,4 +88,4 @@ class BatchJob:
                 if values.ndim <= 2:
                     self._numbers[name] += values.tolist()
             progress.update(len(problem))
-            yield to_arrays(outputs)
+            yield to_arrays(outputs, problem.grid.dim)

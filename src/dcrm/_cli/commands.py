@@ -3,12 +3,9 @@
 import dataclasses
 from argparse import Namespace
 
-import yaml
-from pydantic import ValidationError
-
 from dcrm._cli.batch import BatchJob, check_output
-from dcrm._cli.parser import reading_from
-from dcrm._core.errors import InputError, describe
+from dcrm._cli.parser import physics_from, reading_from
+from dcrm._core.errors import InputError
 from dcrm._files.dataset import Dataset
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
@@ -35,17 +32,17 @@ def predict(options: Namespace) -> None:
 
 
 def solve(options: Namespace) -> None:
-    kind = storage.find_physics(options.physics)
-    try:
-        physics = kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
-    except ValidationError as error:
-        raise InputError(f"--parameters {describe(error, '')}") from error
-    except (TypeError, yaml.YAMLError) as error:
-        raise InputError(f"--parameters: {error}") from error
+    physics = physics_from(options)
     check_steps(physics, options.steps)
     solver = ReferenceSolver(physics)
     job = BatchJob(options, physics, "solution")
     job.run(lambda problem: solved(solver, problem, options.steps))
+
+
+def effective(options: Namespace) -> None:
+    from dcrm._cli.effective import run
+
+    run(options)
 
 
 def export(options: Namespace) -> None:
@@ -56,10 +53,11 @@ def export(options: Namespace) -> None:
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)
         problems = [p for _, p in Dataset([options.like], operator.physics, reading)]
+        support.check_dim(problems[0].grid.shape, "nodes")
         if operator.network.general:
-            support = Support.of(problems)
+            support = Support.of(operator.physics, problems)
         else:
-            support.check(problems[0])
+            support.check(operator.physics, problems[0])
     inputs = write_onnx(operator, support, options.output)
     print(f"Wrote {options.output}, for {support.grid}. Its float32 inputs:")
     for name, shape in inputs.items():

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from dcrm._cli import commands
-from dcrm._cli.parser import make_parser
+from dcrm._cli.parser import parse
 from dcrm._core.messages import plain_messages
 
 
@@ -16,5 +16,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
             app.main(arguments[1:])
         else:
-            options = make_parser().parse_args(arguments)
+            options = parse(arguments)
             getattr(commands, options.command)(options)

@@ -2,16 +2,22 @@
 
 import argparse
 import dataclasses
+import re
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+import yaml
 from pydantic import ValidationError
 
 from dcrm._core.errors import InputError, describe
-from dcrm._files.options import Reading
+from dcrm._files.options import Axes, Reading
 from dcrm._files.writers import SUFFIXES
+from dcrm._surrogate import storage
+from dcrm.physics import Physics
+
+_NUMBER = re.compile(r"[-+]?[\d._]+([eE][-+]?\d+)?")
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
@@ -21,23 +27,48 @@ def _pairs(text: str) -> list[tuple[str, str]]:
     return [(name.strip(), value.strip()) for name, _, value in pairs]
 
 
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
 def _add_pairs(add: Callable[..., Any], flag: str, metavar: str, text: str) -> None:
     add(flag, type=_pairs, action="extend", default=[], metavar=metavar, help=text)
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> None:
     add = parser.add_argument_group("reading the inputs").add_argument
     _add_pairs(add, "--keys", "FIELD=KEY", "which key holds a field, as in source=f,coefficient=k")
     _add_pairs(add, "--constants", "FIELD=NUMBER", "a field that is one number everywhere")
     _add_pairs(
-        add, "--edges", "SIDE=TYPE", "left, right, bottom or top: dirichlet, neumann or free"
+        add,
+        "--edges",
+        "SIDE=TYPE",
+        "left, right, bottom, top, back or front: dirichlet, neumann or free",
     )
     add("--ignore", action="append", default=[], metavar="KEY", help="a key to pass over")
     add("--holds", metavar="FIELD", help="the field in a file of one array (default: source)")
-    add("--size", type=float, nargs=2, metavar=("LX", "LY"), help="the rectangle's sides")
-    add("--periodic", choices=["x", "y", "xy", "none"], help="the periodic axes")
+    add("--dim", type=int, choices=[2, 3], help="3 if arrays are volumes (default: 2)")
+    add("--size", type=str.split, metavar="LX LY [LZ]", help="the domain's sides")
+    if periodic:
+        add("--periodic", choices=get_args(Axes), help="the periodic axes")
+    add(
+        "--cells",
+        type=_names,
+        action="extend",
+        default=[],
+        metavar="FIELD",
+        help="inputs that hold one value a cell",
+    )
+    _add_pairs(
+        add,
+        "--materials",
+        "VALUE=PROPERTY",
+        "from an image's values, as in 0=1,1-255=0; or VALUE=MODULUS:RATIO",
+    )
+    add("--shape", type=str.split, metavar="NX NY [NZ]", help="the cells of a raw file, x fastest")
+    add("--dtype", default="uint8", help="the type of a raw file's values (default: uint8)")
     add("--phases", type=float, nargs=2, metavar=("A0", "A1"), help="values of a 0/1 coefficient")
-    add("--transpose", action="store_true", help="arrays are in axis order y, x")
+    add("--transpose", action="store_true", help="arrays are in axis order y, x or z, y, x")
     add("--negate-source", action="store_true", help="the file's equation is div(a grad u) = f")
     add("--cell-centred", action="store_true", help="values are at cell centres")
     add("--decimal", choices=["point", "comma"], help="the decimal mark of a text grid")
@@ -47,13 +78,58 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def reading_from(options: argparse.Namespace) -> Reading:
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
-    values |= {name: dict(values[name]) for name in ("keys", "constants", "edges")}
-    if options.periodic is not None:
-        values["periodic"] = "x" in options.periodic, "y" in options.periodic
+    for name in ("keys", "constants", "edges", "materials"):
+        pairs, values[name] = values[name], dict(values[name])
+        for key, value in pairs:
+            if values[name][key] != value:
+                raise InputError(f"--{name} gives {key} twice. Keep one of them.")
     try:
         return Reading(**values)
     except ValidationError as error:
         raise InputError(f"--{describe(error, '')}") from error
+
+
+def _add_physics(add: Callable[..., Any], default: str | None) -> None:
+    add("--physics", default=default, help="poisson, elasticity, allen_cahn or module.Class")
+    _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
+
+
+def physics_from(options: argparse.Namespace) -> Physics:
+    kind = storage.find_physics(options.physics)
+    try:
+        return kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
+    except ValidationError as error:
+        raise InputError(f"--parameters {describe(error, '')}") from error
+    except (TypeError, yaml.YAMLError) as error:
+        raise InputError(f"--parameters: {error}") from error
+
+
+def _add_effective(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="an image, a volume or arrays")
+    add("-o", "--output", type=Path, metavar="JSON", help="also write the result")
+    load = parser.add_mutually_exclusive_group().add_argument
+    load("--axis", choices=[*"xyz012"], help="between the two faces across this axis")
+    load("--periodic", dest="tensor", action="store_true", help="the tensor of a periodic cell")
+    add("--scheme", choices=["volumes", "nodes"], help="default: volumes; for elasticity, nodes")
+    add("--bracket", action="store_true", help="run both schemes, to enclose the continuum's value")
+    add(
+        "--tolerance",
+        type=_tolerance,
+        default=1e-3,
+        metavar="T",
+        help="the bounds' relative gap (default: 0.001); none for the prediction alone",
+    )
+    add("--model", metavar="RUN", help="the surrogate that makes the prediction")
+    add("--field", type=Path, metavar="FILE", help="also write the field and its flux")
+    add("--picture", type=Path, metavar="PNG", help="also draw them")
+    _add_physics(add, None)
+    _add_reading(parser, periodic=False)
+    parser.set_defaults(periodic=None)
+
+
+def _tolerance(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -90,9 +166,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "run the reference solver")
     _add_files(solve)
-    add = solve.add_argument
-    add("--physics", default="poisson", help="poisson, elasticity, allen_cahn or module.Class")
-    _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
+    _add_physics(solve.add_argument, "poisson")
+
+    _add_effective(command("effective", "a material's conductivity, tortuosity or stiffness"))
 
     export = command("export", "write a surrogate as ONNX")
     _add_run(export)
@@ -106,3 +182,15 @@ def make_parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, metavar="FOLDER", help="default: the first folder given")
     add("--target", type=float, default=0.01, help="the error to reach (default: 0.01)")
     return parser
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    """argparse would take a file's name after two or three numbers, so those are joined first."""
+    joined: list[str] = []
+    for word in arguments:
+        count = len(joined[-1].split()) if joined[-2:-1] in (["--size"], ["--shape"]) else 0
+        if count in (1, 2) and _NUMBER.fullmatch(word) and not (count == 2 and Path(word).exists()):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return make_parser().parse_args(joined)

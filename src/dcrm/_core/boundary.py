@@ -1,13 +1,17 @@
 """Boundary conditions: flux loads, the paper's paddings, and a lift of the boundary values."""
 
-from collections.abc import Mapping
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dcrm._core.grid import EDGES, Grid, grid_line, pad_axis
+from dcrm._core.elements import weigh_corners
+from dcrm._core.grid import Grid, along, at, grid_line, pad_axis, sides
 from dcrm._core.problem import DIRICHLET, FREE, NEUMANN, Problem
 
 
@@ -15,73 +19,83 @@ def edge_types(shape: tuple[int, ...], conditions: Mapping[str, str]) -> np.ndar
     """Boundary types from each side's condition. At a corner Dirichlet wins, then Neumann."""
     types = np.zeros(shape, dtype=np.int8)
     for condition, code in (("neumann", NEUMANN), ("dirichlet", DIRICHLET)):
-        for side, nodes in EDGES.items():
+        for side, nodes in sides(len(shape)).items():
             if conditions.get(side) == condition:
                 types[nodes] = code
     return types
 
 
-def exposed_faces(problem: Problem, normal: int) -> Tensor:
-    """Which grid edges with their normal along an axis have an active cell on just one side."""
+def _sum(terms: Sequence[Tensor]) -> Tensor:
+    return reduce(operator.add, terms)
+
+
+def _exposed_faces(problem: Problem, normal: int) -> Tensor:
+    """Which faces with their normal along an axis have an active cell on just one side."""
     return problem.grid.spread(problem.cells, problem.cells, normal) == 1
 
 
-def face_fluxes(problem: Problem, normal: int) -> tuple[Tensor, Tensor]:
-    """The outward flux at both ends of each exposed grid edge with its normal along an axis.
+def _claimed(problem: Problem, free: Tensor, normal: int) -> Tensor:
+    """Above zero at the corners of exposed faces that have no other corner that is free."""
+    grid, axes = problem.grid, problem.grid.others(normal)
+    corners, exposed = grid.corners(free, axes), _exposed_faces(problem, normal)
+    count = _sum(corners)
+    return grid.gather([((count == own) & exposed).to(free.dtype) for own in corners], axes)
 
-    A corner node has one value for two sides. Where the next node along one side is free and the
-    next along the other is not, the value belongs to the other side alone.
+
+def face_fluxes(problem: Problem, normal: int) -> list[Tensor]:
+    """The outward flux at each corner of the exposed faces with their normal along an axis.
+
+    A node where sides meet has one value for them all. If a face on one side has no other free
+    node, the value does not act on faces of the other sides that have one.
     """
-    grid, along = problem.grid, 1 - normal
+    grid, axes = problem.grid, problem.grid.others(normal)
     types = problem.fields["boundary_type"]
-    held = (types != FREE).to(problem.boundary.dtype)
-    low, high = grid.ends(held, normal)
-    across = exposed_faces(problem, along)
-    claimed = grid.spread(across * high, across * low, normal) > 0
+    free = (types == FREE).to(problem.boundary.dtype)
+    taken = grid.corners(_sum([_claimed(problem, free, axis) for axis in axes]) > 0, axes)
+    partly_free, exposed = _sum(grid.corners(free, axes)) > 0, _exposed_faces(problem, normal)
+    given = grid.corners(torch.where(types == NEUMANN, problem.boundary, 0.0), axes)
+    own = [flux * (exposed & ~(t & partly_free)) for flux, t in zip(given, taken, strict=True)]
 
-    flux = grid.ends(torch.where(types == NEUMANN, problem.boundary, 0.0), along)
-    kind, taken = grid.ends(types, along), grid.ends(claimed, along)
-    exposed = exposed_faces(problem, normal)
-
-    def at(end: int) -> Tensor:
-        # A Dirichlet node's value is no flux, so the flux of its neighbour runs up to it.
-        value = torch.where(kind[end] == DIRICHLET, flux[1 - end], flux[end])
-        return value * (exposed & ~(taken[end] & (kind[1 - end] == FREE)))
-
-    return at(0), at(1)
+    # A Dirichlet node's value is no flux, so the flux of its neighbours runs up to it.
+    fixed = grid.corners((types == DIRICHLET).to(free.dtype), axes)
+    beside = _sum(own) / (len(own) - _sum(fixed)).clamp(min=1)
+    return [
+        torch.addcmul(flux, is_fixed, beside) for flux, is_fixed in zip(own, fixed, strict=True)
+    ]
 
 
 def flux_load(problem: Problem, normal: int, *, lumped: bool = True) -> Tensor:
     """The integral of flux times each node's hat function, over the faces normal to an axis.
 
-    Lumped is the trapezoid rule; otherwise the integral is exact for a piecewise linear flux.
+    Lumped is the trapezoid rule; otherwise the integral is exact for a multilinear flux.
     """
-    low, high = face_fluxes(problem, normal)
-    own = 1 / 2 if lumped else 1 / 3
-    other = 1 / 2 - own
-    load = problem.grid.spread(own * low + other * high, other * low + own * high, 1 - normal)
-    return load * problem.grid.spacing[1 - normal]
+    grid, axes = problem.grid, problem.grid.others(normal)
+    fluxes = face_fluxes(problem, normal)
+    share = math.prod(grid.spacing[axis] / 2 for axis in axes)
+    return grid.gather(fluxes if lumped else weigh_corners(fluxes), axes) * share
 
 
 def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tensor:
-    """Add the paper's ring of ghost nodes, giving (N, components, nx + 2, ny + 2).
+    """Add the paper's ring of ghost nodes, one on each side along every axis.
 
-    Beside a Dirichlet node the ring holds its value. Beside any other edge node it mirrors the
+    Beside a Dirichlet node the ring holds its value. Beside any other boundary node it mirrors the
     next node inward, plus what makes the central difference equal the flux. A periodic axis wraps.
-    A corner of the ring is the mean of its two neighbours.
+    In two dimensions, a corner of the ring is the mean of its two neighbours.
     """
     grid = problem.grid
     ring = _extended(u, grid, "reflect")
-    if problem.has_flux:
-        for axis in (axis for axis in (0, 1) if not grid.periodic[axis]):
-            # load / area is 2 g / h on the edge, and the ghost node needs 2 h g / a.
+    for axis in range(grid.dim) if problem.has_flux else ():
+        if not grid.periodic[axis]:
+            # load / area is 2 g / h on the boundary, and the ghost node needs 2 h g / a.
             jump = flux_load(problem, axis) / problem.areas * grid.spacing[axis] ** 2 / coefficient
-            beyond = pad_axis(torch.zeros_like(u[:1, :1]), axis, 1, 1, value=1)
-            ring = ring + _extended(jump, grid, "replicate") * pad_axis(beyond, 1 - axis, 1, 1)
+            beyond = pad_axis(torch.zeros_like(u[:1, :1]), axis - grid.dim, 1, 1, value=1)
+            for other in grid.others(axis):
+                beyond = pad_axis(beyond, other - grid.dim, 1, 1)
+            ring = ring + _extended(jump, grid, "replicate") * beyond
     fixed = _extended(problem.dirichlet.to(u.dtype), grid, "replicate")
-    fixed[..., 1:-1, 1:-1] = 0
+    fixed[at(*[slice(1, -1)] * grid.dim)] = 0
     ring = ring.lerp(_extended(problem.boundary, grid, "replicate"), fixed)
-    if not any(grid.periodic):
+    if grid.periodic == (False, False):
         with torch.no_grad():  # no five-point filter reads them
             nx, ny = grid.shape
             beside = (
@@ -95,21 +109,22 @@ def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tenso
 def _extended(values: Tensor, grid: Grid, mode: str) -> Tensor:
     """With a ring that wraps round periodic axes and follows `mode` on the others."""
     if not any(grid.periodic):
-        return functional.pad(values, (1, 1, 1, 1), mode)
-    for widths, wraps in zip(((0, 0, 1, 1), (1, 1, 0, 0)), grid.periodic, strict=True):
+        return functional.pad(values, (1, 1) * grid.dim, mode)
+    for axis, wraps in enumerate(grid.periodic):
+        widths = [int(other == axis) for other in reversed(range(grid.dim)) for _ in range(2)]
         values = functional.pad(values, widths, "circular" if wraps else mode)
     return values
 
 
 def transfinite(values: Tensor, known: Tensor, grid: Grid) -> Tensor:
-    """Interpolate across the domain from the edges on which `values` are known from end to end."""
+    """Interpolate across the domain from the sides on which `values` are known throughout."""
     filled = torch.zeros_like(values)
-    for axis in (0, 1):
+    for axis in range(grid.dim):
         if grid.periodic[axis]:
             continue
-        dim, across = axis - 2, -1 - axis
+        dim, across = axis - grid.dim, [other - grid.dim for other in grid.others(axis)]
         ramp = torch.linspace(0, 1, grid.shape[axis], dtype=values.dtype, device=values.device)
-        ramp = ramp if axis else ramp[:, None]
+        ramp = along(ramp, dim)
         low, high = (
             grid_line(known, dim, end).to(values.dtype).amin(across, keepdim=True)
             for end in (0, -1)

@@ -1,7 +1,10 @@
-"""Bilinear elements: values at quadrature points, and cell matrices assembled into a stencil."""
+"""Multilinear elements: values at quadrature points, and cell matrices assembled into a stencil."""
 
+from collections.abc import Sequence
+from functools import lru_cache, reduce
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,48 +12,69 @@ from dcrm._core.grid import Grid
 from dcrm._core.stencil import Stencil
 
 _POINTS = {"gauss": (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5), "corners": (0.0, 1.0)}
-CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
-def basis(rule: str, spacing: tuple[float, float]) -> list[list[list[float]]]:
-    """`[k][q][a]`: the value (k = 0) or x or y derivative of corner a's function at point q."""
-    table: list[list[list[float]]] = [[], [], []]
-    for s, t in product(_POINTS[rule], repeat=2):
-        x, y, slope = (1 - s, s), (1 - t, t), (-1, 1)
-        table[0].append([x[i] * y[j] for i, j in CORNERS])
-        table[1].append([slope[i] * y[j] / spacing[0] for i, j in CORNERS])
-        table[2].append([x[i] * slope[j] / spacing[1] for i, j in CORNERS])
-    return table
+@lru_cache(maxsize=64)
+def basis(rule: str, spacing: tuple[float, ...]) -> np.ndarray:
+    """`[k, q, a]`: corner a's function at point q (k = 0), or its derivative along axis k - 1."""
+    values = np.array([[1 - s, s] for s in _POINTS[rule]])
+    slopes = np.array([[-1.0, 1.0]] * 2)
+    return np.stack(
+        [
+            reduce(np.kron, [slopes / h if axis == k else values for axis, h in enumerate(spacing)])
+            for k in range(-1, len(spacing))
+        ]
+    )
 
 
 def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
-    """(N, components, nx, ny) at the nodes to (components, 4, N, cx, cy) at the points."""
+    """(N, components, *nodes) to (components, points, N, *cells)."""
     corners = torch.stack(grid.corners(values))
     if rule == "corners":
-        return corners.permute(2, 0, 1, 3, 4)
+        return corners.movedim(2, 0)
     shapes = values.new_tensor(basis(rule, grid.spacing)[0])
-    return torch.einsum("qa,ancxy->cqnxy", shapes, corners)
+    return torch.einsum("qa,anc...->cqn...", shapes, corners)
+
+
+def constant_at_points(values: Tensor, grid: Grid) -> Tensor:
+    """(N, components, *cells) to (components, points, N, *cells)."""
+    return values.expand(2**grid.dim, *values.shape).movedim(2, 0)
 
 
 def gradient_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
-    """(N, components, nx, ny) at the nodes to (components, 2, 4, N, cx, cy) at the points."""
+    """(N, components, *nodes) to (components, directions, points, N, *cells)."""
     first, *others = grid.corners(values)
     # Differences come first, so that a large common value costs no digits.
     steps = torch.stack(others) - first
-    slopes = values.new_tensor(basis(rule, grid.spacing)[1:])[..., 1:]
-    return torch.einsum("kqa,ancxy->ckqnxy", slopes, steps)
+    slopes = values.new_tensor(basis(rule, grid.spacing)[1:, :, 1:])
+    return torch.einsum("kqa,anc...->ckqn...", slopes, steps)
 
 
-def offset(row: int, column: int) -> tuple[int, int]:
+def gradient_at_centres(values: Tensor, grid: Grid) -> Tensor:
+    """(N, components, *nodes) to (components, directions, N, *cells)."""
+    slopes = []
+    for axis, h in enumerate(grid.spacing):
+        low, high = grid.ends(values, axis)
+        steps = grid.corners(high - low, grid.others(axis))
+        slopes.append(reduce(torch.add, steps) / (h * len(steps)))
+    return torch.stack(slopes).movedim(2, 0)
+
+
+def weigh_corners(corners: Sequence[Tensor]) -> list[Tensor]:
+    """The mass matrix times a cell's corner values, over the volume of one corner."""
+    for bit in (1 << k for k in range(len(corners).bit_length() - 1)):
+        corners = [own.lerp(corners[k ^ bit], 1 / 3) for k, own in enumerate(corners)]
+    return list(corners)
+
+
+def offset(row: int, column: int, dim: int) -> tuple[int, ...]:
     """Where in the stencil of one corner of a cell another corner lies."""
-    return 1 + CORNERS[column][0] - CORNERS[row][0], 1 + CORNERS[column][1] - CORNERS[row][1]
+    return tuple(1 + (column >> k & 1) - (row >> k & 1) for k in reversed(range(dim)))
 
 
 def assemble(matrices: Tensor, grid: Grid) -> Stencil:
-    """Sum cell matrices, (corner, corner, N, components, components, cx, cy)."""
-    weights = matrices.new_zeros(3, 3, *matrices.shape[2:5], *grid.shape)
-    for row in range(4):
-        at_node = grid.to_corner(matrices[row], row)
-        for column in range(4):
-            weights[offset(row, column)] += at_node[column]
+    """Sum cell matrices, (corner, corner, N, components, components, *cells)."""
+    weights = matrices.new_zeros(*[3] * grid.dim, *matrices.shape[2:5], *grid.shape)
+    for row, column in product(range(2**grid.dim), repeat=2):
+        weights[offset(row, column, grid.dim)] += grid.to_corner(matrices[row, column], row)
     return Stencil(weights, grid.periodic)

@@ -1,5 +1,6 @@
 """The errors and warnings that are meant for users."""
 
+import difflib
 import warnings
 
 from pydantic import ValidationError
@@ -15,6 +16,20 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def suggestion(name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.7)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_version(found: object, known: int, path: object) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} has no valid format version, so dcrm did not write it.")
+    if found > known:
+        raise InputError(
+            f"{path} has format version {found}, and this dcrm reads up to {known}. Upgrade dcrm."
+        )
 
 
 def describe(error: ValidationError, group: str) -> str:

@@ -1,7 +1,9 @@
 """The batch of boundary value problems that travels from sampler or file to plot."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,14 +18,14 @@ _GEOMETRY = ("cells", "areas", "active", "dirichlet", "unknown", "unanchored")
 class Problem:
     """N problems on one grid.
 
-    Every tensor is (N, components, nx, ny), with 1 for N where all samples share it. `fields`
-    holds the physics' inputs, `boundary`, `boundary_type` and, on an irregular domain, `mask`,
-    which has one value a cell. `dcrm._intake.arrays.build_problem` makes one and checks it.
+    Every tensor is (N, components, *grid), with 1 for N where all samples share it. `fields` holds
+    the physics' inputs, `boundary`, `boundary_type` and, where there is one, `mask` or an optional
+    field. The mask and the fields named in `by_cell` have one value a cell, and the rest one a
+    node. `dcrm._intake.arrays.build_problem` makes one and checks it.
 
     Three facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
     back from the device. `has_flux` is False only if no Neumann node carries a flux. `anchored` is
-    True only if every component of every sample has a Dirichlet node. `uniform` is True only if
-    there is no mask and each sample's coefficient is one number.
+    True only if every component of every sample has a Dirichlet node. The third is `uniform`.
     """
 
     def __init__(
@@ -32,16 +34,18 @@ class Problem:
         fields: dict[str, Tensor],
         solution: Tensor | None = None,
         *,
+        by_cell: frozenset[str] = frozenset(),
         has_flux: bool = True,
         anchored: bool = False,
-        uniform: bool = False,
+        uniform: bool | None = None,
     ) -> None:
         self.grid = grid
         self.fields = fields
         self.solution = solution
+        self.by_cell = by_cell
         self.has_flux = has_flux
         self.anchored = anchored
-        self.uniform = uniform
+        self._uniform = uniform
 
     def __len__(self) -> int:
         labels = [] if self.solution is None else [self.solution]
@@ -55,7 +59,7 @@ class Problem:
 
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
         """Consecutive batches of about `nodes` nodes each."""
-        step = max(1, nodes // (self.grid.shape[0] * self.grid.shape[1]))
+        step = max(1, nodes // math.prod(self.grid.shape))
         return (self[start : start + step] for start in range(0, len(self), step))
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
@@ -64,8 +68,14 @@ class Problem:
         return self._map(lambda t: t.to(device, dtype if t.is_floating_point() else None))
 
     def with_fields(self, **fields: Tensor) -> "Problem":
-        """With other inputs or boundary values, on the same boundary types and mask."""
-        return self._like(self.fields | fields, self.solution, self._geometry())
+        """With other inputs or boundary values, given where the old ones were: by cell or node."""
+        facts = {"uniform": None} if "coefficient" in fields else {}
+        return self._like(self.fields | fields, self.solution, self._geometry(), **facts)
+
+    def with_nodal_fields(self, **fields: Tensor) -> "Problem":
+        problem = self.with_fields(**fields)
+        problem.by_cell = self.by_cell - fields.keys()
+        return problem
 
     def with_solution(self, solution: Tensor | None) -> "Problem":
         return self._like(self.fields, solution, self._geometry())
@@ -83,18 +93,37 @@ class Problem:
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
         fields = {name: change(values) for name, values in self.fields.items()}
         solution = None if self.solution is None else change(self.solution)
-        return self._like(fields, solution, {k: change(v) for k, v in self._geometry().items()})
+        geometry = {name: change(values) for name, values in self._geometry().items()}
+        return self._like(fields, solution, geometry, uniform=self.uniform)
 
     def _geometry(self) -> dict[str, Tensor]:
         return {name: values for name, values in vars(self).items() if name in _GEOMETRY}
 
     def _like(
-        self, fields: dict[str, Tensor], solution: Tensor | None, geometry: dict[str, Tensor]
+        self,
+        fields: dict[str, Tensor],
+        solution: Tensor | None,
+        geometry: dict[str, Tensor],
+        **facts: Any,
     ) -> "Problem":
-        facts = {"has_flux": self.has_flux, "anchored": self.anchored, "uniform": self.uniform}
-        problem = Problem(self.grid, fields, solution, **facts)
+        own: dict[str, Any] = {
+            "has_flux": self.has_flux,
+            "anchored": self.anchored,
+            "uniform": self._uniform,
+        }
+        problem = Problem(self.grid, fields, solution, by_cell=self.by_cell, **own | facts)
         vars(problem).update(geometry)
         return problem
+
+    @property
+    def uniform(self) -> bool:
+        """True only if there is no mask and each sample's coefficient is one number."""
+        if self._uniform is None:
+            a = self.fields.get("coefficient")
+            self._uniform = "mask" not in self.fields and (
+                a is None or bool((a == first_value(a)).all())
+            )
+        return self._uniform
 
     @property
     def boundary(self) -> Tensor:
@@ -115,9 +144,8 @@ class Problem:
 
     @cached_property
     def areas(self) -> Tensor:
-        """The area that each node stands for: the trapezoid rule's weights."""
-        hx, hy = self.grid.spacing
-        return self.grid.around(self.cells) * (hx * hy / 4)
+        """The area or volume that each node stands for: the trapezoid rule's weights."""
+        return self.grid.around(self.cells) * self.grid.corner_volume
 
     @cached_property
     def active(self) -> Tensor:
@@ -135,7 +163,7 @@ class Problem:
 
     @cached_property
     def unanchored(self) -> Tensor:
-        """Whether a component has no Dirichlet node at all, (N, components, 1, 1)."""
+        """Whether a component has no Dirichlet node at all, shaped as by `total`."""
         return total(self.dirichlet.to(self.boundary.dtype)) == 0
 
     @cached_property
@@ -149,15 +177,37 @@ class Problem:
         return total(self.prescribed) / count.clamp(min=1)
 
     def mean(self, values: Tensor) -> Tensor:
-        """The mean over the domain, (N, components, 1, 1)."""
+        """The mean of nodal values over the domain, shaped as by `total`."""
         return total(values * self.areas) / total(self.areas)
+
+    def onto_nodes(self, values: Tensor) -> Tensor:
+        """The mean, at each node, of the values of the active cells round it; 0 with none."""
+        return self.grid.around(values * self.cells) / self.grid.around(self.cells).clamp(min=1)
+
+    def at_nodes(self, name: str) -> Tensor:
+        values = self.fields[name]
+        return self.onto_nodes(values) if name in self.by_cell else values
+
+    def in_cells(self, name: str) -> Tensor:
+        values = self.fields[name]
+        return values if name in self.by_cell else self.grid.centres(values)
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum over the grid, (N, components, 1, 1)."""
-    return values.sum((-2, -1), keepdim=True)
+    """The sum over the grid, (N, components, 1, ..., 1)."""
+    return values.sum(tuple(range(2, values.ndim)), keepdim=True)
 
 
 def per_sample(values: Tensor) -> Tensor:
     """The sum over components and grid, (N,)."""
-    return values.sum((1, 2, 3))
+    return values.sum(tuple(range(1, values.ndim)))
+
+
+def first_value(values: Tensor) -> Tensor:
+    """Each sample's first value, (N, 1, ..., 1)."""
+    return values[(slice(None), *[slice(1)] * (values.ndim - 1))]
+
+
+def repeated(values: Tensor, count: int) -> Tensor:
+    """With `count` samples, of a tensor that has as many or one."""
+    return values.expand(count, *[-1] * (values.ndim - 1))

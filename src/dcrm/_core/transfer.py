@@ -1,109 +1,116 @@
 """Grid transfers that follow the operator, one axis at a time, and the coarse operators P' A P.
 
 Even nodes are kept, and an odd node takes from its two neighbours in proportion to how strongly it
-is coupled to each side. The coarse operator again couples each node to eight neighbours.
+is coupled to each side. The coarse operator is again a `Stencil`. Here `dim` is a tensor's
+dimension, counted from the end, and `axis` is a grid's.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from dcrm._core.grid import Grid, pad_axis
+from dcrm._core.grid import pad_axis, strided
 from dcrm._core.stencil import Stencil
 
 _COARSEST = 3
 
 
-def coarsening_plan(grid: Grid, components: int) -> list[tuple[int, ...]]:
-    """The axes to halve on each level: both where cells are near square, else the finer alone."""
-    shape, spacing = list(grid.shape), list(grid.spacing)
+def finest_axes(shape: Sequence[int], spacing: Sequence[float]) -> tuple[int, ...]:
+    """The axes to halve next: all where cells are near square, else the finer alone."""
+    finest = min(h for h, count in zip(spacing, shape, strict=True) if count > 1)
+    return tuple(axis for axis, h in enumerate(spacing) if shape[axis] > 1 and h < 2**0.5 * finest)
+
+
+def coarsening_plan(operator: Stencil, spacing: Sequence[float]) -> list[tuple[int, ...]]:
+    """The axes to halve on each level."""
+    shape, spacing = [int(n) for n in operator.shape], list(spacing)
     plan = []
     while max(shape) > _COARSEST:
-        finest = min(h for h, count in zip(spacing, shape, strict=True) if count > 1)
-        axes = tuple(axis for axis in (0, 1) if shape[axis] > 1 and spacing[axis] < 2**0.5 * finest)
-        for axis in axes:
-            shape[axis] += _extends(shape[axis], grid.periodic[axis], components)
-            shape[axis] = (shape[axis] + (not grid.periodic[axis])) // 2
+        plan.append(finest_axes(shape, spacing))
+        for axis in plan[-1]:
+            shape[axis] += _extends(shape[axis], operator.periodic[axis], operator.components)
+            shape[axis] = (shape[axis] + (not operator.periodic[axis])) // 2
             spacing[axis] *= 2
-        plan.append(axes)
     return plan
 
 
-def own_weights(weights: Tensor) -> Tensor:
-    """The couplings of each component to itself, (3, 3, N, components, nx, ny)."""
-    if weights.shape[3] == 1:
-        return weights[:, :, :, 0]
-    return torch.stack([weights[:, :, :, c, c] for c in range(weights.shape[3])], 3)
+def own_weights(weights: Tensor, offsets: int) -> Tensor:
+    """The couplings of each component to itself, (*offsets, N, components, *grid)."""
+    rows = weights.unbind(offsets + 1)
+    own = [row.select(offsets + 1, c) for c, row in enumerate(rows)]
+    return own[0].unsqueeze(offsets + 1) if len(own) == 1 else torch.stack(own, offsets + 1)
 
 
-def _shift(values: Tensor, axis: int, step: int, periodic: bool) -> Tensor:
+def _shift(values: Tensor, dim: int, step: int, periodic: bool) -> Tensor:
     """result[i] = values[i + step]."""
-    if periodic:
-        return values.roll(-step, axis - 2)
-    return pad_axis(values, axis, -step, step)
+    return values.roll(-step, dim) if periodic else pad_axis(values, dim, -step, step)
 
 
-def _split(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+def split(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """Even and odd nodes, as many of one as of the other."""
-    even, odd = (values[..., k::2] if axis else values[..., k::2, :] for k in (0, 1))
-    return even, pad_axis(odd, axis, 0, 1) if values.shape[axis - 2] % 2 else odd
-
-
-def _along(weights: Tensor, axis: int) -> Tensor:
-    """Put the offset along `axis` first, or back."""
-    return weights.transpose(0, 1) if axis else weights
+    even, odd = strided(values, dim, 0), strided(values, dim, 1)
+    return even, pad_axis(odd, dim, 0, 1) if values.shape[dim] % 2 else odd
 
 
 @dataclass(frozen=True)
 class Halving:
     """Odd node 2 i + 1 is `low[i]` times coarse node i plus `high[i]` times coarse node i + 1."""
 
-    axis: int
+    dim: int
     count: int
     periodic: bool
     low: Tensor
     high: Tensor
 
     def restrict(self, residual: Tensor) -> Tensor:
-        even, odd = _split(residual, self.axis)
-        carried = _shift(self.high * odd, self.axis, -1, self.periodic)
+        even, odd = split(residual, self.dim)
+        carried = _shift(self.high * odd, self.dim, -1, self.periodic)
         return torch.addcmul(even + carried, self.low, odd)
 
     def prolong(self, coarse: Tensor) -> Tensor:
-        dim = self.axis - 2
-        odd = torch.addcmul(
-            self.low * coarse, self.high, _shift(coarse, self.axis, 1, self.periodic)
-        )
+        dim = self.dim
+        odd = torch.addcmul(self.low * coarse, self.high, _shift(coarse, dim, 1, self.periodic))
         return torch.stack([coarse, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, self.count)
 
 
-def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
-    wraps, wraps_across = operator.periodic[axis], operator.periodic[1 - axis]
-    even, odd = _split(_along(operator.weights, axis), axis)
-
-    own = own_weights(odd)
-    before, centre, after = own.sum(1)
+def _interpolation(odd: Tensor, offsets: int, rotations: bool) -> tuple[Tensor, Tensor]:
+    """What the odd nodes take from the low and the high side, along the first offset."""
+    own = own_weights(odd, offsets)
+    diagonal = own[(1,) * offsets]
+    before, centre, after = own.sum(tuple(range(1, offsets)))
     leak = (before + centre + after).clamp(min=0)
     before, after = (-before).clamp(min=0), (-after).clamp(min=0)
     # A strip between two holes is coupled to neither side. It takes half from each, so that the
     # coarse grid can still move it.
-    spare = (1e-3 * own[1, 1] - before - after - leak).clamp(min=0) / 2
+    spare = (1e-3 * diagonal - before - after - leak).clamp(min=0) / 2
     scale = 1 / (before + after + leak + 2 * spare + 1e-30)
     low, high = (before + spare) * scale, (after + spare) * scale
-    count = operator.weights.shape[axis - 2]
-    if own.shape[3] > 1 and count > 2:
-        # Rotations cost a displacement field no energy, and only equal weights reproduce them. So
-        # those hold beside a hole too, and give way only beside a support.
-        free = leak < 0.02 * own[1, 1]
-        low, high = (torch.where(free, (low + high) / 2, weight) for weight in (low, high))
+    if not rotations:
+        return low, high
+    # Rotations cost a displacement field no energy, and only equal weights reproduce them. So
+    # those hold beside a hole too, and give way only beside a support.
+    free, equal = leak < 0.02 * diagonal, (low + high) / 2
+    return torch.where(free, equal, low), torch.where(free, equal, high)
+
+
+def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
+    offsets, count, wraps = operator.dim, operator.shape[axis], operator.periodic[axis]
+    dim = axis - offsets
+    even, odd = split(operator.weights.movedim(axis, 0), dim)
+    low, high = _interpolation(odd, offsets, operator.components > 1 and count > 2)
 
     def as_columns(weight: Tensor) -> Tensor:
-        shifted = [_shift(weight, 1 - axis, step, wraps_across) for step in (-1, 1)]
-        return torch.stack([shifted[0], weight, shifted[1]]).unsqueeze(2)
+        for other in reversed(range(offsets)):
+            if other != axis:
+                periodic = operator.periodic[other]
+                down, up = (_shift(weight, other - offsets, step, periodic) for step in (-1, 1))
+                weight = torch.stack([down, weight, up])
+        return weight.unsqueeze(offsets)
 
     def previous(values: Tensor) -> Tensor:
-        return _shift(values, axis, -1, wraps)
+        return _shift(values, dim, -1, wraps)
 
     low_row, high_row = low.unsqueeze(2), high.unsqueeze(2)
     low_column, high_column = as_columns(low), as_columns(high)
@@ -117,43 +124,43 @@ def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
     if count == 2:  # one node is left, so its neighbours are itself or nothing
         middle = middle + back + ahead if wraps else middle
         back = ahead = torch.zeros_like(middle)
-    coarse = Stencil(_along(torch.stack([back, middle, ahead]), axis), operator.periodic)
-    return Halving(axis, count, wraps, low, high), coarse
+    coarse = Stencil(torch.stack([back, middle, ahead]).movedim(0, axis), operator.periodic)
+    return Halving(dim, count, wraps, low, high), coarse
 
 
 @dataclass(frozen=True)
 class Merging:
     """Ties the last node of a periodic axis to the first, so that an odd count becomes even."""
 
-    axis: int
+    dim: int
 
     def restrict(self, residual: Tensor) -> Tensor:
-        dim, count = self.axis - 2, residual.shape[self.axis - 2]
-        kept, last = residual.split([count - 1, 1], dim)
-        return kept + pad_axis(last, self.axis, 0, count - 2)
+        count = residual.shape[self.dim]
+        kept, last = residual.split([count - 1, 1], self.dim)
+        return kept + pad_axis(last, self.dim, 0, count - 2)
 
     def prolong(self, coarse: Tensor) -> Tensor:
-        return torch.cat([coarse, coarse.narrow(self.axis - 2, 0, 1)], self.axis - 2)
+        return torch.cat([coarse, coarse.narrow(self.dim, 0, 1)], self.dim)
 
 
 def merge(operator: Stencil, axis: int) -> tuple[Merging, Stencil]:
-    dim, weights = axis - 2, _along(operator.weights, axis)
+    dim, weights = axis - operator.dim, operator.weights.movedim(axis, 0)
     first, rest, last = weights.split([1, weights.shape[dim] - 2, 1], dim)
     tied = torch.stack([last[0], first[0] + first[1] + last[1] + last[2], first[2]])
-    return Merging(axis), Stencil(_along(torch.cat([tied, rest], dim), axis), operator.periodic)
+    return Merging(dim), Stencil(torch.cat([tied, rest], dim).movedim(0, axis), operator.periodic)
 
 
 @dataclass(frozen=True)
 class Extending:
     """Adds a node past the end of an axis, so that the last real one has two coarse neighbours."""
 
-    axis: int
+    dim: int
 
     def restrict(self, residual: Tensor) -> Tensor:
-        return pad_axis(residual, self.axis, 0, 1)
+        return pad_axis(residual, self.dim, 0, 1)
 
     def prolong(self, coarse: Tensor) -> Tensor:
-        return coarse.narrow(self.axis - 2, 0, coarse.shape[self.axis - 2] - 1)
+        return coarse.narrow(self.dim, 0, coarse.shape[self.dim] - 1)
 
 
 Transfer = Halving | Merging | Extending
@@ -161,19 +168,19 @@ Transfer = Halving | Merging | Extending
 
 def _extends(count: int, periodic: bool, components: int) -> bool:
     """A scalar is extrapolated well enough by a constant; a rotation is not."""
-    return components > 1 and not periodic and count > 2 and count % 2 == 0
+    return bool(components > 1 and not periodic and count > 2 and count % 2 == 0)
 
 
 def coarsen(operator: Stencil, axes: tuple[int, ...]) -> tuple[list[Transfer], Stencil]:
     transfers: list[Transfer] = []
     for axis in axes:
-        count, periodic = operator.weights.shape[axis - 2], operator.periodic[axis]
+        count, periodic, dim = operator.shape[axis], operator.periodic[axis], axis - operator.dim
         if periodic and count % 2:
             merging, operator = merge(operator, axis)
             transfers.append(merging)
-        elif _extends(count, periodic, operator.weights.shape[3]):
-            transfers.append(Extending(axis))
-            operator = Stencil(pad_axis(operator.weights, axis, 0, 1), operator.periodic)
+        elif _extends(count, periodic, operator.components):
+            transfers.append(Extending(dim))
+            operator = Stencil(pad_axis(operator.weights, dim, 0, 1), operator.periodic)
         halving, operator = halve(operator, axis)
         transfers.append(halving)
     return transfers, operator

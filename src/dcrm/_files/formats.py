@@ -2,10 +2,9 @@
 
 import pickle
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,33 +14,11 @@ import torch
 from scipy import io
 
 from dcrm._core.errors import InputError
+from dcrm._files import images
 from dcrm._files.options import Reading
+from dcrm._files.stored import EVERYTHING, UNNAMED, Arrays, Stored
 from dcrm._files.text import read_grid
-from dcrm._intake.arrays import as_array
-
-#: The key of the array in a file that holds just one, unnamed.
-UNNAMED = ""
-_EVERYTHING = slice(None)
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array in a file. `read` takes a slice of its first axis."""
-
-    shape: tuple[int, ...]
-    read: Callable[[slice], Any]
-
-    @classmethod
-    def lazily(cls, shape: tuple[int, ...], load: Callable[[], Any]) -> "Stored":
-        loaded = cache(load)
-        return cls(tuple(shape), lambda part: loaded() if part == _EVERYTHING else loaded()[part])
-
-    @classmethod
-    def of(cls, values: Any) -> "Stored":
-        return cls.lazily(np.shape(values), lambda: values)
-
-
-Arrays = dict[str, Stored]
+from dcrm._intake.frame import as_array
 
 
 def _npy(path: Path) -> Arrays:
@@ -79,7 +56,9 @@ def _mat5(path: Path) -> Arrays:
 
 def _hdf5(file: h5py.File, *, reversed_axes: bool) -> Arrays:
     arrays = {
-        name: Stored.of(v) for name, v in file.attrs.items() if np.asarray(v).dtype.kind in "biuf"
+        name: Stored.of(v)
+        for name, v in file.attrs.items()
+        if np.asarray(v).dtype.kind in "biuf" or name == "cells"
     }
 
     def visit(name: str, item: Any) -> None:
@@ -112,7 +91,7 @@ def _pt(path: Path) -> Arrays:
 
 _READERS = {".npz": _npz, ".npy": _npy, ".mat": _mat5, ".pt": _pt, ".pth": _pt}
 TEXT = (".csv", ".tsv", ".txt", ".dat")
-SUFFIXES = (*_READERS, ".h5", ".hdf5", *TEXT)
+SUFFIXES = (*_READERS, ".h5", ".hdf5", *TEXT, *images.SUFFIXES)
 
 
 @contextmanager
@@ -137,9 +116,14 @@ def _readable() -> Iterator[None]:
         ) from error
 
 
-def read(name: str, stored: Stored, part: slice = _EVERYTHING) -> np.ndarray:
+def read(name: str, stored: Stored, part: slice = EVERYTHING) -> np.ndarray:
     with _readable():
         return as_array(name, stored.read(part))
+
+
+def read_any(stored: Stored) -> Any:
+    with _readable():
+        return stored.read(EVERYTHING)
 
 
 @contextmanager
@@ -149,7 +133,9 @@ def opened(path: Path, reading: Reading) -> Iterator[Arrays]:
         raise InputError(f"dcrm reads {', '.join(SUFFIXES)}. Save it as one of those.")
     try:
         with _readable():
-            if suffix in TEXT:
+            if suffix in images.SUFFIXES:
+                arrays = {UNNAMED: images.open_image(path, reading)}
+            elif suffix in TEXT:
                 arrays = {UNNAMED: Stored.of(read_grid(path, reading))}
             elif suffix in _READERS and not h5py.is_hdf5(path):
                 arrays = _READERS[suffix](path)

@@ -44,12 +44,17 @@ def doubt_about_labels(physics: Physics, problem: Problem) -> str | None:
     return f"The labels do not satisfy the stated equation ({mismatch:.0%} off). {cause}"
 
 
+def _transposed(values: Tensor) -> Tensor:
+    return values.permute(0, 1, *range(values.ndim - 1, 1, -1))
+
+
 def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tuple[float, str]]:
     """Other readings of the file, each with the mismatch that it would leave."""
     labels, grid = problem.labels, problem.grid
-    if grid.shape[0] == grid.shape[1]:
+    square = grid.shape == grid.shape[::-1]
+    if square:
         yield (
-            _mismatch(problem, u, labels.mT),
+            _mismatch(problem, u, _transposed(labels)),
             "the labels' axes are transposed against the inputs'",
         )
 
@@ -61,20 +66,21 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
             f"the source's sign, as dcrm solves -div(a grad u) = f; use {option('negate_source')}"
         )
         yield _mismatch(problem, unforced - forced, labels), advice
-        if grid.shape[0] == grid.shape[1]:
-            flipped = {name: problem.fields[name].mT for name in solver.physics.inputs}
+        if square:
+            flipped = {name: _transposed(problem.fields[name]) for name in solver.physics.inputs}
             advice = "the inputs' axes are transposed against the labels' and the boundary's"
             yield _mismatch(problem, solver(problem.with_fields(**flipped)), labels), advice
 
     if (
-        "mask" not in problem.fields
+        not problem.fields.keys() & {"mask", "point_load"}
+        and not problem.by_cell
         and not any(grid.periodic)
         and problem.dirichlet.equal(grid.edge().expand_as(problem.dirichlet))
     ):
         names = [*solver.physics.inputs, "boundary"]
         arrays = {k: cells_to_nodes(k, problem.fields[k].numpy(), grid.periodic) for k in names}
         nodal = build_problem(solver.physics, arrays | {"size": grid.size})
-        centres = torch.stack(nodal.grid.corners(solver(nodal))).mean(0)
+        centres = nodal.grid.centres(solver(nodal))
         yield (
             _mismatch(problem, centres, labels),
             f"values are cell-centred; use {option('cell_centred')}",

@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import InputError, warn
-from dcrm._core.grid import EDGES, check_node_count
-from dcrm._files.formats import UNNAMED, Arrays, Stored, read
+from dcrm._core.errors import InputError, suggestion, warn
+from dcrm._core.grid import check_node_count, sides
+from dcrm._files.formats import read
 from dcrm._files.options import Reading, option
-from dcrm._intake.arrays import GRID_KEYS, suggestion
+from dcrm._files.stored import UNNAMED, Arrays, Stored
+from dcrm._intake.frame import FRAME_KEYS
 
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
-_OUTPUTS |= {"free_energy", "format_version"}
+_OUTPUTS |= {"energy", "free_energy", "format_version"}
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,15 @@ class Layout:
 
 def identify(path: Path, arrays: Arrays, known: list[str], reading: Reading) -> Layout:
     """`known` lists the physics' fields."""
-    names = [*known, *GRID_KEYS]
+    names = [*known, *FRAME_KEYS]
     for name in {*reading.keys, *reading.constants, reading.holds or known[0]} - set(names):
         raise InputError(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     if UNNAMED in arrays:
-        arrays = {reading.holds or _held_by(path.stem.lower(), known): arrays[UNNAMED]}
+        material = (reading.materials or arrays[UNNAMED].by_cell) and "coefficient" in known
+        first = ["coefficient"] * bool(material)
+        arrays = {reading.holds or _held_by(path.stem.lower(), first + known): arrays[UNNAMED]}
     for key in set(reading.keys.values()) - arrays.keys():
         raise InputError(
             f"There is no key {key!r}.{suggestion(key, list(arrays))} {_found(arrays)}"
@@ -70,7 +73,7 @@ def _held_by(stem: str, known: list[str]) -> str:
 def _check_keys(arrays: Arrays, fields: Arrays, known: list[str], reading: Reading) -> None:
     """A key that was meant as a field must not give way to that field's default."""
     stray = sorted(arrays.keys() - fields.keys() - set(reading.keys.values()) - _OUTPUTS)
-    missing = [name for name in [*known, *GRID_KEYS] if name not in fields]
+    missing = [name for name in [*known, *FRAME_KEYS] if name not in fields]
     advice = (
         f"{_found(arrays)} Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with "
         "--ignore KEY."
@@ -131,7 +134,7 @@ def _board(arrays: Arrays) -> Arrays:
         raise InputError(f"In the heat-layout format u is one (nx, ny) sample, not {u.shape}.")
     types = np.zeros(u.shape, dtype=np.int8)
     typical = np.hypot(*np.gradient(u)).mean()
-    for nodes, inward in zip(EDGES.values(), (u, u[::-1], u.T, u.T[::-1]), strict=True):
+    for nodes, inward in zip(sides(2).values(), (u, u[::-1], u.T, u.T[::-1]), strict=True):
         slope = np.abs(3 * inward[0] - 4 * inward[1] + inward[2]) / 2
         coldest = inward[0] == u.min()
         sink = coldest & (np.convolve(coldest, [1, 0, 1], "same") > 0)

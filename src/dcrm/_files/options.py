@@ -3,12 +3,14 @@
 from dataclasses import field
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.options import STRICT, Positive
+from dcrm._core.options import STRICT, Count, Positive
 
-Side = Literal["left", "right", "bottom", "top"]
+Side = Literal["left", "right", "bottom", "top", "back", "front"]
+Axes = Literal["x", "y", "z", "xy", "xz", "yz", "xyz", "none"]
+_AXES = Field(min_length=2, max_length=3)
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -19,8 +21,16 @@ class Reading:
     constants: dict[str, float] = field(default_factory=dict)
     ignore: tuple[str, ...] = ()
     holds: str | None = None
-    size: tuple[Positive, Positive] | None = None
-    periodic: tuple[bool, bool] | None = None
+    dim: Literal[2, 3] | None = None
+    cells: tuple[str, ...] = ()
+    size: Annotated[tuple[Positive, ...], _AXES] | None = None
+    #: A flag for each axis, or the letters of those that are periodic.
+    periodic: Annotated[tuple[bool, ...], _AXES] | Axes | None = None
+    shape: Annotated[tuple[PositiveInt, ...], _AXES] | None = None
+    dtype: str = "uint8"
+    materials: dict[str | int | float, str | float | tuple[float, float]] = field(
+        default_factory=dict
+    )
     edges: dict[Side, Literal["dirichlet", "neumann", "free"]] = field(default_factory=dict)
     phases: tuple[Positive, Positive] | None = None
     transpose: bool = False

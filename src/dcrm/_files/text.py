@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dcrm._core.errors import InputError
-from dcrm._core.grid import MAX_NODES, check_node_count
+from dcrm._core.grid import LARGEST_SIDE, check_node_count
 from dcrm._files.options import Reading, option
 
 _MARKS = (
@@ -30,7 +30,7 @@ Line = tuple[int, list[str]]
 
 
 def read_grid(path: Path, reading: Reading) -> np.ndarray:
-    if path.stat().st_size > _BYTES_A_NUMBER * MAX_NODES:
+    if path.stat().st_size > _BYTES_A_NUMBER * LARGEST_SIDE[2] ** 2:
         raise InputError("It is too large for a text grid of at most 4097 x 4097 nodes.")
     numbered = list(enumerate(_decode(path.read_bytes()).splitlines(), 1))[reading.skip_rows :]
     lines = [(n, text) for n, text in numbered if not _NO_DATA.fullmatch(text)]

@@ -1,8 +1,9 @@
 """Results as VTK image data, for ParaView."""
 
 import base64
+import math
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +13,22 @@ from dcrm._core.grid import Grid
 Arrays = Mapping[str, np.ndarray]
 
 
-def _point_data(arrays: Arrays, grid: Grid) -> Iterator[tuple[str, np.ndarray]]:
-    """Each sample's fields as (points, components), x fastest; a vector gets a zero z."""
+def _data(arrays: Arrays, grid: Grid, *, by_cell: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """Each sample's fields as (places, components), x fastest; a plane vector gets a zero z."""
     for name, values in arrays.items():
-        if values.ndim > 2 and name != "trajectory":
+        shape = values.shape[-grid.dim :]
+        if values.ndim > 2 and name != "trajectory" and (shape != grid.shape) == by_cell:
             for index, sample in enumerate(values):
-                points = sample.reshape(-1, *grid.shape).T.reshape(
-                    -1, sample.size // np.prod(grid.shape)
-                )
-                if points.shape[1] == 2:
-                    points = np.pad(points, ((0, 0), (0, 1)))
-                yield name if len(values) == 1 else f"{name}_{index}", points
+                rows = sample.reshape(-1, *shape).T.reshape(math.prod(shape), -1)
+                if rows.shape[1] == 2:
+                    rows = np.pad(rows, ((0, 0), (0, 1)))
+                elif rows.shape[1] == 6:  # VTK's order is xx, yy, zz, xy, yz, xz
+                    rows = rows[:, [0, 1, 2, 5, 3, 4]]
+                yield name if len(values) == 1 else f"{name}_{index}", rows
+
+
+def _in_three(values: Iterable[float], fill: int) -> str:
+    return " ".join(map(repr, [*values, fill][:3]))
 
 
 def _field_data(arrays: Arrays) -> dict[str, np.ndarray]:
@@ -30,7 +36,6 @@ def _field_data(arrays: Arrays) -> dict[str, np.ndarray]:
 
 
 def write_legacy(path: Path, arrays: Arrays, grid: Grid) -> None:
-    (nx, ny), (hx, hy) = grid.shape, grid.spacing
     with path.open("wb") as file:
 
         def block(name: str, values: np.ndarray) -> None:
@@ -42,11 +47,13 @@ def write_legacy(path: Path, arrays: Arrays, grid: Grid) -> None:
             file.write(f"FIELD FieldData {len(numbers)}\n".encode())
             for name, values in numbers.items():
                 block(name, values)
-        file.write(f"DIMENSIONS {nx} {ny} 1\nORIGIN 0 0 0\nSPACING {hx!r} {hy!r} 1\n".encode())
-        file.write(f"POINT_DATA {nx * ny}\n".encode())
-        for name, values in _point_data(arrays, grid):
-            file.write(b"FIELD FieldData 1\n")
-            block(name, values)
+        shape, spacing = _in_three(grid.shape, 1), _in_three(grid.spacing, 1)
+        file.write(f"DIMENSIONS {shape}\nORIGIN 0 0 0\nSPACING {spacing}\n".encode())
+        for place in ("POINT", "CELL"):
+            for index, (name, values) in enumerate(_data(arrays, grid, by_cell=place == "CELL")):
+                file.write(f"{place}_DATA {len(values)}\n".encode() * (index == 0))
+                file.write(b"FIELD FieldData 1\n")
+                block(name, values)
 
 
 def write_xml(path: Path, arrays: Arrays, grid: Grid) -> None:
@@ -58,16 +65,19 @@ def write_xml(path: Path, arrays: Arrays, grid: Grid) -> None:
             f'NumberOfTuples="{len(values)}" format="binary">{text}</DataArray>\n'
         )
 
-    extent = f"0 {grid.shape[0] - 1} 0 {grid.shape[1] - 1} 0 0"
-    hx, hy = grid.spacing
+    extent = " ".join(f"0 {count - 1}" for count in (*grid.shape, 1)[:3])
+    spacing = _in_three(grid.spacing, 1)
     with path.open("w", encoding="ascii") as file:
         file.write(
             '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" '
             'header_type="UInt64">\n'
-            f'<ImageData WholeExtent="{extent}" Origin="0 0 0" Spacing="{hx!r} {hy!r} 1">\n'
+            f'<ImageData WholeExtent="{extent}" Origin="0 0 0" Spacing="{spacing}">\n'
             "<FieldData>\n"
         )
         file.writelines(block(*item) for item in _field_data(arrays).items())
-        file.write(f'</FieldData>\n<Piece Extent="{extent}">\n<PointData>\n')
-        file.writelines(block(*item) for item in _point_data(arrays, grid))
-        file.write("</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n")
+        file.write(f'</FieldData>\n<Piece Extent="{extent}">\n')
+        for place in ("Point", "Cell"):
+            file.write(f"<{place}Data>\n")
+            file.writelines(block(*item) for item in _data(arrays, grid, by_cell=place == "Cell"))
+            file.write(f"</{place}Data>\n")
+        file.write("</Piece>\n</ImageData>\n</VTKFile>\n")

@@ -21,7 +21,9 @@ Arrays = Mapping[str, np.ndarray]
 
 def _with_grid(arrays: Arrays, grid: Grid) -> dict[str, Any]:
     extent = {"size": np.array(grid.size), "periodic": np.array(grid.periodic)}
-    return {**arrays, **extent, "format_version": np.array(FORMAT_VERSION)}
+    if grid.dim == 2:  # as version 1 has it, so that every release reads it
+        return {**arrays, **extent, "format_version": np.array(1)}
+    return {**arrays, **extent, "dim": np.array(3), "format_version": np.array(FORMAT_VERSION)}
 
 
 def _npz(path: Path, arrays: Arrays, grid: Grid) -> None:

@@ -2,69 +2,123 @@
 
 import numpy as np
 import torch
-from scipy import ndimage, sparse
 from torch import Tensor
 
 from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid
-from dcrm._core.problem import NEUMANN, Problem, total
+from dcrm._core.pieces import find_pieces
+from dcrm._core.problem import NEUMANN, Problem, repeated, total
+from dcrm._intake.holding import held_pieces, nodes_of
 from dcrm.physics import Physics
 from dcrm.physics._system import discretise
 
 
-def check_posed(physics: Physics, problem: Problem, first: int = 0) -> None:
-    modes = physics._null_modes(problem.grid)
+def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Problem, int]:
+    """The problem without its loose, unloaded pieces, and their number."""
+    _check_directions(physics, problem)
+    masks, left_out, sample = [], 0, first
     for batch in problem.batches():
-        _check_boundary(batch, first)
-        if modes is not None:
-            if "mask" in batch.fields or len(modes) > physics.components:
-                for index, group in enumerate(batch.groups("boundary_type", "mask")):
-                    _check_held(group, modes, first + index)
-            if batch.unanchored.any():
-                _check_balance(physics, batch, first)
+        _check_boundary(physics, batch, sample)
+        if physics.shift_invariant and ("mask" in batch.fields or physics._turns):
+            for index, group in enumerate(batch.groups("boundary_type", "mask")):
+                cells, count = _held_cells(physics, group, sample + index)
+                masks.append(repeated(cells, len(group)))
+                left_out += count * len(group)
+        sample += len(batch)
+    if left_out:
+        mask = torch.cat(masks)
+        fields = problem.fields | {"mask": mask[:1] if (mask == mask[:1]).all() else mask}
+        problem = Problem(
+            problem.grid,
+            fields,
+            problem.solution,
+            by_cell=problem.by_cell,
+            has_flux=problem.has_flux,
+        )
+    for batch in problem.batches() if physics.shift_invariant and not problem.anchored else ():
+        if batch.unanchored.any():
+            _check_balance(physics, batch, first)
         first += len(batch)
+    return problem, left_out
 
 
-def _check_boundary(problem: Problem, first: int) -> None:
-    empty = total(problem.cells) == 0
-    if empty.any():
-        sample = first + int(empty.nonzero()[0, 0])
-        raise InputError(f"mask leaves no cell in sample {sample}. It is 1 inside the domain.")
-    inside = (problem.fields["boundary_type"] == NEUMANN) & (
-        problem.grid.around(problem.cells) == 4
-    )
-    if inside.any():
-        sample, _, i, j = inside.nonzero()[0].tolist()
+def _check_directions(physics: Physics, problem: Problem) -> None:
+    """A density that names x and y one by one would solve each slice of a volume on its own."""
+    if problem.grid.dim < 3:
+        return
+    generator, points = torch.Generator().manual_seed(0), (8, 1, 2, 2, 2)
+
+    def draw(*leading: int) -> Tensor:
+        return 0.1 + 0.1 * torch.rand(*leading, *points, dtype=torch.float64, generator=generator)
+
+    components = physics._count_components(3)
+    fields = {name: draw(field.components) for name, field in physics._input_fields(3).items()}
+    with torch.enable_grad():
+        u, grad = draw(components).requires_grad_(), draw(components, 3).requires_grad_()
+        density = physics.density(u, grad, fields).sum()
+        (slopes,) = torch.autograd.grad(density, grad, materialize_grads=True)
+    if slopes[:, :2].any() and not slopes[:, 2].any():
         raise InputError(
-            f"boundary_type is 2 (Neumann) in sample {first + sample} at node ({i}, {j}), which is "
-            "not on the domain's boundary (a periodic axis has no ends). Set it to 0 there."
+            f"{type(physics).__name__}.density reads no derivative along z, so it is written for "
+            "two dimensions. Sum over all directions, as in (grad**2).sum((0, 1))."
         )
 
 
-def _pieces(cells: Tensor, grid: Grid) -> list[Tensor]:
-    """The sets of cells that hang together by their edges."""
-    labels, count = ndimage.label(cells[0, 0].numpy())
-    joins = np.eye(count + 1, dtype=bool)
-    for axis in np.flatnonzero(grid.periodic):
-        low, high = labels.take(0, axis), labels.take(-1, axis)
-        joins[low, high] |= (low > 0) & (high > 0)
-    _, piece = sparse.csgraph.connected_components(joins, directed=False)
-    return [torch.from_numpy(piece[labels] == k).double() for k in np.unique(piece[1:])]
+def _check_boundary(physics: Physics, problem: Problem, first: int) -> None:
+    grid, empty = problem.grid, total(problem.cells) == 0
+    if empty.any():
+        raise InputError(
+            f"mask leaves no cell in sample {first + int(empty.nonzero()[0, 0])}. It is 1 inside "
+            "the domain, where a coefficient by cell must also be above zero."
+        )
+    neumann = problem.fields["boundary_type"] == NEUMANN
+    if (inside := neumann & (grid.around(problem.cells) == 2**grid.dim)).any():
+        sample, _, *node = inside.nonzero()[0].tolist()
+        raise InputError(
+            f"boundary_type is 2 (Neumann) in sample {first + sample} at node {tuple(node)}, which "
+            "is not on the domain's boundary (a periodic axis has no ends). Set it to 0 there."
+        )
+    load = discretise(physics, problem).point_load
+    if load is not None and (lost := (load != 0) & ~problem.active).any():
+        sample, _, *node = lost.nonzero()[0].tolist()
+        raise InputError(
+            f"point_load acts in sample {first + sample} at node {tuple(node)}, which touches only "
+            "void or masked cells. Move it onto the body."
+        )
 
 
-def _check_held(problem: Problem, modes: Tensor, sample: int) -> None:
-    pieces = _pieces(problem.cells, problem.grid)
-    if len(pieces) == 1 and len(modes) == modes.shape[1]:
-        return  # only the level can be free, and the mean fixes that
-    for piece in pieces:
-        held = modes[:, problem.dirichlet[0] & (problem.grid.around(piece) > 0)]
-        if held.shape[1] == 0 or torch.linalg.matrix_rank(held) < len(modes):
-            i, j = piece.nonzero()[0].tolist()
+def _held_cells(physics: Physics, problem: Problem, first: int) -> tuple[Tensor, int]:
+    """For samples that share mask and boundary types: the cells to keep, and the pieces to drop."""
+    grid, cells, turns = problem.grid, problem.cells[0, 0].numpy() > 0, physics._turns
+    pieces = find_pieces(cells, grid.periodic, by_corners=not turns)
+    if pieces.count == 1 and not turns:  # only the level can be free, and the mean fixes that
+        return problem.cells > 0, 0
+    labels, fixed = pieces.labels, problem.dirichlet[0].clone()
+
+    def loaded() -> Tensor:
+        load = discretise(physics, problem).applied_load()
+        return ((load != 0) | (problem.prescribed != 0)).any(1)
+
+    unanchored = problem.unanchored[0].flatten()
+    if unanchored.any() and (any(grid.periodic) or not turns):
+        # The mean fixes the level of one piece: the most loaded, or else the largest.
+        touched = (grid.centres(loaded().any(0).double()) > 0).numpy() & cells
+        main = np.bincount(labels[touched if touched.any() else cells]).argmax()
+        fixed[(unanchored, *np.argwhere(labels == main)[0].tolist())] = True
+    held = held_pieces(pieces, fixed, grid, turns=turns)
+    kept = held[labels] & cells
+    if not held.all():
+        stranded = loaded() & ~nodes_of(kept, grid) & problem.active[0, 0]
+        if stranded.any() or not kept.any():
+            sample = int(stranded.flatten(1).any(1).int().argmax())
+            beside = (grid.centres(stranded[sample].double()) > 0).numpy() | (not kept.any())
+            cell = tuple(np.argwhere(beside & cells & ~kept)[0].tolist())
+            why = "it carries a load" if stranded.any() else "no other part is held"
             raise InputError(
-                f"In sample {sample}, the part of the domain that holds cell ({i}, {j}) is free to "
-                "shift or turn as a whole, so the solution is not unique. Give it enough Dirichlet "
-                "nodes (boundary_type 1) to hold it."
+                f"In sample {first + sample}, the part of the domain that holds cell {cell} is "
+                f"free to shift or turn as a whole, and {why}, so there is no unique solution. "
+                "Give it enough Dirichlet nodes (boundary_type 1) to hold it, or mask it out."
             )
+    return torch.from_numpy(kept)[None, None], int((~held).sum())
 
 
 def _check_balance(physics: Physics, problem: Problem, first: int) -> None:

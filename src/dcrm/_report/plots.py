@@ -1,9 +1,11 @@
 """Pictures of one sample: its inputs, the prediction, the truth and the error."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,21 +14,44 @@ from dcrm._core.problem import FREE, Problem
 from dcrm.physics import Physics
 
 _PANEL = 3.4
+_GAP = 0.06
+Extent = tuple[float, float, float, float]
+
+
+def _slices(values: np.ndarray, size: Sequence[float]) -> list[tuple[np.ndarray, Extent]]:
+    """A volume's middle slices are unfolded: x-y, with z-y to its right and x-z above."""
+    lx, ly, *depth = size
+    if not depth:
+        return [(values, (0, lx, 0, ly))]
+    (i, j, k), near, far = (n // 2 for n in values.shape), _GAP * depth[0], (1 + _GAP) * depth[0]
+    return [
+        (values[:, :, k], (0, lx, 0, ly)),
+        (values[i].T, (lx + near, lx + far, 0, ly)),
+        (values[:, j], (0, lx, ly + near, ly + far)),
+    ]
 
 
 def draw_field(
     axes: Axes,
     values: np.ndarray,
-    size: tuple[float, float],
+    size: Sequence[float],
     title: str,
     *,
     limits: tuple[float, float] | None = None,
     colours: str = "viridis",
 ) -> None:
-    """An (nx, ny) array with x across and y up. NaN is left blank."""
-    low, high = limits or (None, None)
-    extent = (0, size[0], 0, size[1])
-    image = axes.imshow(values.T, colours, origin="lower", extent=extent, vmin=low, vmax=high)
+    """A plane with x across and y up, or three slices of a volume. NaN is left blank."""
+    slices = _slices(values, size)
+    shown = np.concatenate([plane[np.isfinite(plane)] for plane, _ in slices])
+    low, high = limits or ((shown.min(), shown.max()) if shown.size else (0, 1))
+    scale = Normalize(low, high)
+    for plane, extent in slices:
+        image = axes.imshow(plane.T, colours, scale, origin="lower", extent=extent)
+    if values.ndim == 3:
+        axes.set(xlim=(0, slices[1][1][1]), ylim=(0, slices[2][1][3]), frame_on=False)
+        for axis, name, length in zip((axes.xaxis, axes.yaxis), "xy", size, strict=False):
+            axis.set_ticks([length / 2, length + (0.5 + _GAP) * size[2]], [name, "z"])
+        axes.tick_params(length=0)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     bar = axes.figure.colorbar(image, shrink=0.85)
@@ -38,9 +63,10 @@ def sample_figure(
 ) -> Figure:
     """The first sample. A row of inputs, then a row for each component and each derived field."""
     problem, size = problem[:1], problem.grid.size
-    blank = np.where(problem.active[0, 0].numpy(), 0, np.nan)
 
     def planes(label: str, values: Tensor) -> dict[str, np.ndarray]:
+        inside = problem.cells > 0 if label in problem.by_cell else problem.active
+        blank = np.where(inside[0, 0].numpy(), 0, np.nan)
         suffixes = [""] if values.shape[1] == 1 else [f"[{c}]" for c in range(values.shape[1])]
         return {
             label + s: plane.numpy() + blank for s, plane in zip(suffixes, values[0], strict=True)
@@ -48,17 +74,18 @@ def sample_figure(
 
     def outputs(values: Tensor) -> dict[str, np.ndarray]:
         derived = physics._derived(values[:1], problem)
-        scalars = {k: v for k, v in derived.items() if v.ndim == 4 and v.shape[1] == 1}
+        scalars = {k: v for k, v in derived.items() if v.ndim > 2 and v.shape[1] == 1}
         return {k: p for n, v in ({"u": values} | scalars).items() for k, p in planes(n, v).items()}
 
-    inputs = {k: p for key in physics.inputs for k, p in planes(key, problem.fields[key]).items()}
+    given = [key for key in problem.fields if key not in ("boundary", "boundary_type", "mask")]
+    inputs = {k: p for key in given for k, p in planes(key, problem.fields[key]).items()}
     inputs = {k: p for k, p in inputs.items() if np.nanmax(p) > np.nanmin(p)} or inputs
     data = problem.boundary.where(problem.fields["boundary_type"] != FREE, np.nan)
     edges = {k: p for k, p in planes("boundary", data).items() if np.nan_to_num(p).any()}
     inputs |= {k: _thickened(p) for k, p in edges.items()}
     predicted, expected = outputs(u), {} if truth is None else outputs(truth)
 
-    deforms = "von_mises" in predicted
+    deforms = "von_mises" in predicted and problem.grid.dim == 2
     shown = [3] * len(predicted) if expected else [len(predicted)]
     counts = [len(inputs), *shown[:-1], shown[-1] + deforms]
     height = _PANEL * np.clip(size[1] / size[0], 0.45, 1.2) * 0.8
@@ -100,6 +127,13 @@ def _draw_deformed(axes: Axes, problem: Problem, u: np.ndarray, stress: np.ndarr
     axes.set_aspect("equal")
     axes.set_title(f"deformed body (displacement x {gain:g})", fontsize=10)
     axes.tick_params(labelsize=8)
+
+
+def row_figure(fields: dict[str, np.ndarray], size: Sequence[float]) -> Figure:
+    figure = Figure(figsize=(_PANEL * len(fields), 0.8 * _PANEL), layout="constrained")
+    for axes, (title, values) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+        draw_field(axes, values, size, title)
+    return figure
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 import yaml
 
 from dcrm._core.atomic import write_text
-from dcrm._core.errors import InputError
-from dcrm._surrogate.storage import FILE_NAME, check_version
+from dcrm._core.errors import InputError, check_version
+from dcrm._surrogate.storage import FILE_NAME
 
 FORMAT_VERSION = 1
 Row = dict[str, float]

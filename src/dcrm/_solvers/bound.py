@@ -1,4 +1,4 @@
-"""A guaranteed bound on the energy-norm error, and refinement until it is small.
+"""A guaranteed bound on the relative energy-norm error, and refinement until it is small.
 
 docs/error-bound.md derives both.
 """
@@ -8,17 +8,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dcrm._core.links import Links
 from dcrm._core.problem import Problem, per_sample
-from dcrm._solvers.direct import InverseCache
-from dcrm.physics._linear import LinearPhysics, discretise_linear
+from dcrm._intake.arrays import OPERATOR_FIELDS
+from dcrm._solvers.estimators import SpanningTree, UnitMaterial
+from dcrm._solvers.inverses import InverseCache
+from dcrm._solvers.iterative import MAX_ITERATIONS, ConjugateGradients, Preconditioner
+from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
 
-MAX_ITERATIONS = 2000
 # Once a field's error is under this share of its norm, that norm is a sharp stand-in for the
 # solution's: the two differ by a factor of 7/5 at most.
 _SHARP = 1 / 6
 _SHARPENING_ITERATIONS = 200
-# Covers rounding in the sums, where the bound would otherwise equal the error exactly.
-_SAFETY = 1 + 1e-8
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -28,41 +30,68 @@ class Certified:
     iterations: Tensor
 
 
-class _ConjugateGradients:
-    """CG preconditioned by the unit-coefficient operator K, which also bounds each iterate."""
+class _Refinement:
+    """CG from a prediction, with a bound on the error of each iterate that it stops at."""
+
+    #: Whether the estimator is so loose that it is worth iterating to sharpen the bound.
+    loose = False
 
     def __init__(
-        self, physics: LinearPhysics, problem: Problem, u: Tensor, inverses: InverseCache
+        self, system: LinearSystem, u: Tensor, estimator: SpanningTree | UnitMaterial
     ) -> None:
-        a = problem.fields["coefficient"]
-        unit = problem.with_fields(coefficient=torch.ones_like(a[:1]))
-        unit.uniform = "mask" not in problem.fields
-        self.system = discretise_linear(physics, problem)
-        self._dual = discretise_linear(physics, problem.with_fields(coefficient=1 / a))
-        self._inverse = inverses(discretise_linear(physics, unit))
-        self._direction = torch.zeros_like(u)
-        self._previous = torch.ones_like(per_sample(u))
-        self._visit(u)
+        self.system, self._start, self._estimator = system, u, estimator
+        self._load = self._residual(u)
+        self._cg = ConjugateGradients(
+            lambda v: system.times(v) * system.problem.unknown, self._load
+        )
+        self.steps = torch.zeros(len(u), dtype=torch.int64)
+        self._visit(u, self._load)
 
-    def _visit(self, u: Tensor) -> None:
+    def _residual(self, u: Tensor) -> Tensor:
+        return -self.system.gradient(u) * self.system.problem.unknown
+
+    def _visit(self, u: Tensor, residual: Tensor) -> None:
         self.u = u
-        self._residual = -self.system.gradient(u) * self.system.problem.unknown
-        self._z = self._inverse(self._residual)
         #: No less than the energy-norm distance from `u` to the solution.
-        self.error = self._dual.norm_squared(self._z).clamp(min=0).sqrt() * _SAFETY
+        self.error = self._estimator(residual)
         self.norm = self.system.norm_squared(u).clamp(min=0).sqrt()
+        #: How much smaller the square of that distance is than the prediction's.
+        self.gained = per_sample((self._load + residual) * self._cg.u).clamp(min=0)
 
     def advance(self, moving: Tensor) -> None:
-        product = per_sample(self._residual * self._z)
-        self._direction = self._z + _ratio(product, self._previous) * self._direction
-        self._previous = product
-        slope = per_sample(self._residual * self._direction) * moving
-        length = _ratio(slope, self.system.norm_squared(self._direction))
-        self._visit(self.u + length * self._direction)
+        self._iterate(moving)
+        u = self._start + self._cg.u
+        self._visit(u, self._residual(u))
+
+    def _iterate(self, moving: Tensor) -> None:
+        assert isinstance(self._estimator, UnitMaterial)
+        self._cg.step(self._estimator.response, moving)
+        self.steps += moving
 
 
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    return torch.where(bottom > 0, top / bottom, 0.0)[:, None, None, None]
+class _MultigridRefinement(_Refinement):
+    """For one operator. Its steps do not grow with the contrast as the unit material's do."""
+
+    def __init__(self, system: LinearSystem, u: Tensor, inverses: InverseCache) -> None:
+        operator = system.restricted_to(system.problem.unknown)
+        self._precondition = Preconditioner(operator, system.grid.spacing)
+        self.loose = isinstance(operator, Links)
+        estimator = (
+            SpanningTree(operator)
+            if isinstance(operator, Links)
+            else UnitMaterial(system, inverses)
+        )
+        super().__init__(system, u, estimator)
+
+    def _iterate(self, moving: Tensor) -> None:
+        """The unit material's bound costs a solve, so gain a digit before asking for it again."""
+        enough = None
+        for _ in range(1 if self.loose else 20):
+            gain = self._cg.step(self._precondition(self._cg.residual), moving)
+            self.steps += moving
+            enough = gain / 100 if enough is None else enough
+            if (gain <= enough).all():
+                break
 
 
 def _relative(error: Tensor, least_norm: Tensor) -> Tensor:
@@ -76,36 +105,44 @@ class Certifier:
 
     def __call__(self, problem: Problem, u: Tensor, tolerance: float | None = None) -> Certified:
         """Bound the error of `u`, which must meet the boundary values; refine it if asked."""
-        groups = list(problem.groups("boundary_type", "mask"))
-        parts = [
-            self._group(group, guess, tolerance)
-            for group, guess in zip(groups, u.chunk(len(groups)), strict=True)
-        ]
+        multigrid = not problem.uniform and (
+            problem.grid.dim == 3 or "coefficient" in problem.by_cell
+        )
+        shared = [name for name in OPERATOR_FIELDS if multigrid or name != "coefficient"]
+        groups, parts = list(problem.groups(*shared)), []
+        for group, guess in zip(groups, u.chunk(len(groups)), strict=True):
+            system = discretise_linear(self.physics, group)
+            cg = (
+                _MultigridRefinement(system, guess, self._inverses)
+                if multigrid
+                else _Refinement(system, guess, UnitMaterial(system, self._inverses))
+            )
+            parts.append(_certify(cg, tolerance))
         return Certified(*(torch.cat(values) for values in zip(*parts, strict=True)))
 
-    def _group(
-        self, problem: Problem, u: Tensor, tolerance: float | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        cg = _ConjugateGradients(self.physics, problem, u, self._inverses)
-        error, least_norm = cg.error, cg.norm - cg.error
-        for _ in range(_SHARPENING_ITERATIONS):
-            blunt = cg.error > _SHARP * cg.norm
-            if not blunt.any():
-                break
-            cg.advance(blunt)
-            least_norm = torch.maximum(least_norm, cg.norm - cg.error)
-        bound = _relative(error, least_norm)
-        iterations = torch.zeros_like(bound, dtype=torch.int64)
-        if tolerance is None or not (bound > tolerance).any():
-            return u, bound, iterations
 
-        cg = _ConjugateGradients(self.physics, problem, u, self._inverses)
-        for _ in range(MAX_ITERATIONS):
-            moving = bound > tolerance
-            if not moving.any():
-                break
-            cg.advance(moving)
-            iterations += moving
-            least_norm = torch.maximum(least_norm, cg.norm - cg.error)
-            bound = _relative(cg.error, least_norm)
-        return cg.system.constrain(cg.u), bound, iterations
+def _certify(cg: _Refinement, tolerance: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    u, error, least_norm = cg.u, cg.error, cg.norm - cg.error
+    while cg.steps.max() < _SHARPENING_ITERATIONS:
+        blunt = cg.error > _SHARP * cg.norm
+        if cg.loose:
+            blunt |= (error**2 > 4 * cg.gained) & (cg.error > _ROUNDING * cg.norm)
+        if not blunt.any():
+            break
+        cg.advance(blunt)
+        least_norm = torch.maximum(least_norm, cg.norm - cg.error)
+        if cg.loose:
+            error = torch.minimum(error, (cg.gained + cg.error**2).sqrt() * (1 + 1e-8))
+    bound = _relative(error, least_norm)
+    if tolerance is None or not (refined := bound > tolerance).any():
+        return u, bound, torch.zeros_like(cg.steps)
+
+    while True:
+        least_norm = torch.maximum(least_norm, cg.norm - cg.error)
+        bound = torch.where(refined, _relative(cg.error, least_norm), bound)
+        if not (bound > tolerance).any() or cg.steps.max() >= MAX_ITERATIONS:
+            break
+        cg.advance(bound > tolerance)
+    u = u.clone()
+    u[refined] = cg.system.constrain(cg.u)[refined]
+    return u, bound, cg.steps * refined

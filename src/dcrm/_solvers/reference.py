@@ -1,12 +1,13 @@
 """The reference solver: the exact minimiser of a physics' discrete energy."""
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem
-from dcrm._solvers.direct import OPERATOR_FIELDS, InverseCache, solved_for, sparse_inverse
+from dcrm._intake.arrays import OPERATOR_FIELDS
+from dcrm._solvers.inverses import InverseCache, exact_inverse, solved_for
+from dcrm._solvers.iterative import NoConvergence
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
 from dcrm.physics._system import System, discretise
@@ -15,14 +16,14 @@ _NEWTON_STEPS = 200
 
 
 class ReferenceSolver:
-    """Transforms or a sparse factorisation for a linear physics, and Newton's method otherwise."""
+    """An exact inverse for a linear physics, and Newton's method otherwise."""
 
     def __init__(self, physics: Physics) -> None:
         self.physics = physics
         self._inverses = InverseCache()
 
     def __call__(self, problem: Problem) -> Tensor:
-        """The solutions, (N, components, nx, ny), in float64 on the CPU."""
+        """The solutions, (N, components, *grid), in float64 on the CPU."""
         problem = problem.to("cpu", torch.float64)
         solutions = problem.boundary.new_empty(len(problem), *problem.boundary.shape[1:])
         done = 0
@@ -68,13 +69,13 @@ def newton(system: System, tolerance: float = 1e-10) -> Tensor:
 
 def _direction(system: System, u: Tensor, gradient: Tensor, unknown: Tensor) -> tuple[Tensor, bool]:
     """Newton's direction, and whether it had to be damped to lead downhill."""
-    matrix = system.hessian(u).matrix(unknown)
-    size = abs(matrix).max() or 1.0
+    hessian = system.hessian(u).restricted_to(unknown[None])
+    size = float(hessian.weights.abs().max()) or 1.0
     for damping in (0.0, 1e-6, 1e-4, 1e-2, 1.0, 20.0):
-        shifted = matrix + damping * size * sparse.eye_array(matrix.shape[0], format="csc")
+        shifted = hessian.plus_diagonal(unknown[None].to(u.dtype) * (damping * size))
         try:
-            step = -sparse_inverse(shifted, unknown)(gradient)
-        except RuntimeError:  # exactly singular
+            step = -exact_inverse(shifted, unknown, system.grid.spacing)(gradient)
+        except (RuntimeError, NoConvergence):  # singular
             continue
         if step.isfinite().all() and (step * gradient).sum() < 0:
             return step, damping > 0

@@ -1,15 +1,16 @@
-"""The exact inverse of the constant-coefficient five-point operator, by fast transforms."""
+"""The exact inverse of the uniform five- or seven-point operator, by fast transforms."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import torch
 from scipy import fft
 from torch import Tensor
 
-from dcrm._core.problem import Problem
+from dcrm._core.grid import at
+from dcrm._core.problem import Problem, first_value
 
 Transform = Callable[..., np.ndarray]
 
@@ -38,30 +39,30 @@ def _axis(count: int, periodic: bool, low: bool, high: bool) -> _Axis:
 
 
 def transform_inverse(problem: Problem) -> Callable[[Tensor], Tensor] | None:
-    """None unless the coefficient is uniform and the Dirichlet nodes are whole edges."""
+    """None unless the coefficient is uniform and the Dirichlet nodes are whole sides."""
     grid, unknown = problem.grid, problem.unknown[0, 0]
-    lines = [unknown.any(1), unknown.any(0)]
+    if not (problem.uniform and unknown.any()):
+        return None
+    lines = [unknown.any(grid.others(axis)) for axis in range(grid.dim)]
     axes = [
         _axis(len(line), wraps, not line[0], not line[-1])
         for line, wraps in zip(lines, grid.periodic, strict=True)
     ]
-    block = (..., axes[0].nodes, axes[1].nodes)
-    if not (problem.uniform and unknown.any() and unknown[block].all()):
+    block = at(*(axis.nodes for axis in axes))
+    if not unknown[block].all():
         return None
-    along_x, along_y = (
-        (2 * np.sin(axis.angles / 2) / h) ** 2 for axis, h in zip(axes, grid.spacing, strict=True)
-    )
-    spectrum = (along_x[:, None] + along_y) * float(problem.fields["coefficient"][0, 0, 0, 0])
+    each = [(2 * np.sin(a.angles / 2) / h) ** 2 for a, h in zip(axes, grid.spacing, strict=True)]
+    spectrum = reduce(np.add.outer, each) * float(first_value(problem.fields["coefficient"])[0])
     spectrum[spectrum == 0] = np.inf  # the constant mode, where nothing is Dirichlet
     areas = problem.areas[block].numpy()
     gains = (1 / spectrum).astype(areas.dtype)
 
     def inverse(load: Tensor) -> Tensor:
         values, workers = load[block].numpy() / areas, torch.get_num_threads()
-        for dim, axis in enumerate(axes, -2):
+        for dim, axis in enumerate(axes, -grid.dim):
             values = axis.analyse(values, axis=dim, workers=workers, overwrite_x=True)
         values *= gains
-        for dim, axis in enumerate(axes, -2):
+        for dim, axis in enumerate(axes, -grid.dim):
             values = axis.synthesise(values, axis=dim, workers=workers, overwrite_x=True)
         u = torch.zeros_like(load)
         u[block] = torch.from_numpy(values.real)

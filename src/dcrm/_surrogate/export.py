@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from dcrm._core.atomic import replacing
 from dcrm._core.errors import InputError
 from dcrm._core.problem import NEUMANN, Problem
-from dcrm._intake.arrays import field_components
+from dcrm._intake.arrays import without_voids
+from dcrm._intake.frame import field_components
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 from dcrm.physics import _BUILT_IN
@@ -24,12 +25,15 @@ class _Graph(nn.Module):
         super().__init__()
         self.operator, self.grid = operator, support.grid
         physics = operator.physics
-        self.components = field_components(physics) | {"boundary_type": physics.components}
-        del self.components["solution"]
+        dim, self.by_cell = self.grid.dim, frozenset(support.by_cell)
+        absent = {"solution", *physics._optional_fields(dim).keys() - support.optional}
+        components = field_components(physics, dim)
+        components["boundary_type"] = components["boundary"]
+        self.components = {name: n for name, n in components.items() if name not in absent}
         self.fixed = dict(support.layout)
         if not operator.network.general:
             self.fixed |= {
-                name: torch.full((1, self.components[name], *self.grid.shape), value)
+                name: torch.full((1, self.components[name], *self._shape(name)), value)
                 for name, value in support.constants.items()
             }
         self.inputs = [name for name in self.components if name not in self.fixed]
@@ -41,19 +45,26 @@ class _Graph(nn.Module):
             "mask" not in [*self.inputs, *self.fixed] and "coefficient" not in self.inputs
         )
 
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return self.grid.cells if name == "mask" or name in self.by_cell else self.grid.shape
+
     def example(self, name: str) -> Tensor:
         axis = [self.components[name]] * (self.components[name] > 1)
-        return torch.ones(2, *axis, *(self.grid.cells if name == "mask" else self.grid.shape))
+        return torch.full((2, *axis, *self._shape(name)), 0.25 if name == "poisson_ratio" else 1.0)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        given = {
-            n: v if v.ndim == 4 else v[:, None] for n, v in zip(self.inputs, inputs, strict=True)
+        fields = self.fixed | {
+            name: values if self.components[name] > 1 else values[:, None]
+            for name, values in zip(self.inputs, inputs, strict=True)
         }
+        if "coefficient" in self.by_cell and "mask" in self.inputs:
+            mask = fields["mask"] > 0
+            fields["coefficient"], fields["mask"] = without_voids(fields["coefficient"], mask)
         problem = Problem(
-            self.grid, self.fixed | given, has_flux=self.has_flux, uniform=self.uniform
+            self.grid, fields, by_cell=self.by_cell, has_flux=self.has_flux, uniform=self.uniform
         )
         u = self.operator(discretise(self.operator.physics, problem))
-        return u if self.operator.physics.components > 1 else u[:, 0]
+        return u if self.components["boundary"] > 1 else u[:, 0]
 
 
 def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:

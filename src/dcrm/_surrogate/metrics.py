@@ -36,7 +36,7 @@ def errors(system: System, u: Tensor) -> Scores:
         scores["rel_energy"] = _root_ratio(*(norm.clamp(min=0) for norm in norms))
     expected = system.physics._derived(truth, problem)
     for name, values in system.physics._derived(u, problem).items():
-        if values.ndim == 4:
+        if values.ndim > 2:
             scores[f"{name}_rel_l2"] = relative_l2(values, expected[name])
     return scores
 

@@ -1,7 +1,7 @@
 """Using a trained surrogate, and the reference solver, on a user's own fields."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,17 @@ from torch import Tensor
 
 from dcrm._core.errors import InputError, warn
 from dcrm._core.problem import Problem, per_sample
-from dcrm._intake.arrays import GRID_KEYS, as_array, build_problem, field_components
-from dcrm._solvers.bound import MAX_ITERATIONS, Certifier
+from dcrm._intake.arrays import build_problem
+from dcrm._intake.frame import as_array, field_components
+from dcrm._solvers.bound import Certifier
+from dcrm._solvers.iterative import MAX_ITERATIONS
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics
-from dcrm.physics._system import discretise
+from dcrm.physics._system import System, discretise
 
 LARGE_BOUND = 0.1
 LARGE_RESIDUAL = 0.1
@@ -52,15 +54,15 @@ class Surrogate:
     def predict(self, *, tolerance: float | None = None, steps: int = 1, **fields: Any) -> Result:
         """Predict from arrays or tensors, given under the names that they would have in a file.
 
-        The result has `solution`, and `error_bound` or, where none can be proved,
+        The result has `solution`, `energy`, and `error_bound` or, where none can be proved,
         `relative_residual`. It has a sample axis if any field does. `tolerance` refines each
         prediction until its bound is no larger. `steps` rolls a time step out.
         """
         self._check_options(tolerance, steps)
         problem = build_problem(self.physics, fields)
-        result = _collect(self._predict(batch, tolerance, steps) for batch in problem.batches())
+        result = _collect(problem, lambda batch: self._predict(batch, tolerance, steps))
         warn_if_doubtful(result, tolerance)
-        return _shaped_like(result, fields, self.physics)
+        return _shaped_like(result, fields, self.physics, problem.grid.dim)
 
     def _check_options(self, tolerance: float | None, steps: int) -> None:
         check_steps(self.physics, steps)
@@ -69,20 +71,17 @@ class Surrogate:
                 f"{type(self.physics).__name__} has no error bound to hold under a tolerance. "
                 "Leave the tolerance out, or use dcrm solve."
             )
-        if tolerance is not None and not tolerance >= SMALLEST_TOLERANCE:
-            raise InputError(
-                f"The tolerance must be at least {SMALLEST_TOLERANCE:g}, not {tolerance:g}."
-            )
+        check_tolerance(tolerance)
 
     @torch.no_grad()
     def _predict(self, problem: Problem, tolerance: float | None = None, steps: int = 1) -> Outputs:
+        self._support.check_dim(problem.grid.shape, "nodes")
         if not self._operator.network.general:
-            self._support.check(problem)
-        return roll_out(self.physics, problem, steps, lambda p: self._step(p, tolerance))
+            self._support.check(self.physics, problem)
+        return roll_out(self.physics, problem, steps, lambda s: self._step(s, tolerance))
 
-    def _step(self, problem: Problem, tolerance: float | None) -> Outputs:
-        system = discretise(self.physics, problem)
-        u = self._operator(system)
+    def _step(self, system: System, tolerance: float | None) -> Outputs:
+        problem, u = system.problem, self._operator(system)
         if not u.isfinite().all():
             raise InputError(
                 "The network's output is not finite: these fields are far outside what it can "
@@ -127,13 +126,21 @@ def solve(*, physics: str | Physics = "poisson", steps: int = 1, **fields: Any) 
     equation = physics if isinstance(physics, Physics) else storage.find_physics(physics)()
     check_steps(equation, steps)
     solver = ReferenceSolver(equation)
-    batches = build_problem(equation, fields).batches()
-    return _shaped_like(_collect(solved(solver, b, steps) for b in batches), fields, equation)
+    problem = build_problem(equation, fields)
+    result = _collect(problem, lambda batch: solved(solver, batch, steps))
+    return _shaped_like(result, fields, equation, problem.grid.dim)
 
 
 @torch.no_grad()
 def solved(solver: ReferenceSolver, problem: Problem, steps: int = 1) -> Outputs:
-    return roll_out(solver.physics, problem, steps, lambda p: {"solution": solver(p)})
+    return roll_out(solver.physics, problem, steps, lambda s: {"solution": solver(s.problem)})
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not tolerance >= SMALLEST_TOLERANCE:
+        raise InputError(
+            f"The tolerance must be at least {SMALLEST_TOLERANCE:g}, not {tolerance:g}."
+        )
 
 
 def check_steps(physics: Physics, steps: int) -> None:
@@ -144,25 +151,26 @@ def check_steps(physics: Physics, steps: int) -> None:
 
 
 def roll_out(
-    physics: Physics, problem: Problem, steps: int, step: Callable[[Problem], Outputs]
+    physics: Physics, problem: Problem, steps: int, step: Callable[[System], Outputs]
 ) -> Outputs:
     """Over several steps, `solution` is the last, and all else gains a step axis as its second."""
     history = []
     for _ in range(steps):
-        outputs = step(problem)
+        system = discretise(physics, problem)
+        outputs = step(system)
         u = outputs["solution"]
-        history.append(outputs | physics._derived(u, problem))
+        history.append(outputs | {"energy": system.energy(u)} | physics._derived(u, problem))
         if physics.state is not None:
-            problem = problem.with_fields(**{physics.state: u})
+            problem = problem.with_nodal_fields(**{physics.state: u})
     if steps == 1:
         return history[0]
     series = {name: torch.stack([h[name] for h in history], 1) for name in history[0]}
     return series | {"trajectory": series["solution"], "solution": u}
 
 
-def to_arrays(outputs: Outputs) -> dict[str, np.ndarray]:
+def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
     """As files hold them: a scalar field has no component axis."""
-    return {k: (v.squeeze(-3) if v.ndim > 3 else v).numpy() for k, v in outputs.items()}
+    return {k: (v.squeeze(-1 - dim) if v.ndim > 2 else v).numpy() for k, v in outputs.items()}
 
 
 def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
@@ -182,16 +190,16 @@ def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None 
         )
 
 
-def _collect(batches: Iterable[Outputs]) -> Result:
-    parts = [to_arrays(outputs) for outputs in batches]
+def _collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
+    parts = [to_arrays(compute(batch), problem.grid.dim) for batch in problem.batches()]
     return Result({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
-def _shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics) -> Result:
-    components = field_components(physics)
+def _shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, dim: int) -> Result:
+    components = field_components(physics, dim)
     batched = len(result["solution"]) > 1 or any(
-        as_array(name, values).ndim > 2 + (components[name] > 1)
+        as_array(name, values).ndim > dim + (components[name] > 1)
         for name, values in fields.items()
-        if name not in GRID_KEYS and values is not None
+        if name in components and values is not None
     )
     return result if batched else Result({name: values[0] for name, values in result.items()})

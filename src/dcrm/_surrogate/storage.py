@@ -12,22 +12,14 @@ from torch import Tensor
 
 from dcrm import models, physics
 from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError
+from dcrm._core.errors import InputError, check_version
 from dcrm._core.grid import Grid
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 
 FILE_NAME = "surrogate.safetensors"
-FORMAT_VERSION = 1
-
-
-def check_version(found: Any, known: int, path: Path | str) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise InputError(f"{path} has no valid format version, so dcrm did not write it.")
-    if found > known:
-        raise InputError(
-            f"{path} has format version {found}, and this dcrm reads up to {known}. Upgrade dcrm."
-        )
+# Version 2 adds volumes, the model blocks, and the keys by_cell and optional.
+FORMAT_VERSION = 2
 
 
 def describe_physics(instance: physics.Physics) -> dict[str, Any]:
@@ -77,6 +69,8 @@ def save(path: Path, operator: Operator, support: Support) -> None:
         "model": {"name": names[type(operator.network)], "arguments": operator.network.arguments},
         "grid": dataclasses.asdict(support.grid),
         "constants": support.constants,
+        "by_cell": support.by_cell,
+        "optional": support.optional,
     }
     tensors = {f"network.{k}": v for k, v in operator.network.state_dict().items()}
     tensors |= {f"layout.{k}": v for k, v in support.layout.items()}
@@ -130,6 +124,6 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[O
     network.to(weights[next(iter(dict(network.named_parameters())))].dtype)
     network.load_state_dict(weights)
     grid = Grid(**{key: tuple(value) for key, value in description["grid"].items()})
-    return Operator(equation, network).eval(), Support(
-        grid, description["constants"], section("layout.")
-    )
+    by_cell, optional = (tuple(description.get(key, ())) for key in ("by_cell", "optional"))
+    support = Support(grid, description["constants"], section("layout."), by_cell, optional)
+    return Operator(equation, network).eval(), support

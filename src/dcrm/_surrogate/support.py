@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid
+from dcrm._core.grid import Grid, by
 from dcrm._core.problem import FREE, Problem
+from dcrm.physics import Physics
 
 _REMEDY = "Train on such problems (case=files), or use model=multigrid, which takes any."
 
@@ -18,26 +19,53 @@ class Support:
     """What never changed in training, so that a network of the raw fields cannot have learned it.
 
     `constants` are the fields that were one number throughout. `layout` holds `boundary_type` and
-    `mask` if all samples shared them; where there was no mask, it is all True.
+    `mask` if all samples shared them; where there was no mask, it is all True. `by_cell` names the
+    inputs that came by cell, and `optional` the optional fields that came at all.
     """
 
     grid: Grid
     constants: dict[str, float]
     layout: dict[str, Tensor]
+    by_cell: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, problems: Sequence[Problem]) -> "Support":
+    def of(cls, physics: Physics, problems: Sequence[Problem]) -> "Support":
         first = problems[0]
-        constants = {name: float(values[0, 0, 0, 0]) for name, values in _values(first).items()}
+        optional = physics._optional_fields(first.grid.dim)
+        given = tuple(name for name in optional if any(name in p.fields for p in problems))
+        constants = {
+            name: float(values[(0,) * values.ndim])
+            for name, values in _values(first).items()
+            if name not in optional
+        }
         layout = {name: values[:1].clone() for name, values in _layout(first).items()}
         for problem in problems:
             values, arrays = _values(problem), _layout(problem)
             constants = {k: v for k, v in constants.items() if (values[k] == v).all()}
             same_grid = problem.grid == first.grid
             layout = {k: v for k, v in layout.items() if same_grid and (arrays[k] == v).all()}
-        return cls(first.grid, constants, layout)
+        return cls(first.grid, constants, layout, tuple(sorted(first.by_cell)), given)
 
-    def check(self, problem: Problem) -> None:
+    def check_dim(self, shape: Sequence[int], unit: str) -> None:
+        """Every network serves only the number of axes that it was trained on."""
+        if len(shape) > self.grid.dim:
+            raise InputError(
+                f"This model was trained in 2-D, on {by(self.grid.shape)} nodes, and the input is "
+                f"a volume of {by(shape)} {unit}. Train one with case.dim=3."
+            )
+        if len(shape) < self.grid.dim:
+            raise InputError(
+                f"This model was trained in 3-D, on {by(self.grid.shape)} nodes, and the input is "
+                f"read as 2-D, of {by(shape)} {unit}. If it holds volumes, give dim=3 (--dim 3); "
+                "if not, train a model with case.dim=2."
+            )
+
+    def check(self, physics: Physics, problem: Problem) -> None:
+        self.check_dim(problem.grid.shape, "nodes")
+        for name in physics._optional_fields(self.grid.dim).keys() - self.optional:
+            if name in problem.fields:
+                raise InputError(f"This model was trained with no field {name}. {_REMEDY}")
         mine, theirs = self.grid, problem.grid
         sizes = torch.tensor([mine.size, theirs.size], dtype=torch.float64)
         same_size = torch.allclose(sizes[0], sizes[1], rtol=1e-6, atol=0)
@@ -48,10 +76,10 @@ class Support:
             )
         for name, values in self.layout.items():
             if (differs := _layout(problem)[name] != values).any():
-                i, j = differs.nonzero()[0, 2:].tolist()
+                where = tuple(differs.nonzero()[0, 2:].tolist())
                 raise InputError(
                     f"This model was built for one {name}, and the input's differs, first at "
-                    f"({i}, {j}). Give the {name} that it was trained with. {_REMEDY}"
+                    f"{where}. Give the {name} that it was trained with. {_REMEDY}"
                 )
         for name, value in self.constants.items():
             if not torch.isclose(_values(problem)[name], sizes.new_tensor(value), 1e-6, 0).all():

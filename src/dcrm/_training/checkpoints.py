@@ -9,8 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError, warn
-from dcrm._surrogate.storage import check_version
+from dcrm._core.errors import InputError, check_version, warn
 
 FORMAT_VERSION = 1
 _KEPT = 2

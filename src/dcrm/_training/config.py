@@ -8,9 +8,8 @@ from typing import Annotated, Any, TypeVar
 import torch
 from pydantic import BaseModel, Field, ValidationError
 
-from dcrm._core.errors import InputError, describe
+from dcrm._core.errors import InputError, describe, suggestion
 from dcrm._core.options import STRICT, Count, Positive
-from dcrm._intake.arrays import suggestion
 
 T = TypeVar("T")
 _PUBLIC = ("dcrm.cases", "dcrm.methods", "dcrm.models", "dcrm.optim", "dcrm.physics")

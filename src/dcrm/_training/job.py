@@ -8,6 +8,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from dcrm import models
 from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem
 from dcrm._report.run_folder import RunFolder
 from dcrm._surrogate.storage import describe_physics
 from dcrm._surrogate.support import Support
@@ -25,7 +26,8 @@ from dcrm.models._base import Network
 from dcrm.models._operator import Operator
 from dcrm.physics._system import discretise
 
-_CALIBRATION_SAMPLES = 64
+# By the grid's number of axes.
+_CALIBRATION_SAMPLES = {2: 64, 3: 4}
 
 
 class Job:
@@ -38,7 +40,6 @@ class Job:
         network = build(config.model, "model", Network, physics=case.physics)
         if type(network) not in models._BUILT_IN.values():
             raise InputError("model._target_ must be one of the classes in dcrm.models.")
-        operator = Operator(case.physics, network)
 
         self.data = data = ProblemData(case, seed=config.seed, batch_size=config.batch_size)
         problems = [problem for split in data.splits.values() for problem in split]
@@ -47,11 +48,14 @@ class Job:
                 "These problems lie on more than one grid, and this model serves just one. Use "
                 "model=multigrid (or, with case=fields, case.aspect=1)."
             )
+        if len({problem.grid.dim for problem in problems}) > 1:
+            raise InputError("These problems mix planes and volumes. Train on one kind at a time.")
         method._check(problems)
-        self.module = SurrogateModule(operator, method, _calibrate(operator, data), config)
+        operator = Operator(case.physics, network.suited_to(case.physics, problems))
+        self.module = SurrogateModule(operator, method, _scale_to_inputs(operator, data), config)
         self.module.configure_optimizers()
 
-        evaluation = Evaluation(run, data, Support.of(data.splits["train"]))
+        evaluation = Evaluation(run, data, Support.of(case.physics, data.splits["train"]))
         shown = [Progress(evaluation)] if config.trainer["enable_progress_bar"] else []
         callbacks = [*shown, evaluation, Checkpoints(run.checkpoints)]
         self.trainer, data.interval = trainer.make_trainer(
@@ -67,7 +71,7 @@ class Job:
         module, data = self.module, self.data
         if module.method._needs_labels:
             data.label_for_training()
-            module.scales = _calibrate_to_labels(module.operator, data, module.scales)
+            module.scales = _scale_to_labels(module.operator, data, module.scales)
         try:
             self.trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
         except ProcessRaisedException as error:
@@ -81,18 +85,25 @@ class Job:
             raise InputError(f"A training process died: {error}. Resume the run.") from error
 
 
-def _calibrate(operator: Operator, data: ProblemData) -> Scales:
+def _calibration_samples(data: ProblemData) -> list[Problem]:
+    problems = data.splits["train"]
+    return head(problems, _CALIBRATION_SAMPLES[problems[0].grid.dim])
+
+
+def _calibrate(operator: Operator, data: ProblemData, scale: float) -> None:
+    operator.network.calibrate([operator.centred(p)[0] for p in _calibration_samples(data)], scale)
+
+
+def _scale_to_inputs(operator: Operator, data: ProblemData) -> Scales:
     """From the training inputs alone, so that every method starts from the same function."""
-    samples = head(data.splits["train"], _CALIBRATION_SAMPLES)
-    scales = estimate_scales([discretise(operator.physics, problem) for problem in samples])
-    operator.network.calibrate([operator.centred(p)[0] for p in samples], scales.solution)
+    scales = estimate_scales([discretise(operator.physics, p) for p in _calibration_samples(data)])
+    _calibrate(operator, data, scales.solution)
     return scales
 
 
-def _calibrate_to_labels(operator: Operator, data: ProblemData, scales: Scales) -> Scales:
+def _scale_to_labels(operator: Operator, data: ProblemData, scales: Scales) -> Scales:
     spread = float(torch.cat([p.labels.flatten() for p in data.splits["train"]]).std())
     if spread and not 0.05 < spread / scales.solution < 20:
         # Labels in other units than the equation's would be out of the output layer's reach.
-        samples = head(data.splits["train"], _CALIBRATION_SAMPLES)
-        operator.network.calibrate([operator.centred(p)[0] for p in samples], spread)
+        _calibrate(operator, data, spread)
     return dataclasses.replace(scales, labels=spread or 1.0)

@@ -7,5 +7,6 @@ from dcrm.cases._fields import Fields
 from dcrm.cases._files import Files
 from dcrm.cases._paper import Parametric
 from dcrm.cases._phases import Phases
+from dcrm.cases._porous import Porous
 
-__all__ = ["Cantilever", "Case", "Darcy", "Fields", "Files", "Parametric", "Phases"]
+__all__ = ["Cantilever", "Case", "Darcy", "Fields", "Files", "Parametric", "Phases", "Porous"]

@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import InstanceOf
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.grid import Grid
+from dcrm._core.errors import InputError
+from dcrm._core.grid import check_nodal_shape
 from dcrm._core.options import STRICT, Count
 from dcrm._core.problem import Problem
-from dcrm._intake.arrays import build_problem
+from dcrm._intake.arrays import take_in
 from dcrm.physics import Physics, Poisson
 
 Split = Literal["train", "validation", "test"]
@@ -33,26 +34,33 @@ class Source:
 class Case(Source):
     """A family of random problems. Subclass it as a dataclass and write `sample`."""
 
-    resolution: Count | tuple[Count, Count] = 128
+    resolution: Count | tuple[Count, Count] | tuple[Count, Count, Count] = 128
+    dim: Literal[2, 3] | None = None
     train_samples: Count = 250
     validation_samples: Count = 32
     test_samples: Count = 1000
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The number of nodes along x and y."""
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes along x, y and, with `dim=3` or three resolutions, z."""
         n = self.resolution
-        return (n, n) if isinstance(n, int) else (n[0], n[1])
+        return (n,) * (self.dim or 2) if isinstance(n, int) else tuple(n)
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
         """`count` problems, as arrays under the names that they would have in a file."""
         raise NotImplementedError
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[Problem]:
-        return [build_problem(self.physics, self.sample(count, rng))]
+        volumes = {"dim": 3} if len(self.shape) == 3 else {}
+        return [take_in(self.physics, volumes | dict(self.sample(count, rng)))[0]]
 
     def _splits(self, seed: int) -> dict[Split, list[Problem]]:
-        Grid(self.shape)  # refuses an impossible grid before anything is allocated
+        if self.dim not in (None, len(self.shape)):
+            raise InputError(
+                f"case.dim is {self.dim}, and case.resolution has {len(self.shape)} numbers. Make "
+                "them agree."
+            )
+        check_nodal_shape(self.shape)  # before anything is allocated
         counts = self.train_samples, self.validation_samples, self.test_samples
         streams = np.random.default_rng(seed).spawn(len(SPLITS))
         return {

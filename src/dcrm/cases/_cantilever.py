@@ -1,4 +1,4 @@
-"""A two-phase elastic plate, clamped on the left and loaded on the right."""
+"""A two-phase elastic plate or block, clamped on the left and loaded on the right."""
 
 from collections.abc import Mapping
 from dataclasses import field
@@ -29,12 +29,14 @@ class Cantilever(Case):
     domain: Domain = "rectangle"
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
-        shape = self.shape
+        shape, dim = self.shape, len(self.shape)
         phases = gaussian_field(count, shape, rng) >= 0
-        waves = gaussian_field(2 * count, shape, rng, power=3.0).reshape(count, 2, *shape)
-        force, pull, bend = 0.03 * rng.standard_normal((3, count, 2, 1))
-        boundary = np.zeros((count, 2, *shape))
-        boundary[:, :, -1] = pull + bend * np.linspace(-1, 1, shape[1])
+        waves = gaussian_field(dim * count, shape, rng, power=3.0).reshape(count, dim, *shape)
+        force, pull, bend = 0.03 * rng.standard_normal((3, count, dim, *[1] * (dim - 1)))
+        boundary = np.zeros((count, dim, *shape))
+        boundary[:, :, -1] = pull + bend * np.linspace(-1, 1, shape[1]).reshape(
+            -1, *[1] * (dim - 2)
+        )
         types = np.zeros(shape, dtype=np.int8)
         types[0], types[-1] = DIRICHLET, NEUMANN
         return {

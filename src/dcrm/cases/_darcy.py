@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from pydantic.dataclasses import dataclass
 
+from dcrm._core.grid import Grid
 from dcrm._core.options import STRICT, Positive
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Domain, cell_mask, gaussian_field
@@ -33,7 +35,6 @@ class Darcy(Case):
         mask = cell_mask(self.domain, count, self.shape, rng)
         fields = {"source": 1.0, "coefficient": coefficient, "mask": mask}
         if self.domain == "l_shape":
-            ring = np.pad(mask[0], 1)
-            inside = ring[1:, 1:] & ring[:-1, 1:] & ring[1:, :-1] & ring[:-1, :-1]
-            fields["boundary_type"] = ~inside
+            cells = Grid(self.shape).around(torch.from_numpy(mask[0]).int())
+            fields["boundary_type"] = cells.numpy() < 2 ** len(self.shape)
         return fields

@@ -8,7 +8,7 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 from scipy import ndimage
 
-from dcrm._core.grid import EDGES
+from dcrm._core.grid import sides
 from dcrm._core.options import STRICT
 from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
 from dcrm.cases._base import Case
@@ -38,16 +38,15 @@ class Fields(Case):
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
         shape = self.shape
         if self.aspect > 1:
-            nx, ny = (max(3, round(n * rng.uniform(0.75, 1.25))) for n in shape)
-            shape = nx, ny
+            shape = tuple(max(3, round(n * rng.uniform(0.75, 1.25))) for n in shape)
         stretch = self.aspect ** rng.uniform(-0.5, 0.5)
-        size = stretch, 1 / stretch
+        size = (stretch, 1 / stretch, 1.0)[: len(shape)]
         samples = [self._one(shape, size, rng) for _ in range(count)]
         stacked = {name: np.stack([sample[name] for sample in samples]) for name in samples[0]}
         return stacked | {"size": size}
 
     def _one(
-        self, shape: Shape, size: tuple[float, float], rng: np.random.Generator
+        self, shape: Shape, size: tuple[float, ...], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         rough, smooth = (gaussian_field(2, shape, rng, power=power) for power in (2.0, 3.5))
         level = [np.zeros(shape), np.tanh(rough[0]), np.sign(rough[0])][rng.integers(3)]
@@ -68,33 +67,38 @@ class Fields(Case):
         }
 
 
-def _span(count: int, shortest: float, longest: float, rng: np.random.Generator) -> slice:
-    length = max(1, round(count * rng.uniform(shortest, longest)))
-    start = rng.integers(count - length + 1)
-    return slice(start, start + length)
+def _patch(shape: Shape, shortest: float, longest: float, rng: np.random.Generator) -> Any:
+    """The index of a random box, with these limits on its share of each axis."""
+    spans = []
+    for count in shape:
+        length = max(1, round(count * rng.uniform(shortest, longest)))
+        start = rng.integers(count - length + 1)
+        spans.append(slice(start, start + length))
+    return tuple(spans)
 
 
 def _blocks(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     source = np.zeros(shape)
     for _ in range(rng.integers(1, 12)):
-        source[_span(shape[0], 0.05, 0.3, rng), _span(shape[1], 0.05, 0.3, rng)] = rng.uniform(2, 8)
+        source[_patch(shape, 0.05, 0.3, rng)] = rng.uniform(2, 8)
     return source
 
 
 def _boundary_types(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     types = np.zeros(shape, dtype=np.int8)
     held = rng.choice([0.0, 0.3, 0.6, 1.0])
-    for nodes in EDGES.values():
+    edges = list(sides(len(shape)).values())
+    for nodes in edges:
         edge = types[nodes]
         if rng.uniform() < 0.4:
             edge[edge != DIRICHLET] = NEUMANN
         if rng.uniform() < held:
             edge[:] = DIRICHLET
         elif rng.uniform() < 0.25:
-            edge[_span(len(edge), 0.05, 0.6, rng)] = DIRICHLET
+            edge[_patch(edge.shape, 0.05, 0.6, rng)] = DIRICHLET
     if rng.uniform() < 0.15:
-        types[_span(shape[0], 0.02, 0.2, rng), _span(shape[1], 0.02, 0.2, rng)] = DIRICHLET
+        types[_patch(shape, 0.02, 0.2, rng)] = DIRICHLET
     if not (types == DIRICHLET).any():
-        edge = types[list(EDGES.values())[rng.integers(4)]]
-        edge[_span(len(edge), 0.05, 0.3, rng)] = DIRICHLET
+        edge = types[edges[rng.integers(len(edges))]]
+        edge[_patch(edge.shape, 0.05, 0.3, rng)] = DIRICHLET
     return types

@@ -35,8 +35,9 @@ class Files(Source):
     def _splits(self, seed: int) -> dict[Split, list[Problem]]:
         alike = defaultdict(list)
         for _, problem in Dataset([self.path], self.physics, self.read):
-            alike[problem.grid, problem.solution is None].append(problem)
-        groups = [joined(self.physics, alike.pop(key)) for key in list(alike)]
+            fields = frozenset(problem.fields) - {"mask"}
+            alike[problem.grid, problem.by_cell, fields, problem.solution is None].append(problem)
+        groups = [joined(alike.pop(key)) for key in list(alike)]
         total = sum(map(len, groups))
         if total == 1:
             return dict.fromkeys(SPLITS, groups)

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from dcrm._core.boundary import edge_types
 from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid
+from dcrm._core.grid import Grid, sides
 from dcrm._core.options import STRICT, Range
 from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
 from dcrm._intake.arrays import build_problem
@@ -24,14 +24,24 @@ class Edges:
     right: Condition = "dirichlet"
     bottom: Condition = "dirichlet"
     top: Condition = "dirichlet"
+    #: For volumes. Left out, they are periodic if the other four are, and Dirichlet if not.
+    back: Condition | None = None
+    front: Condition | None = None
 
-    def periodic(self) -> tuple[bool, bool]:
-        for low, high in (("left", "right"), ("bottom", "top")):
-            if (getattr(self, low) == "periodic") != (getattr(self, high) == "periodic"):
+    def conditions(self, dim: int) -> dict[str, str]:
+        wraps = self.left == self.bottom == "periodic"
+        default = "periodic" if wraps else "dirichlet"
+        return {side: getattr(self, side) or default for side in sides(dim)}
+
+    def periodic(self, dim: int) -> tuple[bool, ...]:
+        wraps = {side: kind == "periodic" for side, kind in self.conditions(dim).items()}
+        names = list(wraps)
+        for low, high in zip(names[::2], names[1::2], strict=True):
+            if wraps[low] != wraps[high]:
                 raise InputError(
                     f"case.edges.{low} and case.edges.{high} must both be periodic, or neither."
                 )
-        return self.left == "periodic", self.bottom == "periodic"
+        return tuple(wraps.values())[::2]
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -43,6 +53,8 @@ class Parametric(Case):
 
     `values="fixed"` is cos(2 pi y) on x = 1 and 1 elsewhere; `values="cosine"` is eta cos(z), where
     z runs from 0 to 2 pi anticlockwise round the edge. Neumann edges carry flux * sin(z).
+
+    In a volume, the source is multiplied by 1 + sin(2 pi t) / 2 along the third axis t.
     """
 
     alpha: Range = (1.0, 10.0)
@@ -56,11 +68,12 @@ class Parametric(Case):
     balance: bool = False
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
-        grid = Grid(self.shape, periodic=self.edges.periodic())
-        x, y = (axis.numpy() for axis in grid.coordinates())
+        dim = len(self.shape)
+        grid = Grid(self.shape, periodic=self.edges.periodic(dim))
+        x, y, *depth = (axis.numpy() for axis in grid.coordinates())
         low, high = np.array([self.alpha, self.beta, self.gamma, self.eta, self.flux]).T
         draws = low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
-        alpha, beta, gamma, eta, flux = draws.T[..., None, None]
+        alpha, beta, gamma, eta, flux = draws.T.reshape(len(low), count, *[1] * dim)
 
         if self.source == "paper":
             source = -alpha * np.pi**2 * (x**2 + y**2) * np.sin(np.pi * (x + beta) * (y + gamma))
@@ -68,8 +81,10 @@ class Parametric(Case):
             s, t = 2 * np.pi * x + 4 * beta, 2 * np.pi * y + 4 * gamma
             source = alpha * np.pi**2 * (np.sin(s) * np.sin(t) + np.cos(s + 4 * gamma) / 2)
             source += alpha * np.pi**2 * np.cos(2 * t + 4 * beta) / 2
+        for t in depth:
+            source *= 1 + np.sin(2 * np.pi * t) / 2
 
-        types = edge_types(grid.shape, vars(self.edges))
+        types = edge_types(grid.shape, self.edges.conditions(dim))
         z = np.pi / 2 * np.where(y <= x, x + y, 4 - x - y)
         if self.values == "cosine":
             values = eta * np.cos(z)
@@ -84,14 +99,14 @@ class Parametric(Case):
         if self.balance and not (types == DIRICHLET).any():
             # sin(z) integrates to zero over any pair of opposite edges, so only f needs it.
             weights = build_problem(self.physics, fields).areas[0, 0].numpy()
-            source -= (source * weights).sum((1, 2), keepdims=True) / weights.sum()
+            source -= (source * weights).sum(tuple(range(-dim, 0)), keepdims=True) / weights.sum()
         return fields | {"source": source}
 
     def _splits(self, seed: int) -> dict[Split, list[Problem]]:
         """Where nothing varies there is just one problem, and every split is that problem."""
         ranges = [self.alpha, self.beta, self.gamma]
         ranges += [self.eta] * (self.values == "cosine")
-        ranges += [self.flux] * ("neumann" in vars(self.edges).values())
+        ranges += [self.flux] * ("neumann" in self.edges.conditions(len(self.shape)).values())
         if all(low == high for low, high in ranges):
             return dict.fromkeys(SPLITS, self._draw(1, np.random.default_rng(seed)))
         return super()._splits(seed)

@@ -1,4 +1,4 @@
-"""States of a phase field on a periodic square, from mixed to fully separated."""
+"""States of a phase field on a periodic square or cube, from mixed to fully separated."""
 
 from collections.abc import Mapping
 from dataclasses import field
@@ -25,8 +25,8 @@ class Phases(Case):
     sharpness: PositiveRange = (0.1, 10.0)
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
-        periodic = (True, True)
-        g = gaussian_field(count, self.shape, rng, shift=400.0, power=4.0, periodic=periodic)
+        periodic = (True,) * len(self.shape)
+        g = gaussian_field(count, self.shape, rng, shift=400.0, power=4.0, periodic=True)
         low, high = np.log(self.sharpness)
-        sharpness = np.exp(rng.uniform(low, high, (count, 1, 1)))
+        sharpness = np.exp(rng.uniform(low, high, (count, *[1] * len(periodic))))
         return {"previous": np.tanh(sharpness * g), "periodic": periodic}

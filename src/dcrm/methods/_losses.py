@@ -32,7 +32,7 @@ class Supervised(Method):
 
     def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
         error = (u - system.problem.labels) * system.problem.active
-        return (error / scales.labels).square().mean((1, 2, 3))
+        return (error / scales.labels).square().flatten(1).mean(1)
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -40,7 +40,7 @@ class Residual(Method):
     """CPINN: the mean square of the strong form's residual."""
 
     def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
-        return (system.residual(u) / scales.residual).square().mean((1, 2, 3))
+        return (system.residual(u) / scales.residual).square().flatten(1).mean(1)
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -78,6 +78,11 @@ class Energy(Method):
                 raise InputError(
                     f"method.scheme={self.scheme} needs a full rectangle. Use method.scheme=edge "
                     "with a mask."
+                )
+            if problem.by_cell:
+                raise InputError(
+                    f"method.scheme={self.scheme} takes its inputs at the nodes. Use "
+                    "method.scheme=edge with inputs by cell."
                 )
             self._rules(problem)
         if self.scheme == "paper" and self.quadrature == "simpson":

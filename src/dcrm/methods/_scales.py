@@ -30,11 +30,12 @@ def estimate_scales(systems: Sequence[System]) -> Scales:
 def _one(system: System) -> tuple[float, float, float]:
     problem, grid = system.problem, system.grid
     guess = system.first_guess()
-    weights = system.hessian(guess).weights[:, :, :, 0, 0]
-    areas = problem.areas[:, 0].expand_as(weights[1, 1])
+    hessian = system.hessian(guess)
+    weights = hessian.weights.select(grid.dim + 1, 0).select(grid.dim + 1, 0)
+    areas = problem.areas[:, 0].expand_as(weights[hessian.centre])
     area = float(areas.sum()) / len(areas)
     reaction = max(0.0, float(weights.sum() / areas.sum()))
-    diagonal = float(weights[1, 1].sum() / areas.sum()) - reaction
+    diagonal = float(weights[hessian.centre].sum() / areas.sum()) - reaction
     diffusion = diagonal / sum(2 / h**2 for h in grid.spacing)
 
     held = problem.dirichlet[0, 0].numpy()
@@ -50,4 +51,4 @@ def _one(system: System) -> tuple[float, float, float]:
     load = (system.gradient(guess) if stepping else system.applied_load()) * problem.unknown
     spread = torch.where(problem.dirichlet, problem.boundary - problem.level(), 0.0).abs()
     forced = float(total(load.abs()).mean()) / area / stiffness
-    return forced + float(spread.amax((2, 3)).mean()) / 4, stiffness, area
+    return forced + float(spread.flatten(2).amax(2).mean()) / 4, stiffness, area

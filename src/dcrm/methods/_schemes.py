@@ -1,7 +1,7 @@
 """Energies from a tensor product of one-dimensional difference and quadrature rules."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dcrm._core.boundary import flux_load
 from dcrm._core.errors import InputError
+from dcrm._core.grid import along
 from dcrm._core.problem import per_sample
 from dcrm.physics._system import System
 
@@ -59,20 +60,26 @@ def central(count: int, periodic: bool, quadrature: str) -> Rule:
 
 
 def energy(system: System, u: Tensor, rules: list[Rule]) -> Tensor:
-    problem, (hx, hy), (x, y) = system.problem, system.grid.spacing, rules
+    problem, grid = system.problem, system.grid
+    by_dim = list(enumerate(rules, -grid.dim))
 
-    def at_points(values: Tensor) -> Tensor:
-        return y.values(x.values(values, -2), -1).transpose(0, 1)
+    def at_points(values: Tensor, slope: int | None = None) -> Tensor:
+        for dim, rule in by_dim:
+            values = rule.derivative(values, dim) if dim == slope else rule.values(values, dim)
+        return values.transpose(0, 1)
 
-    slopes = [y.values(x.derivative(u, -2), -1) / hx, x.values(y.derivative(u, -1), -2) / hy]
+    slopes = [at_points(u, dim) / grid.spacing[dim] for dim, _ in by_dim]
     fields = {name: at_points(problem.fields[name]) for name in system.physics.inputs}
-    density = system.density(at_points(u), torch.stack(slopes).permute(2, 0, 1, 3, 4), fields)
-    result = (density * u.new_tensor(np.outer(x.weights * hx, y.weights * hy))).sum((1, 2))
-    for normal, rule in enumerate((y, x) if problem.has_flux else ()):
-        # The load comes with the trapezoid rule's weights; trade them for this rule's.
-        ratio = np.bincount(rule.nodes, rule.weights)
-        if not system.grid.periodic[1 - normal]:
-            ratio[[0, -1]] *= 2
-        weights = u.new_tensor(ratio[:, None] if normal else ratio)
-        result = result - per_sample(flux_load(problem, normal) * weights * u)
-    return result
+    density = system.density(at_points(u), torch.stack(slopes, 1), fields)
+    weights = reduce(np.multiply.outer, [rule.weights * grid.spacing[dim] for dim, rule in by_dim])
+    result = per_sample(density * u.new_tensor(weights))
+    for normal in range(grid.dim) if problem.has_flux else ():
+        load = flux_load(problem, normal)
+        for axis in grid.others(normal):
+            # The load comes with the trapezoid rule's weights; trade them for this rule's.
+            ratio = np.bincount(rules[axis].nodes, rules[axis].weights)
+            if not grid.periodic[axis]:
+                ratio[[0, -1]] *= 2
+            load = load * along(u.new_tensor(ratio), axis - grid.dim)
+        result = result - per_sample(load * u)
+    return result if system.point_load is None else result - per_sample(system.point_load * u)

@@ -1,15 +1,17 @@
 """The networks that the `model` config group chooses from."""
 
 from dcrm.models._base import Network as _Network
+from dcrm.models._blocks import BlockMultigrid
 from dcrm.models._multigrid import MultigridUNet
 from dcrm.models._unet import UNet
 from dcrm.models._unet_paper import PaperUNet
 
-__all__ = ["MultigridUNet", "PaperUNet", "UNet"]
+__all__ = ["BlockMultigrid", "MultigridUNet", "PaperUNet", "UNet"]
 
 # The names under which they are stored in a surrogate.
 _BUILT_IN: dict[str, type[_Network]] = {
     "unet": UNet,
     "unet_paper": PaperUNet,
     "multigrid": MultigridUNet,
+    "blocks": BlockMultigrid,
 }

@@ -1,18 +1,22 @@
 """The multigrid UNet: a learned V-cycle, fed with the residual."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, TypeVar
 
 import torch
 from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 
+from dcrm._core.grid import along
+from dcrm._core.links import Links
 from dcrm._core.options import Count
-from dcrm._core.stencil import Stencil
+from dcrm._core.stencil import Stencil, beside
 from dcrm._core.transfer import Transfer, coarsen, coarsening_plan, own_weights
-from dcrm.models._base import Network, full_precision
+from dcrm.models._base import full_precision
 from dcrm.models._compile import compiled
+from dcrm.models._cycles import Cycle, Cycles, advance
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem
 from dcrm.physics._system import System
@@ -31,19 +35,17 @@ class _Level:
     transfers: list[Transfer]
 
 
-class MultigridUNet(Network):
+class MultigridUNet(Cycles):
     """A UNet whose kernels are the problem's own operator, coarsened level by level.
 
     Each of `cycles` passes maps the current residual to a correction. That path is linear and has
     no biases, so the amplitude and shape of the loads do not matter. What is learned is a gate of
     `hidden` units, shared by all levels, that sets each node's relaxation from its stencil, and
-    each cycle's step and momentum. The coarsest level, 3 x 3 at most, gets `bottom` sweeps.
+    each cycle's step and momentum. The coarsest level, 3 nodes wide at most, gets `bottom` sweeps.
 
     Nothing is inverted, and no step length is taken from an inner product. A nonlinear physics is
     linearised anew for each cycle, with no line search, so a strong nonlinearity can defeat it.
     """
-
-    general = True
 
     @validate_call
     def __init__(
@@ -74,7 +76,7 @@ class MultigridUNet(Network):
             _residual,
             _descend,
             _ascend,
-            _advance,
+            advance,
         ]
         self._compiled = {stage: compiled(stage) for stage in stages}
 
@@ -91,44 +93,54 @@ class MultigridUNet(Network):
             levels = None
             for relaxation, mixing in zip(self.relaxation.exp(), self.mixing, strict=True):
                 if levels is None or not isinstance(system, LinearSystem):
-                    levels, coarsest = self._hierarchy(system, u)
+                    operator = self._stage(_finest, u)(system.hessian(u), system.problem.unknown)
+                    levels, coarsest = self._hierarchy(operator, system.grid.spacing)
                 if isinstance(system, LinearSystem):
                     residual = self._stage(_residual, u)(system.operator, system.load, u, unknown)
                 else:
                     residual = -system.gradient(u) * unknown
                 correction = self._cycle(levels, coarsest, residual, relaxation)
-                u, update = self._stage(_advance, u)(u, update, correction, unknown, mixing)
+                u, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
             return u
 
-    def _hierarchy(self, system: System, u: Tensor) -> tuple[list[_Level], Stencil]:
-        operator = self._stage(_finest, u)(system.hessian(u), system.problem.unknown)
+    def cycle_on(self, operator: Stencil | Links, spacing: Sequence[float]) -> Cycle:
+        stencil = operator.stencil() if isinstance(operator, Links) else operator
+        levels, coarsest = self._hierarchy(stencil, spacing)
+        return lambda residual, k: self._cycle(levels, coarsest, residual, self.relaxation[k].exp())
+
+    def _hierarchy(
+        self, operator: Stencil, spacing: Sequence[float]
+    ) -> tuple[list[_Level], Stencil]:
         levels = []
-        for axes in coarsening_plan(system.grid, system.physics.components):
-            level, operator = self._stage(self._level, operator.weights[1, 1])(operator, axes)
+        for axes in coarsening_plan(operator, spacing):
+            level, operator = self._stage(self._level, operator.weights[operator.centre])(
+                operator, axes
+            )
             levels.append(level)
         return levels, operator
 
     def _level(self, operator: Stencil, axes: tuple[int, ...]) -> tuple[_Level, Stencil]:
-        inverse = _inverse_magnitude(operator)
+        inverse = operator.inverse_magnitude()
         before, after = self._gate(operator, inverse) * inverse
         transfers, coarse = coarsen(operator, axes)
         return _Level(operator, before, after, transfers), coarse
 
     def _gate(self, operator: Stencil, inverse: Tensor) -> Tensor:
         """Two relaxation factors a node, from features that ignore scale, turns and mirrors."""
-        own = own_weights(operator.weights)
-        west, east, south, north = own[0, 1], own[2, 1], own[1, 0], own[1, 2]
-        odd_x, odd_y = (
-            (torch.arange(n, device=own.device) % 2).to(own.dtype) for n in own.shape[-2:]
-        )
-        odd = odd_x[:, None] + odd_y
-        scale = 4 * inverse
+        dim = operator.dim
+        own = own_weights(operator.weights, dim)
+        pairs = [(own[beside(dim, axis, 0)], own[beside(dim, axis, 1)]) for axis in range(dim)]
+        parities = [
+            along((torch.arange(count, device=own.device) % 2).to(own.dtype), axis)
+            for axis, count in enumerate(operator.shape, -dim)
+        ]
+        odd, scale = reduce(torch.add, parities), 4 * inverse
         features = [
-            own[1, 1] * scale - 2,
-            (west + east + south + north) * scale + 1.5,
-            ((west - east).abs() + (south - north).abs()) * scale,
-            1 - 2 * (odd - 1).abs(),
-            odd - 1,
+            own[operator.centre] * scale - 2,
+            reduce(torch.add, (weight for pair in pairs for weight in pair)) * scale + 1.5,
+            reduce(torch.add, ((low - high).abs() for low, high in pairs)) * scale,
+            2 * (odd % 2) - 1,
+            odd - dim / 2,
         ]
         x = torch.stack([feature.expand_as(inverse) for feature in features])
         return 2.8 * _pointwise(self.gate_out, _pointwise(self.gate_in, x).relu()).sigmoid()
@@ -152,7 +164,7 @@ class MultigridUNet(Network):
 def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
     """A linear layer over the first axis. Written as a sum, the compiler fuses it."""
     if torch.compiler.is_compiling():
-        weight, bias = (p[..., None, None, None, None] for p in (layer.weight, layer.bias))
+        weight, bias = (p[(..., *[None] * (x.ndim - 1))] for p in (layer.weight, layer.bias))
         return sum((weight[:, k] * x[k] for k in range(layer.in_features)), bias)
     return torch.addmm(layer.bias[:, None], layer.weight, x.flatten(1)).reshape(-1, *x.shape[1:])
 
@@ -161,21 +173,8 @@ def _finest(hessian: Stencil, unknown: Tensor) -> Stencil:
     return hessian.restricted_to(unknown)
 
 
-def _inverse_magnitude(operator: Stencil) -> Tensor:
-    """One over each row's absolute sum. So scaled, any operator has its spectrum in [0, 1]."""
-    magnitude = operator.weights.abs().sum((0, 1, 4))
-    return torch.where(magnitude > 1e-30, 1 / magnitude, 0.0)
-
-
 def _residual(operator: Stencil, load: Tensor, u: Tensor, unknown: Tensor) -> Tensor:
     return (load - operator.times_differences(u)) * unknown
-
-
-def _advance(
-    u: Tensor, update: Tensor, correction: Tensor, unknown: Tensor, mixing: Tensor
-) -> tuple[Tensor, Tensor]:
-    update = torch.addcmul(mixing[1] * update, correction, unknown * mixing[0].exp())
-    return u + update, update
 
 
 def _descend(level: _Level, residual: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
@@ -198,7 +197,7 @@ def _ascend(
 
 def _sweep(operator: Stencil, residual: Tensor, count: int) -> Tensor:
     """Jacobi sweeps with the fixed momenta of the fourth-kind Chebyshev polynomials."""
-    inverse = _inverse_magnitude(operator)
+    inverse = operator.inverse_magnitude()
     error = step = 4 / 3 * inverse * residual
     for k in range(1, count):
         rest = operator.subtract_from(residual, error)

@@ -1,55 +1,82 @@
 """The compact UNet."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._core.grid import grid_line, halo
+from dcrm._core.grid import at, check_nodal_shape, grid_line, halo
 from dcrm._core.options import Count
-from dcrm.models._base import ImageNetwork, input_channels, input_fields, spread_flux
+from dcrm._core.problem import Problem
+from dcrm.models._base import (
+    LAYOUTS,
+    ImageNetwork,
+    channels_last,
+    input_channels,
+    input_fields,
+    spread_flux,
+)
 from dcrm.physics import Physics
 from dcrm.physics._system import System
 
-Periodic = tuple[bool, bool]
+Periodic = tuple[bool, ...]
 # The energy punishes roughness hard, so the corrections must learn slowly.
 _DETAIL = 0.02
+_LAYERS = {2: nn.Conv2d, 3: nn.Conv3d}
 
 
-class _Conv(nn.Conv2d):
-    """A 3 x 3 convolution that wraps round periodic axes."""
+class _Conv(nn.Module):
+    """A convolution three nodes wide that wraps round periodic axes."""
 
-    def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
-        super().__init__(inputs, outputs, 3, stride)
+    def __init__(self, dim: int, inputs: int, outputs: int, stride: int = 1) -> None:
+        super().__init__()
+        layer = _LAYERS[dim](inputs, outputs, 3)
+        self.weight, self.bias, self.stride = layer.weight, layer.bias, stride
 
-    def forward(self, x: Tensor, periodic: Periodic = (False, False)) -> Tensor:
+    def forward(self, x: Tensor, periodic: Periodic) -> Tensor:
         if any(periodic):
-            x = halo(x, periodic).contiguous(memory_format=torch.channels_last)
-        return functional.conv2d(x, self.weight, self.bias, self.stride, int(not any(periodic)))
+            x = channels_last(halo(x, periodic))
+        convolve = functional.conv2d if len(periodic) == 2 else functional.conv3d
+        return convolve(x, self.weight, self.bias, self.stride, int(not any(periodic)))
 
 
 class _Block(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, dim: int, width: int) -> None:
         super().__init__()
-        self.first, self.second = _Conv(width, width), _Conv(width, width)
+        self.first, self.second = _Conv(dim, width, width), _Conv(dim, width, width)
 
     def forward(self, x: Tensor, periodic: Periodic) -> Tensor:
         return x + self.second(functional.gelu(self.first(x, periodic)), periodic)
 
 
-def _enlarge(x: Tensor, shape: tuple[int, ...], periodic: Periodic) -> Tensor:
+def _cropped(x: Tensor, shape: Sequence[int]) -> Tensor:
+    return x[at(*map(slice, shape))]
+
+
+def _enlarge(x: Tensor, shape: Sequence[int], periodic: Periodic) -> Tensor:
     """Interpolate so that node i lands on node 2 i, where the strided convolution read it."""
-    if periodic[0] or shape[0] % 2 == 0:
-        x = torch.cat([x, x[:, :, :1] if periodic[0] else x[:, :, -1:]], 2)
-    if periodic[1] or shape[1] % 2 == 0:
-        x = torch.cat([x, x[..., :1] if periodic[1] else x[..., -1:]], 3)
-    x = x.contiguous(memory_format=torch.channels_last)
-    size = (2 * x.shape[2] - 1, 2 * x.shape[3] - 1)
-    x = functional.interpolate(x, size, mode="bilinear", align_corners=True)
-    return x[..., : shape[0], : shape[1]]
+    for dim, (count, wraps) in enumerate(zip(shape, periodic, strict=True), 2):
+        if wraps or count % 2 == 0:
+            x = torch.cat(
+                [x, x[(*[slice(None)] * dim, slice(1) if wraps else slice(-1, None))]], dim
+            )
+    size = [2 * count - 1 for count in x.shape[2:]]
+    mode = "bilinear" if len(size) == 2 else "trilinear"
+    return _cropped(
+        functional.interpolate(channels_last(x), size, mode=mode, align_corners=True), shape
+    )
+
+
+def _unpacked(planes: Tensor) -> Tensor:
+    """Channels to the nodes of a grid twice as fine: `pixel_shuffle`, for any number of axes."""
+    counts, dim = planes.shape[2:], planes.ndim - 2
+    blocks = planes.reshape(-1, planes.shape[1] // 2**dim, *[2] * dim, *counts)
+    order = [k for axis in range(2, 2 + dim) for k in (dim + axis, axis)]
+    return blocks.permute(0, 1, *order).reshape(-1, blocks.shape[1], *[2 * n for n in counts])
 
 
 def _cubic(x: Tensor, dim: int, count: int, periodic: bool) -> Tensor:
@@ -73,6 +100,8 @@ class UNet(ImageNetwork):
 
     Solutions are smooth, so the first level has half the grid's resolution, which halves the cost.
     The output is its cubic interpolation, plus a small correction for each node of the full grid.
+
+    Training sets `dim`, and the optional fields that it `reads` too, from its problems.
     """
 
     @validate_call
@@ -81,29 +110,51 @@ class UNet(ImageNetwork):
         physics: InstanceOf[Physics],
         *,
         widths: Annotated[tuple[Count, ...], Field(min_length=1)] = (16, 16, 32, 32, 32),
+        dim: Literal[2, 3] = 2,
+        reads: tuple[str, ...] = (),
     ) -> None:
-        channels = input_channels(physics) + 3 * physics.components + 3
-        super().__init__(channels, widths=widths)
-        self.down = nn.ModuleList(_Conv(*pair, stride=2) for pair in pairwise((channels, *widths)))
-        self.encoders = nn.ModuleList(_Block(width) for width in widths)
-        self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairwise(widths))
-        self.decoders = nn.ModuleList(_Block(width) for width in widths[:-1])
-        self.head = nn.Linear(widths[0], 5 * physics.components)
+        components, optional = physics._count_components(dim), physics._optional_fields(dim)
+        if unknown := set(reads) - optional.keys():
+            raise ValueError(f"reads may hold {', '.join(optional)}, but not {unknown.pop()!r}")
+        channels = input_channels(physics, dim) + 3 * components + 1 + dim
+        channels += sum(optional[name].components for name in reads)
+        super().__init__(channels, dim, widths=widths, dim=dim, reads=reads)
+        pairs = pairwise((channels, *widths))
+        self.down = nn.ModuleList(_Conv(dim, *pair, stride=2) for pair in pairs)
+        self.encoders = nn.ModuleList(_Block(dim, width) for width in widths)
+        self.up = nn.ModuleList(_LAYERS[dim](coarse, fine, 1) for fine, coarse in pairwise(widths))
+        self.decoders = nn.ModuleList(_Block(dim, width) for width in widths[:-1])
+        self.head = nn.Linear(widths[0], (1 + 2**dim) * components)
         with torch.no_grad():  # start close to the interpolation, which is smooth
             for parameter in self.head.parameters():
                 parameter.mul_(0.01)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=LAYOUTS[dim])  # type: ignore[call-overload]
+
+    def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> "UNet":
+        grid = problems[0].grid
+        check_nodal_shape(grid.shape)
+        optional = physics._optional_fields(grid.dim)
+        reads = tuple(name for name in optional if any(name in p.fields for p in problems))
+        arguments: dict[str, Any] = self.arguments | {"dim": grid.dim, "reads": reads}
+        return self if arguments == self.arguments else type(self)(physics, **arguments)
 
     def channels(self, system: System, guess: Tensor) -> list[Tensor]:
         problem, grid = system.problem, system.grid
         # A periodic axis has no origin, so its coordinate is left out.
-        x, y = (
+        axes = [
             torch.linspace(0, 0 if wraps else 1, count, dtype=guess.dtype, device=guess.device)
             for count, wraps in zip(grid.shape, grid.periodic, strict=True)
-        )
-        position = torch.stack(torch.meshgrid(x, y, indexing="ij"))[None]
+        ]
+        position = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
         boundary = [guess, spread_flux(system), problem.dirichlet, problem.active]
-        return [*input_fields(system), *boundary, position]
+        optional = [
+            problem.at_nodes(name)
+            if name in problem.fields
+            else guess.new_full((1, field.components, *grid.shape), field.default or 0.0)
+            for name, field in system.physics._optional_fields(grid.dim).items()
+            if name in self.arguments["reads"]
+        ]
+        return [*input_fields(system), *boundary, position, *optional]
 
     def trunk(self, image: Tensor, periodic: Periodic) -> Tensor:
         x, skips = image, []
@@ -115,8 +166,12 @@ class UNet(ImageNetwork):
         return x
 
     def output(self, features: Tensor, guess: Tensor, periodic: Periodic) -> Tensor:
-        components, nx, ny = guess.shape[1:]
-        planes = self.head(features.permute(0, 2, 3, 1)).permute(0, 3, 1, 2).contiguous()
-        smooth = _cubic(_cubic(planes[:, :components], 2, nx, periodic[0]), 3, ny, periodic[1])
-        detail = functional.pixel_shuffle(planes[:, components:], 2)[..., :nx, :ny]
+        components, *shape = guess.shape[1:]
+        axes = range(2, features.ndim)
+        planes = self.head(features.permute(0, *axes, 1))
+        planes = planes.permute(0, axes[-1], *range(1, axes[-1])).contiguous()
+        smooth = planes[:, :components]
+        for dim, count, wraps in zip(axes, shape, periodic, strict=True):
+            smooth = _cubic(smooth, dim, count, wraps)
+        detail = _cropped(_unpacked(planes[:, components:]), shape)
         return guess + self.scale * torch.add(smooth, detail, alpha=_DETAIL)

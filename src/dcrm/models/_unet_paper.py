@@ -1,5 +1,7 @@
 """The UNet of the paper's Table 1."""
 
+from collections.abc import Sequence
+
 import torch
 from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
@@ -7,6 +9,7 @@ from torch.nn import functional
 
 from dcrm._core.errors import InputError
 from dcrm._core.options import Count
+from dcrm._core.problem import Problem
 from dcrm.models._base import ImageNetwork, input_channels, input_fields
 from dcrm.physics import Physics
 from dcrm.physics._system import System
@@ -42,8 +45,10 @@ class PaperUNet(ImageNetwork):
 
     @validate_call
     def __init__(self, physics: InstanceOf[Physics], *, width: Count = 32) -> None:
-        channels = input_channels(physics) - ("coefficient" in physics.inputs) + physics.components
-        super().__init__(channels, width=width)
+        channels = (
+            input_channels(physics, 2) - ("coefficient" in physics.inputs) + physics.components
+        )
+        super().__init__(channels, 2, width=width)
         widths = [width * 2**level for level in range(_LEVELS)]
         self.stem = nn.Conv2d(channels, width, 3, padding=1)
         self.contracting = nn.ModuleList()
@@ -53,6 +58,15 @@ class PaperUNet(ImageNetwork):
             self.contracting.append(nn.Sequential(*layers, nn.MaxPool2d(2)))
         self.expanding = nn.ModuleList(_Expanding(outputs) for outputs in reversed(widths))
         self.head = nn.Conv2d(width, physics.components, 3, padding=1)
+
+    def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> "PaperUNet":
+        optional = physics._optional_fields(2).keys()
+        if any(p.grid.dim > 2 or optional & p.fields.keys() for p in problems):
+            raise InputError(
+                f"model=unet_paper takes no volumes, and reads no {' or '.join(optional)}. Use "
+                "model=unet or model=multigrid for this case."
+            )
+        return self
 
     def channels(self, system: System, guess: Tensor) -> list[Tensor]:
         problem = system.problem
@@ -70,7 +84,7 @@ class PaperUNet(ImageNetwork):
         named = zip(system.physics.inputs, input_fields(system), strict=True)
         return [*(values for name, values in named if name != "coefficient"), problem.boundary]
 
-    def trunk(self, image: Tensor, periodic: tuple[bool, bool]) -> Tensor:
+    def trunk(self, image: Tensor, periodic: tuple[bool, ...]) -> Tensor:
         x = self.stem(image)
         skips = []
         for block in self.contracting:
@@ -80,5 +94,5 @@ class PaperUNet(ImageNetwork):
             x = block(x, skips.pop())
         return x
 
-    def output(self, features: Tensor, guess: Tensor, periodic: tuple[bool, bool]) -> Tensor:
+    def output(self, features: Tensor, guess: Tensor, periodic: tuple[bool, ...]) -> Tensor:
         return self.scale * self.head(features)

@@ -8,13 +8,12 @@ import pydantic
 import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
-from torch.nn import functional
 
 from dcrm._core.options import STRICT, Positive
 from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field, Physics
-from dcrm.physics._poisson import FivePoint, Poisson
+from dcrm.physics._poisson import Conduction, Poisson
 from dcrm.physics._system import System, discretise
 
 
@@ -38,33 +37,35 @@ class AllenCahn(Physics):
         return free + (u[0] - fields["previous"][0]) ** 2 / (2 * self.tau)
 
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return {"free_energy": discretise(self, problem.with_fields(previous=u)).energy(u)}
+        return {"free_energy": discretise(self, problem.with_nodal_fields(previous=u)).energy(u)}
 
 
 @discretise.register(AllenCahn)
+def _system(physics: AllenCahn, problem: Problem) -> System:
+    return System(physics, problem) if problem.by_cell else _Step(physics, problem)
+
+
 class _Step(System):
     physics: AllenCahn
 
     @cached_property
-    def _diffusion(self) -> FivePoint:
+    def _diffusion(self) -> Conduction:
         one = self.problem.boundary.new_ones(1, 1, *self.grid.shape)
-        return FivePoint(
+        return Conduction(
             Poisson(), self.problem.with_fields(coefficient=one * self.physics.epsilon**2)
         )
 
     def energy(self, u: Tensor) -> Tensor:
         change = u - self.problem.fields["previous"]
         local = (u**2 - 1) ** 2 / 4 + change**2 / (2 * self.physics.tau)
-        nodal = local * self.problem.areas - self.flux_load * u
+        nodal = local * self.problem.areas - self.nodal_load * u
         return self._diffusion.norm_squared(u) / 2 + per_sample(nodal)
 
     def gradient(self, u: Tensor) -> Tensor:
         local = u * (u * u - 1) + (u - self.problem.fields["previous"]) / self.physics.tau
-        diffusion = self._diffusion.operator.times_differences(u)
-        return torch.addcmul(diffusion - self.flux_load, local, self.problem.areas)
+        diffusion = self._diffusion.times(u)
+        return torch.addcmul(diffusion - self.nodal_load, local, self.problem.areas)
 
     def hessian(self, u: Tensor) -> Stencil:
-        diffusion = self._diffusion.operator
         local = (3 * u.detach() ** 2 - 1 + 1 / self.physics.tau) * self.problem.areas
-        centre = functional.pad(local[None, None, :, None], (0, 0) * 5 + (1, 1, 1, 1))
-        return Stencil(diffusion.weights + centre, diffusion.periodic, diffusion.points)
+        return self._diffusion.operator.plus_diagonal(local)

@@ -6,13 +6,12 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from dcrm._core.grid import Grid
 from dcrm._core.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
 class Field:
-    """An input of a physics, given at the nodes.
+    """An input of a physics, given at the nodes, or by cell if `cells` names it.
 
     `default` fills it in when it is left out; None makes it required. A `positive` field is refused
     unless it is above zero everywhere.
@@ -38,30 +37,36 @@ class Physics:
         "source": Field(default=0.0),
         "coefficient": Field(default=1.0, positive=True),
     }
-    #: Where each bilinear cell is sampled: at its 2 x 2 Gauss points, or at its corners.
+    #: Where each cell is sampled: at two Gauss points along each axis, or at its corners.
     quadrature: ClassVar[Literal["gauss", "corners"]] = "gauss"
     #: Whether adding a constant to u changes only the load's share of the energy.
     shift_invariant: ClassVar[bool] = False
     #: For a time step, the input that holds the previous state. It is also the first guess.
     state: ClassVar[str | None] = None
 
-    def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
-        """The energy per unit area at each quadrature point, shaped like `u[0]`.
+    # Whether u is a displacement, so that turning the body costs no energy.
+    _turns: ClassVar[bool] = False
 
-        `u[c]` is component c, `grad[c, 0]` and `grad[c, 1]` are its x and y derivatives, and
-        `fields[name][c]` is a component of an input. Each point's value must depend on that point
-        alone, and be twice differentiable.
+    def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
+        """The energy per unit area or volume at each quadrature point, shaped like `u[0]`.
+
+        `u[c]` is component c, `grad[c, k]` is its derivative along axis k (x, y and, in three
+        dimensions, z), and `fields[name][c]` is a component of an input. Each point's value must
+        depend on that point alone, and be twice differentiable.
         """
         raise NotImplementedError
 
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
-        """Further outputs, each (N,) or (N, components, nx, ny)."""
+        """Further outputs, each (N,) or (N, components, *grid)."""
         return {}
 
-    def _null_modes(self, grid: Grid) -> Tensor | None:
-        """The motions that cost no energy, (modes, components, nx, ny), where they are known."""
-        if not self.shift_invariant:
-            return None
-        x, _ = grid.coordinates()
-        identity = x.new_ones(self.components).diag()
-        return identity[..., None, None].expand(-1, -1, *grid.shape)
+    def _count_components(self, dim: int) -> int:
+        return self.components
+
+    def _input_fields(self, dim: int) -> Mapping[str, Field]:
+        return self.inputs
+
+    def _optional_fields(self, dim: int) -> Mapping[str, Field]:
+        """Fields that a problem holds only if they were given. Absent, each acts as its default."""
+        load = Field(default=0.0, components=self._count_components(dim))
+        return {} if "point_load" in self.inputs else {"point_load": load}

@@ -4,6 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from dcrm._core.links import Links
 from dcrm._core.problem import Problem, per_sample, total
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
@@ -33,17 +34,25 @@ class LinearSystem(System):
 
     def applied_load(self) -> Tensor:
         load = self._source_load()
-        return load + self.flux_load if self.problem.has_flux else load
+        return load + self.nodal_load if self.nodal_load.ndim else load
+
+    def times(self, u: Tensor) -> Tensor:
+        """A u."""
+        return self.operator.times_differences(u)
+
+    def restricted_to(self, unknown: Tensor) -> Stencil | Links:
+        """A on these values alone, in its most compact form."""
+        return self.operator.restricted_to(unknown)
 
     def norm_squared(self, u: Tensor) -> Tensor:
         """u . A u for each sample: the square of the energy norm."""
-        return per_sample((u - self.problem.mean(u).detach()) * self.operator.times_differences(u))
+        return per_sample((u - self.problem.mean(u).detach()) * self.times(u))
 
     def energy(self, u: Tensor) -> Tensor:
         return self.norm_squared(u) / 2 - per_sample(self.load * u)
 
     def gradient(self, u: Tensor) -> Tensor:
-        return self.operator.times_differences(u) - self.load
+        return self.times(u) - self.load
 
     def hessian(self, u: Tensor) -> Stencil:
         return self.operator

@@ -1,7 +1,7 @@
 """Diffusion: -div(a grad u) = f."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from dcrm._core.boundary import pad
+from dcrm._core.grid import Grid
+from dcrm._core.links import Links
 from dcrm._core.options import STRICT
 from dcrm._core.problem import per_sample
-from dcrm._core.stencil import FIVE_POINTS, Stencil
+from dcrm._core.stencil import Stencil
 from dcrm.physics._linear import LinearPhysics, LinearSystem
 from dcrm.physics._system import discretise
 
@@ -22,7 +24,8 @@ class Poisson(LinearPhysics):
     """-div(a grad u) = f, with `coefficient` a and `source` f.
 
     Sampling each cell at its corners takes differences along grid edges, with a averaged
-    arithmetically onto them. The minimiser is then the five-point scheme's solution.
+    arithmetically onto them, from their two nodes or from the cells beside them. The minimiser is
+    then the solution of the five-point scheme, or in three dimensions the seven-point one.
     """
 
     quadrature = "corners"
@@ -31,58 +34,77 @@ class Poisson(LinearPhysics):
         return fields["coefficient"][0] / 2 * (grad**2).sum((0, 1)) - fields["source"][0] * u[0]
 
 
+def edge_conductances(grid: Grid, cells: Tensor) -> list[Tensor]:
+    """For each axis, the conductance of its grid edges, from the conductivity of each cell."""
+    return [
+        grid.around(cells, grid.others(axis)) * (2 * grid.corner_volume / h**2)
+        for axis, h in enumerate(grid.spacing)
+    ]
+
+
 @discretise.register(Poisson)
-class FivePoint(LinearSystem):
+class Conduction(LinearSystem):
     @cached_property
     def conductances(self) -> list[Tensor]:
         """For each axis, the weight of the squared difference along each of its grid edges."""
-        grid, cells = self.grid, self.problem.cells
-        conductances = []
-        for axis in (0, 1):
-            low, high = grid.ends(self.problem.fields["coefficient"], axis)
-            aspect = grid.spacing[1 - axis] / grid.spacing[axis]
-            conductances.append((low + high) * (grid.spread(cells, cells, 1 - axis) * (aspect / 4)))
-        return conductances
+        problem, a = self.problem, self.problem.fields["coefficient"]
+        if "coefficient" in problem.by_cell:
+            return edge_conductances(self.grid, a * problem.cells)
+        halves = enumerate(edge_conductances(self.grid, problem.cells / 2))
+        return [torch.add(*self.grid.ends(a, axis)) * half for axis, half in halves]
+
+    @cached_property
+    def links(self) -> Links:
+        ahead = tuple(self.grid.to_end(g, axis, 0) for axis, g in enumerate(self.conductances))
+        return Links(ahead, torch.zeros_like(ahead[0][:1]), self.grid.periodic)
+
+    def times(self, u: Tensor) -> Tensor:
+        return -self.links.subtract_from(self.links.ground, u)
+
+    def restricted_to(self, unknown: Tensor) -> Links:
+        return self.links.restricted_to(unknown)
 
     def norm_squared(self, u: Tensor) -> Tensor:
-        (west, east), (south, north) = self.grid.ends(u, 0), self.grid.ends(u, 1)
-        along_x, along_y = self.conductances
-        return per_sample(along_x * (east - west) ** 2) + per_sample(along_y * (north - south) ** 2)
+        terms = [
+            per_sample(g * torch.sub(*self.grid.ends(u, axis)) ** 2)
+            for axis, g in enumerate(self.conductances)
+        ]
+        return reduce(torch.add, terms)
 
     def residual(self, u: Tensor) -> Tensor:
         """The paper's five-point filter over the ring of ghost nodes, where it applies."""
         problem = self.problem
-        if not problem.uniform:
+        if not problem.uniform or problem.by_cell or self.point_load is not None:
             return super().residual(u)
-        a, (hx, hy) = problem.fields["coefficient"], self.grid.spacing
-        ring = pad(u, problem, a)
-        laplacian = _FivePointFilter.apply(ring, hx, hy)
+        a = problem.fields["coefficient"]
+        laplacian = _Laplacian.apply(pad(u, problem, a), self.grid.spacing)
         return torch.addcmul(problem.fields["source"], a, laplacian) * -problem.unknown.to(u.dtype)
 
     def _operator(self) -> Stencil:
-        east, west, north, south = (
-            self.grid.to_end(coupling, axis, end)
-            for axis, coupling in enumerate(-conductance for conductance in self.conductances)
-            for end in (0, 1)
-        )
-        zero, centre = torch.zeros_like(east), -(east + west + north + south)
-        weights = torch.stack([zero, west, zero, south, centre, north, zero, east, zero])
-        weights = weights.reshape(3, 3, -1, 1, 1, *self.grid.shape)
-        return Stencil(weights, self.grid.periodic, FIVE_POINTS)
+        return self.links.stencil()
 
     def _source_load(self) -> Tensor:
-        return self.problem.fields["source"] * self.problem.areas
+        return self.problem.at_nodes("source") * self.problem.areas
 
 
-class _FivePointFilter(torch.autograd.Function):
-    """Its transpose is the same filter, which costs half of what autograd makes of four slices."""
-
-    @staticmethod
-    def forward(ctx: Any, ring: Tensor, hx: float, hy: float) -> Tensor:
-        ctx.spacing = hx, hy
-        along_x, along_y = ring[..., 1:-1].diff(2, -2), ring[..., 1:-1, :].diff(2, -1)
-        return along_x.div_(hx**2).add_(along_y, alpha=1 / hy**2)
+class _Laplacian(torch.autograd.Function):
+    """Its transpose is the same filter, which costs half of what autograd makes of the slices."""
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return _FivePointFilter.apply(functional.pad(grads[0], (2,) * 4), *ctx.spacing), None, None
+    def forward(ctx: Any, ring: Tensor, spacing: tuple[float, ...]) -> Tensor:
+        ctx.spacing, dims = spacing, range(-len(spacing), 0)
+        first, *others = (
+            ring[(..., *[slice(None) if other == dim else slice(1, -1) for other in dims])].diff(
+                2, dim
+            )
+            for dim in dims
+        )
+        first.div_(spacing[0] ** 2)
+        for second, h in zip(others, spacing[1:], strict=True):
+            first.add_(second, alpha=1 / h**2)
+        return first
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        padded = functional.pad(grads[0], (2, 2) * len(ctx.spacing))
+        return _Laplacian.apply(padded, ctx.spacing), None

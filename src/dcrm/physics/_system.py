@@ -1,5 +1,6 @@
 """A physics on a batch of problems: its discrete energy and what follows from it."""
 
+from collections.abc import Callable
 from functools import cached_property, singledispatch
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from dcrm._core import elements
 from dcrm._core.boundary import flux_load, transfinite
 from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem, per_sample
+from dcrm._core.problem import Problem, first_value, per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
 
@@ -25,17 +26,20 @@ class System:
         self.grid = problem.grid
 
     def energy(self, u: Tensor) -> Tensor:
-        """The energy of each sample, (N,)."""
+        """The energy of each sample, (N,).
+
+        With no Dirichlet node it is taken at zero mean, which spreads the quadrature's small
+        imbalance of the loads evenly.
+        """
+        return self._integral(self._levelled(u))
+
+    def _integral(self, u: Tensor) -> Tensor:
         density = self.density(*self._at_points(u), self._fields)
-        return (density * self._weights).sum((0, 2, 3)) - per_sample(self.flux_load * u)
+        return per_sample((density * self._weights).sum(0)) - per_sample(self.nodal_load * u)
 
     def gradient(self, u: Tensor) -> Tensor:
         """The derivative of the energy with respect to every nodal value."""
-        differentiable = u.requires_grad and torch.is_grad_enabled()
-        with torch.enable_grad():
-            point = u if differentiable else u.detach().requires_grad_()
-            energy = self.energy(point).sum()
-            return torch.autograd.grad(energy, point, create_graph=differentiable)[0]
+        return _derivative(self.energy, u)
 
     def hessian(self, u: Tensor) -> Stencil:
         """The second derivative of the energy. No gradient flows back through it."""
@@ -51,7 +55,9 @@ class System:
         second = torch.stack(rows).unflatten(0, point.shape[:2])
         shapes = u.new_tensor(elements.basis(self.physics.quadrature, self.grid.spacing))
         pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
-        return elements.assemble(torch.einsum("klqab,ckdlqnxy->abncdxy", pairs, second), self.grid)
+        return elements.assemble(
+            torch.einsum("klqab,ckdlqn...->abncd...", pairs, second), self.grid
+        )
 
     def residual(self, u: Tensor) -> Tensor:
         """The strong form's residual at the unknown nodes, and zero at the others."""
@@ -60,25 +66,28 @@ class System:
 
     def applied_load(self) -> Tensor:
         """The force on every node where u is zero."""
-        return -self.gradient(torch.zeros_like(self.first_guess()))
+        return -_derivative(self._integral, torch.zeros_like(self.first_guess()))
 
     def first_guess(self) -> Tensor:
         """A field that meets the boundary values, made without solving anything."""
         problem = self.problem
         if self.physics.state is not None:
-            guess = problem.fields[self.physics.state]
+            guess = problem.at_nodes(self.physics.state)
         else:
             guess = transfinite(problem.prescribed, problem.dirichlet, self.grid)
         # One guess a sample, whichever field varies, in a form that ONNX keeps general.
-        corners = [values[:, :1, :1, :1].to(guess.dtype) for values in problem.fields.values()]
+        corners = [first_value(values).to(guess.dtype) for values in problem.fields.values()]
         guess = guess + sum(map(torch.zeros_like, corners))
         return torch.where(problem.unknown, guess, problem.prescribed)
 
     def constrain(self, u: Tensor) -> Tensor:
         """Impose the boundary values, and a zero mean where nothing else fixes the level."""
+        return torch.where(self.problem.unknown, self._levelled(u), self.problem.prescribed)
+
+    def _levelled(self, u: Tensor) -> Tensor:
         if self.physics.shift_invariant and not self.problem.anchored:
-            u = u - self.problem.unanchored * self.problem.mean(u)
-        return torch.where(self.problem.unknown, u, self.problem.prescribed)
+            return u - self.problem.unanchored * self.problem.mean(u)
+        return u
 
     def density(self, u: Tensor, grad: Tensor, fields: dict[str, Tensor]) -> Tensor:
         density = self.physics.density(u, grad, fields)
@@ -90,12 +99,19 @@ class System:
             )
         return density.reshape(u.shape[1:])
 
+    @property
+    def point_load(self) -> Tensor | None:
+        own = "point_load" in self.physics.inputs
+        return None if own else self.problem.fields.get("point_load")
+
     @cached_property
-    def flux_load(self) -> Tensor:
-        if not self.problem.has_flux:
-            return self.problem.boundary.new_zeros(())
-        lumped = self.physics.quadrature == "corners"
-        return flux_load(self.problem, 0, lumped=lumped) + flux_load(self.problem, 1, lumped=lumped)
+    def nodal_load(self) -> Tensor:
+        """The loads that the density leaves out: boundary fluxes and point loads."""
+        load = self.problem.boundary.new_zeros(()) if self.point_load is None else self.point_load
+        for normal in range(self.grid.dim) if self.problem.has_flux else ():
+            lumped = self.physics.quadrature == "corners"
+            load = load + flux_load(self.problem, normal, lumped=lumped)
+        return load
 
     def _at_points(self, u: Tensor) -> tuple[Tensor, Tensor]:
         rule = self.physics.quadrature
@@ -106,16 +122,25 @@ class System:
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:
-        rule = self.physics.quadrature
+        problem, rule = self.problem, self.physics.quadrature
         return {
-            name: elements.values_at_points(self.problem.fields[name], self.grid, rule)
-            for name in self.physics.inputs
+            name: elements.constant_at_points(values, self.grid)
+            if name in problem.by_cell
+            else elements.values_at_points(values, self.grid, rule)
+            for name, values in problem.fields.items()
+            if name in self.physics.inputs or name in problem.by_cell
         }
 
     @cached_property
     def _weights(self) -> Tensor:
-        hx, hy = self.grid.spacing
-        return self.problem.cells[:, 0] * (hx * hy / 4)
+        return self.problem.cells[:, 0] * self.grid.corner_volume
+
+
+def _derivative(energy: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+    differentiable = u.requires_grad and torch.is_grad_enabled()
+    with torch.enable_grad():
+        point = u if differentiable else u.detach().requires_grad_()
+        return torch.autograd.grad(energy(point).sum(), point, create_graph=differentiable)[0]
 
 
 @singledispatch

@@ -1,0 +1,205 @@
+"""`dcrm effective`: from an image to a number between two bounds."""
+
+import dataclasses
+import json
+import warnings
+from argparse import Namespace
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from dcrm._cli.batch import check_output, check_outputs_are_new
+from dcrm._cli.parser import physics_from, reading_from
+from dcrm._core.atomic import replacing
+from dcrm._core.errors import AccuracyWarning, InputError, warn
+from dcrm._core.grid import AXES, Grid, by
+from dcrm._effective.properties import effective
+from dcrm._files import writers
+from dcrm._files.dataset import Dataset
+from dcrm._files.formats import blamed_on
+from dcrm._files.stored import Arrays
+from dcrm._surrogate.predict import Result, load
+from dcrm.physics import Physics, Poisson
+from dcrm.physics._elasticity import VOIGT
+
+FORMAT_VERSION = 1
+_FIELDS = ("solution", "flux")
+
+
+class _Materials(Dataset):
+    def _default_dim(self, fields: Arrays) -> int:
+        """Here an array of three axes is one volume."""
+        return 3 if "coefficient" in fields and len(fields["coefficient"].shape) > 2 else 2
+
+
+def run(options: Namespace) -> None:
+    outputs = {
+        options.output: (".json",),
+        options.field: writers.SUFFIXES,
+        options.picture: (".png", ".pdf", ".svg"),
+    }
+    outputs.pop(None, None)
+    for path, suffixes in outputs.items():
+        check_output(path, suffixes)
+    model = None if options.model is None else load(options.model)
+    if options.physics is None and options.parameters:
+        raise InputError("--parameters needs --physics. Name the physics too.")
+    physics = physics_from(options) if options.physics else model.physics if model else Poisson()
+    reading = reading_from(options)
+    bare = reading.holds or (
+        None if len(options.inputs) > 1 or options.inputs[0].is_dir() else "coefficient"
+    )
+    dataset = _Materials(
+        options.inputs, physics, dataclasses.replace(reading, holds=bare, cells=("coefficient",))
+    )
+    check_outputs_are_new(outputs, dataset.files)
+    arrays = _read(dataset)
+
+    with (
+        ExitStack() as stack,
+        warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught,
+    ):
+        # An output that cannot be written is found out before the work rather than after it.
+        scratch = {path: stack.enter_context(replacing(path)) for path in outputs}
+        with blamed_on(dataset.files[0]):
+            result = effective(
+                **arrays,
+                physics=physics,
+                axis=options.axis,
+                periodic=options.tensor,
+                scheme=options.scheme,
+                bracket=options.bracket,
+                tolerance=options.tolerance,
+                model=model,
+                field=bool(options.field or options.picture),
+                progress=True,
+            )
+        notes = list(dict.fromkeys(str(item.message) for item in caught))
+        cells = arrays["coefficient"].shape[1:]
+        grid = Grid(tuple(n + 1 for n in cells), arrays["size"] or tuple(map(float, cells)))
+        if options.output:
+            record = _record(options, physics, result, grid) | {"notes": notes}
+            scratch[options.output].write_text(json.dumps(record, indent=2) + "\n", "utf-8")
+        if options.field:
+            fields = (
+                _by_load(result, physics, grid.dim)
+                if options.tensor
+                else {k: result[k] for k in _FIELDS}
+            )
+            writers.write(scratch[options.field], [fields], len(result.upper), grid)
+        if options.picture:
+            _picture(arrays["coefficient"][0], result, grid, options.tensor).savefig(
+                scratch[options.picture], dpi=110
+            )
+    for index in range(len(result.upper)):
+        heading = f"Sample {index}: " * (len(result.upper) > 1)
+        print(
+            heading
+            + _summary({name: v[index] for name, v in result.items()}, physics, options, grid)
+        )
+    for note in notes:
+        warn(note)
+
+
+def _read(dataset: Dataset) -> dict[str, Any]:
+    """All samples at once, each field with a sample axis."""
+    batches = []
+    for path, _, arrays in dataset.arrays():
+        with blamed_on(path):
+            if "coefficient" not in arrays:
+                raise InputError(
+                    "It holds no coefficient. Name its key with --keys coefficient=KEY."
+                )
+            values = (
+                arrays["coefficient"] * arrays["mask"]
+                if "mask" in arrays
+                else arrays["coefficient"]
+            )
+            batch = {"coefficient": values[:, 0], "size": arrays["size"], "dim": arrays["dim"]}
+            if "poisson_ratio" in arrays:
+                batch["poisson_ratio"] = np.broadcast_to(arrays["poisson_ratio"], values.shape)[
+                    :, 0
+                ]
+            batches.append(batch)
+            first = batches[0]
+            if (batch.keys(), batch["size"], values.shape[2:]) != (
+                first.keys(),
+                first["size"],
+                first["coefficient"].shape[1:],
+            ):
+                raise InputError(
+                    "Its grid or fields differ from earlier inputs'. Run it on its own."
+                )
+    if len(batches) == 1:
+        return batches[0]
+    names = batches[0].keys() - {"size", "dim"}
+    return batches[0] | {name: np.concatenate([batch[name] for batch in batches]) for name in names}
+
+
+def _record(options: Namespace, physics: Physics, result: Result, grid: Grid) -> dict[str, Any]:
+    def plain(values: np.ndarray) -> Any:
+        values = np.where(np.isfinite(values), values.astype(object), None)  # type: ignore[call-overload]
+        return values.tolist() if len(values) > 1 else values.tolist()[0]
+
+    conducts = isinstance(physics, Poisson)
+    return {name: plain(values) for name, values in result.items() if name not in _FIELDS} | {
+        "physics": "poisson" if conducts else "elasticity",
+        "scheme": options.scheme or ("volumes" if conducts else "nodes"),
+        "bracket": options.bracket,
+        "axis": options.axis and _axis(options),
+        "cells": grid.cells,
+        "size": grid.size,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _axis(options: Namespace) -> str:
+    return AXES[int(options.axis)] if options.axis.isdigit() else options.axis
+
+
+def _loads(physics: Physics, dim: int) -> list[str]:
+    if isinstance(physics, Poisson):
+        return list(AXES[:dim])
+    return [AXES[i] + AXES[j] for i, j in VOIGT[dim]]
+
+
+def _by_load(result: Result, physics: Physics, dim: int) -> dict[str, np.ndarray]:
+    loads = list(enumerate(_loads(physics, dim)))
+    return {f"{name}_{load}": result[name][:, k] for name in _FIELDS for k, load in loads}
+
+
+def _picture(coefficient: np.ndarray, result: Result, grid: Grid, tensor: bool) -> Any:
+    from dcrm._report.plots import row_figure
+
+    solution, flux = (result[name][0, 0] if tensor else result[name][0] for name in _FIELDS)
+    if solution.ndim > grid.dim:
+        solution = np.linalg.norm(solution, axis=0)
+    fields = {
+        "coefficient": coefficient,
+        "solution": solution,
+        "|flux|": np.linalg.norm(flux, axis=0),
+    }
+    return row_figure(
+        {k: np.where(coefficient > 0, v, np.nan) for k, v in fields.items()}, grid.size
+    )
+
+
+def _summary(values: dict[str, Any], physics: Physics, options: Namespace, grid: Grid) -> str:
+    noun = "conductivity" if isinstance(physics, Poisson) else "stiffness"
+    title = f"Effective {noun} of {by(grid.cells)} cells"
+    if options.tensor:
+        lines = [f"{title}, periodic ({', '.join(_loads(physics, grid.dim))}):"]
+        lines += ["  " + _numbers(row) for row in values["effective"]]
+    else:
+        lines = [f"{title} along {_axis(options)}: {values['effective']:.6g}"]
+    whose = " (continuum)" if options.bracket else ""
+    for name in ("lower", "upper", "tortuosity"):
+        if name in values:
+            label = name if name == "tortuosity" else f"{name} bound{whose}"
+            lines.append(f"{label + ':':<25}{_numbers(values[name])}")
+    return "\n".join(lines)
+
+
+def _numbers(values: np.ndarray) -> str:
+    return " ".join(f"{value:<12.7g}" for value in np.ravel(values)).rstrip()

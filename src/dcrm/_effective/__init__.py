@@ -1,0 +1,1 @@
+"""Effective properties: the minimum of a material's energy under a unit load."""

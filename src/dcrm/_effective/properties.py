@@ -1,0 +1,186 @@
+"""`dcrm.effective`."""
+
+import os
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from dcrm._core.errors import InputError, warn
+from dcrm._effective.conduction import Scheme
+from dcrm._effective.loading import Minimum, minimise, predicted
+from dcrm._effective.material import Material, materials_of
+from dcrm._surrogate import storage
+from dcrm._surrogate.predict import Result, Surrogate, check_tolerance, load
+from dcrm.models._cycles import Cycles
+from dcrm.physics import Elasticity, Physics, Poisson
+
+Values = dict[str, np.ndarray]
+
+
+@torch.no_grad()
+def effective(
+    *,
+    coefficient: Any,
+    poisson_ratio: Any = None,
+    physics: str | Physics | None = None,
+    axis: int | str | None = None,
+    periodic: bool = False,
+    scheme: Scheme | None = None,
+    bracket: bool = False,
+    size: Sequence[float] | None = None,
+    dim: int | None = None,
+    tolerance: float | None = 1e-3,
+    model: str | os.PathLike[str] | Surrogate | None = None,
+    field: bool = False,
+    progress: bool = False,
+) -> Result:
+    """The effective conductivity or stiffness of a material that is given cell by cell.
+
+    An array of three axes is one volume unless `dim=2`, a cell of 0 is void, and cells are cubes
+    unless `size` gives the whole's sides. With `axis`, `effective` is a number, for the load
+    between two faces; with `periodic=True`, it is the tensor. `lower` and `upper` enclose the
+    scheme's exact value, or the tensor's diagonal, and differ by at most `tolerance` of it. With
+    `bracket` they enclose the continuum's. `model` makes the prediction that is refined, and
+    `tolerance=None` leaves it as it is. `field` adds `solution` and `flux`. docs/effective.md has
+    the details.
+    """
+    check_tolerance(tolerance)
+    surrogate = model if model is None or isinstance(model, Surrogate) else load(model)
+    equation = _physics(physics, surrogate)
+    schemes = _schemes(equation, scheme, bracket)
+    keys = {"size": size, "dim": dim, "periodic": periodic}
+    materials, batched = materials_of(equation, coefficient, poisson_ratio, axis, keys)
+    network = None if surrogate is None else _network(surrogate, equation, materials[0])
+
+    loads = len(materials) * len(schemes) * len(materials[0].directions)
+    layout = "{l_bar}{bar}| {elapsed}{postfix}"
+    with tqdm(total=loads, disable=not progress, leave=False, bar_format=layout) as bar:
+        samples = []
+        for material in materials:
+            each = {
+                name: _one(material, name, network, tolerance, field and name == schemes[0], bar)
+                for name in schemes
+            }
+            samples.append(each[schemes[0]] | (_bracket(each) if bracket else {}))
+    if not all("lower" in sample for sample in samples):
+        warn(
+            "No lower bound can be proved for elasticity with voids, so there is none. upper still "
+            "holds, and the tolerance was met only by an estimate."
+        )
+    names = [name for name in samples[0] if all(name in sample for sample in samples)]
+    stacked = {name: np.stack([sample[name] for sample in samples]) for name in names}
+    return Result(stacked if batched else {name: values[0] for name, values in stacked.items()})
+
+
+def _physics(physics: str | Physics | None, surrogate: Surrogate | None) -> Physics:
+    if physics is None:
+        physics = Poisson() if surrogate is None else surrogate.physics
+    equation = physics if isinstance(physics, Physics) else storage.find_physics(physics)()
+    if type(equation) not in (Poisson, Elasticity):
+        raise InputError(
+            f"{type(equation).__name__} has no effective property here. Choose the physics "
+            "poisson or elasticity."
+        )
+    return equation
+
+
+def _schemes(physics: Physics, scheme: Scheme | None, bracket: bool) -> list[Scheme]:
+    """The one that gives `effective` comes first."""
+    if scheme not in (None, "volumes", "nodes"):
+        raise InputError(f"There is no scheme {scheme!r}. Choose volumes or nodes.")
+    if isinstance(physics, Elasticity):
+        if scheme == "volumes" or bracket:
+            raise InputError(
+                "Elasticity has the scheme nodes alone, and so no bracket. Leave both out; its "
+                "upper bound also holds for the continuum."
+            )
+        return ["nodes"]
+    both: list[Scheme] = ["nodes", "volumes"] if scheme == "nodes" else ["volumes", "nodes"]
+    return both[: 1 + bool(bracket)]
+
+
+def _network(surrogate: Surrogate, physics: Physics, material: Material) -> Cycles:
+    network = surrogate._operator.network
+    if type(surrogate.physics) is not type(physics):
+        raise InputError(
+            f"This model was trained on {type(surrogate.physics).__name__}, not on "
+            f"{type(physics).__name__}. Choose another model, or leave it out."
+        )
+    surrogate._support.check_dim(material.grid.cells, "cells")
+    if not isinstance(network, Cycles):
+        raise InputError(
+            "This model serves only the problems that it was trained on. Use one trained with "
+            "model=blocks or model=multigrid, such as case=porous."
+        )
+    return network
+
+
+def _one(
+    material: Material,
+    scheme: Scheme,
+    network: Cycles | None,
+    tolerance: float | None,
+    field: bool,
+    bar: "tqdm[Any]",
+) -> Values:
+    loadings, minima = [], []
+    for name, loading in zip(material.directions.values(), material.loadings(scheme), strict=True):
+        bar.set_postfix_str(f"{scheme}, {name}")
+        done = round(bar.n)
+        if not loading.carrying.any():
+            what = (
+                "connects the two faces" if material.axis is not None else "runs through the cell"
+            )
+            warn(f"No piece of the material {what} along {name}, so the scheme {scheme} gives 0.")
+
+        def report(share: float, done: int = done) -> None:
+            bar.update(max(0, done + share - bar.n))
+
+        minimum = minimise(loading, predicted(loading, network), tolerance, report)
+        if not minimum.converged:
+            warn(
+                f"Along {name}, {minimum.iterations:,} iterations did not reach the tolerance; the "
+                "bounds still hold. Give materials that are next to nothing as 0 (void)."
+            )
+        report(1.0)
+        loadings.append(loading)
+        minima.append(minimum)
+
+    tensor = np.diag([minimum.value for minimum in minima])
+    for i, j in combinations(range(len(minima)), 2):
+        tensor[i, j] = tensor[j, i] = loadings[i].product(minima[i].u, loadings[j], minima[j].u)
+    values = {"effective": material.scale * tensor} | _bounds(minima, material.scale)
+    if isinstance(material.physics, Poisson):
+        mean, diagonal = float(material.coefficient.mean()), tensor.diagonal()
+        values["tortuosity"] = np.divide(
+            mean, diagonal, np.full(len(tensor), np.inf), where=diagonal > 0
+        )
+    if field:
+        pairs = [loading.fields(m.u) for loading, m in zip(loadings, minima, strict=True)]
+        solution, flux = (torch.stack(part) for part in zip(*pairs, strict=True))
+        values["solution"] = material.length * solution.squeeze(1).numpy()
+        values["flux"] = material.scale * flux.numpy()
+    if material.axis is not None:
+        values = {name: v[0, 0] if name == "effective" else v[0] for name, v in values.items()}
+    return values | {"iterations": np.array(sum(minimum.iterations for minimum in minima))}
+
+
+def _bounds(minima: list[Minimum], scale: float) -> Values:
+    upper = {"upper": scale * np.array([minimum.upper for minimum in minima])}
+    lower = [minimum.lower for minimum in minima]
+    return upper if None in lower else {"lower": scale * np.array(lower)} | upper
+
+
+def _bracket(each: dict[Scheme, Values]) -> Values:
+    volumes, nodes = each["volumes"], each["nodes"]
+    return {
+        "lower": volumes["lower"],
+        "upper": nodes["upper"],
+        "volumes": volumes["effective"],
+        "nodes": nodes["effective"],
+        "iterations": volumes["iterations"] + nodes["iterations"],
+    }

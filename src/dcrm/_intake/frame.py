@@ -1,0 +1,179 @@
+"""How a user's arrays lie on a grid: its axes, and which of their axes are samples."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._core.errors import InputError, suggestion
+from dcrm._core.grid import Grid, axis_names, by, check_nodal_shape, check_node_count
+from dcrm.physics import Physics
+
+Shape = tuple[int, ...]
+FRAME_KEYS = ("size", "periodic", "dim", "cells")
+
+
+def frame_keys(physics: Physics) -> list[str]:
+    """The keys that describe the grid, unless a physics of the user's has an input so named."""
+    return [key for key in FRAME_KEYS if key not in physics.inputs]
+
+
+def field_components(physics: Physics, dim: int) -> dict[str, int]:
+    """Every field that a problem may hold, with its number of components."""
+    inputs = {**physics._input_fields(dim), **physics._optional_fields(dim)}
+    own = physics._count_components(dim)
+    others = {"boundary": own, "boundary_type": 1, "mask": 1, "solution": own}
+    return {name: field.components for name, field in inputs.items()} | others
+
+
+def as_array(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries. Fill them in; holes go in the field 'mask'.")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array of numbers.") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {array.dtype} values. It must hold real numbers.")
+    return array
+
+
+def as_names(values: Any) -> frozenset[str]:
+    """Field names, however a file's format stores a string or a list of them."""
+    if isinstance(values, bytes):
+        values = values.decode(errors="replace")
+    if isinstance(values, str):
+        return frozenset(values.replace(",", " ").split())
+    if isinstance(values, np.ndarray):
+        if values.dtype == np.uint16:  # MATLAB's characters, in a v7.3 file
+            return as_names(" ".join("".join(map(chr, row)) for row in np.atleast_2d(values)))
+        values = values.ravel().tolist()
+    if not isinstance(values, list | tuple | set | frozenset):
+        raise InputError(f"cells must name fields, as in ['coefficient'], not hold {values!r}.")
+    return frozenset().union(*map(as_names, values))
+
+
+@dataclass(frozen=True)
+class Frame:
+    dim: int = 2
+    #: Empty if it was not given.
+    size: tuple[float, ...] = ()
+    periodic: tuple[bool, ...] = (False, False)
+    #: The inputs that hold one value a cell.
+    cells: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, physics: Physics, arrays: Mapping[str, Any], dim: int = 2) -> "Frame":
+        """`dim` is the number of axes if `arrays` do not tell."""
+        given = {key: arrays[key] for key in frame_keys(physics) if arrays.get(key) is not None}
+        size = as_array("size", given.get("size", ())).ravel()
+        periodic = as_array("periodic", given.get("periodic", False)).ravel()
+        told = next((len(values) for values in (size, periodic) if len(values) in (2, 3)), dim)
+        stated = as_array("dim", given.get("dim", told)).ravel().tolist()
+        if stated not in ([2], [3]):
+            raise InputError(f"dim must be 2 or 3, the number of axes, not {given['dim']!r}.")
+        dim = int(stated[0])
+        count = ("two", "three")[dim - 2]
+        if "size" in given and size.size != dim:
+            raise InputError(
+                f"size must be {count} lengths, ({axis_names(dim, 'L')}), not {size.size}."
+            )
+        if periodic.size not in (1, dim) or not np.isin(periodic, (0, 1)).all():
+            raise InputError(f"periodic must be {count} booleans, for {axis_names(dim, '')}.")
+
+        cells = as_names(given.get("cells", ()))
+        allowed = [*physics.inputs, *physics._optional_fields(dim).keys() - {"point_load"}, "mask"]
+        for name in cells - set(allowed):
+            raise InputError(
+                f"cells names {name!r}, which cannot be given by cell.{suggestion(name, allowed)} "
+                f"Choose from {', '.join(allowed)}."
+            )
+        wraps = tuple(map(bool, np.broadcast_to(periodic, dim)))
+        return cls(dim, tuple(map(float, size)), wraps, cells)
+
+    def as_keys(self, physics: Physics) -> dict[str, Any]:
+        values = vars(self) | {"size": self.size or None}
+        return {key: values[key] for key in frame_keys(physics)}
+
+    def grid(self, nodes: Shape) -> Grid:
+        return Grid(nodes, self.size, self.periodic)
+
+    def nodes_round(self, cells: Shape) -> Shape:
+        return tuple(n + 1 - wraps for n, wraps in zip(cells, self.periodic, strict=True))
+
+    def canonical_shape(self, name: str, shape: Shape, components: int) -> Shape:
+        """The (N, components, *grid) that an array of this shape stands for; 1s if constant."""
+        dim, axes, constant = self.dim, axis_names(self.dim), (1,) * self.dim
+        if all(length == 1 for length in shape):
+            return (1, 1, *constant)
+        if components > 1:
+            if math.prod(shape) == components:
+                return (1, components, *constant)
+            if len(shape) - dim in (1, 2) and shape[-dim - 1] == components:
+                return (1, *shape)[-dim - 2 :]
+            expected = f"(samples, {components}, {axes}) or ({components}, {axes})"
+        else:
+            by_component = name == "boundary_type" and shape[-1] > 1
+            if len(shape) == dim + 2 and (shape[1] == 1 or by_component):
+                return shape
+            lengths = shape[:-1] if len(shape) > dim and shape[-1] == 1 else shape
+            if len(lengths) - dim in (0, 1):
+                return ((1, *lengths)[-dim - 1], 1, *lengths[-dim:])
+            expected = f"(samples, {axes}) or ({axes})"
+        volumes = " For volumes, give dim=3." * (dim == 2 and len(shape) > 3)
+        raise InputError(
+            f"{name} has shape {shape}. It must be {expected}, or one number.{volumes}"
+        )
+
+    def extent(self, shapes: Mapping[str, Shape]) -> tuple[int, Shape]:
+        """The number of samples and of nodes on which canonical shapes agree."""
+        varying = {name: shape for name, shape in shapes.items() if math.prod(shape[2:]) != 1}
+        # A mask may be given either way, so it sets the grid only if it is alone.
+        setting = {name: shape for name, shape in varying.items() if name != "mask"} or varying
+        by_cell = self.cells | {"mask"}
+        grids = {
+            self.nodes_round(shape[2:]) if name in by_cell else shape[2:]
+            for name, shape in setting.items()
+        }
+        counts, axes = {shape[0] for shape in shapes.values()} - {1}, axis_names(self.dim)
+        if not grids:
+            raise InputError(f"No field gives the grid. Pass at least one as an ({axes}) array.")
+        if len(grids) > 1 or len(counts) > 1:
+            listing = ", ".join(
+                f"{name} has {shape[0]} of {by(shape[2:])}{' cells' * (name in self.cells)}"
+                for name, shape in varying.items()
+            )
+            raise InputError(
+                f"The fields do not match in samples or grid: {listing}. Give each as (samples, "
+                f"{axes}), or as ({axes}) if all samples share it. An input with one value a cell "
+                "is one shorter along each axis, and must be named in cells."
+            )
+        if any(0 in shape for shape in shapes.values()):
+            raise InputError("The fields hold no samples. Give at least one.")
+        nodes = grids.pop()
+        for shape in (nodes, *(shape[2:] for shape in varying.values())):
+            check_node_count(shape)
+        if not setting.keys() & by_cell:
+            check_nodal_shape(nodes)
+        return max(counts, default=1), nodes
+
+    def shapes(
+        self, physics: Physics, given: Mapping[str, Shape]
+    ) -> tuple["Frame", dict[str, Shape]]:
+        """Canonical shapes, and the frame in which ratios lie wherever a like coefficient does."""
+        components = field_components(physics, self.dim)
+        shapes = {
+            name: self.canonical_shape(name, s, components[name]) for name, s in given.items()
+        }
+        pair = [shapes.get(name, (0,))[2:] for name in ("coefficient", "poisson_ratio")]
+        alike = "coefficient" in self.cells and pair[0] == pair[1]
+        if alike and "poisson_ratio" in physics._optional_fields(self.dim):
+            return Frame(self.dim, self.size, self.periodic, self.cells | {"poisson_ratio"}), shapes
+        return self, shapes

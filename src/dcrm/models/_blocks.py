@@ -1,0 +1,109 @@
+"""A multigrid network for conduction in volumes, whose coarse nodes are blocks of fine ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from pydantic import InstanceOf, validate_call
+from torch import Tensor, nn
+
+from dcrm._core.errors import InputError
+from dcrm._core.links import Links, block_copies, block_sums
+from dcrm._core.options import Count
+from dcrm._core.stencil import Stencil
+from dcrm._core.transfer import finest_axes
+from dcrm.models._base import full_precision
+from dcrm.models._cycles import Cycle, Cycles
+from dcrm.physics import Physics, Poisson
+from dcrm.physics._poisson import Conduction
+from dcrm.physics._system import System
+
+# The untrained cycle: two Jacobi weights, on the inverse of twice the diagonal, and the factor on
+# the coarse correction. It is symmetric and positive, so it can also precondition CG.
+_CLASSICAL = (1.2, 2.6, 1.6)
+# A level of no more nodes is visited once: a second visit would cost calls and gain nothing.
+_SMALL = 8
+
+
+@dataclass(frozen=True)
+class _Level:
+    links: Links
+    inverse: Tensor
+    #: The tensor's dimensions along which the next level is halved.
+    dims: tuple[int, ...]
+    twice: bool
+
+
+class BlockMultigrid(Cycles):
+    """W-cycles on a network of conductances, coarsened by summing blocks of 2 x 2 x 2 nodes.
+
+    Every level keeps seven points, so time and memory a node are a fraction of `MultigridUNet`'s.
+    The price is a coarse correction that is too small, which training repairs. Each of `cycles`
+    learns a step and a momentum and, for each of the finest `levels`, two Jacobi weights and a
+    factor on that correction. Coarser levels use the last of them, so one model serves any size.
+
+    Blocks join good conductors that do not touch. That costs little in a volume, but in a plane at
+    high contrast `MultigridUNet` is far more accurate.
+    """
+
+    @validate_call
+    def __init__(
+        self, physics: InstanceOf[Physics], *, cycles: Count = 6, levels: Count = 3
+    ) -> None:
+        if not isinstance(physics, Poisson):
+            raise InputError(
+                f"blocks serves conduction alone, not {type(physics).__name__}. Use "
+                "model=multigrid."
+            )
+        super().__init__(cycles=cycles, levels=levels)
+        self.factors = nn.Parameter(torch.tensor(_CLASSICAL).log().repeat(cycles, levels, 1))
+        self.mixing = nn.Parameter(torch.zeros(cycles, 2))
+
+    def accelerate(self) -> None:
+        """Its stencil already runs as a compiled loop."""
+
+    def forward(self, system: System) -> Tensor:
+        assert isinstance(system, Conduction)
+        with full_precision(self.mixing):
+            u, unknown = system.first_guess(), system.problem.unknown
+            load = -system.gradient(u) * unknown
+            return u + self.approximate(system.restricted_to(unknown), system.grid.spacing, load)
+
+    def cycle_on(self, operator: Stencil | Links, spacing: Sequence[float]) -> Cycle:
+        assert isinstance(operator, Links)
+        levels, spacing = [], list(spacing)
+        while math.prod(operator.shape) > 1:
+            axes = finest_axes([int(n) for n in operator.shape], spacing)
+            coarse = operator.coarsened(axes)
+            twice = len(axes) > 1 and bool(math.prod(coarse.shape) > _SMALL)
+            dims = tuple(axis - operator.dim for axis in axes)
+            levels.append(_Level(operator, operator.inverse_magnitude(), dims, twice))
+            operator, spacing = coarse, [h * 2 ** (k in axes) for k, h in enumerate(spacing)]
+        last = 2 * operator.inverse_magnitude()
+
+        def cycle(residual: Tensor, k: int) -> Tensor:
+            rows = self.factors[k].exp()
+            weights = [rows[min(depth, len(rows) - 1)].unbind() for depth in range(len(levels))]
+            return _visit(list(zip(levels, weights, strict=True)), last, residual)
+
+        return cycle
+
+
+def _visit(levels: list[tuple[_Level, Sequence[Tensor]]], last: Tensor, residual: Tensor) -> Tensor:
+    """`last` is one over the diagonal of the single node below the coarsest level."""
+    if not levels:
+        return last * residual
+    (level, (first, second, factor)), *coarser = levels
+    links, outer, inner = level.links, first * level.inverse, second * level.inverse
+
+    def sweep(error: Tensor, weight: Tensor) -> Tensor:
+        return torch.addcmul(error, weight, links.subtract_from(residual, error))
+
+    error = sweep(outer * residual, inner)
+    rest = block_sums(links.subtract_from(residual, error), level.dims)
+    coarse = _visit(coarser, last, rest)
+    if level.twice:
+        coarse = coarse + _visit(coarser, last, coarser[0][0].links.subtract_from(rest, coarse))
+    error = error + block_copies(factor * coarse, level.dims, links.shape)
+    return sweep(sweep(error, inner), outer)
