@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DATA ?= ../shared/data
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
@@ -19,7 +20,8 @@ study: .venv/.base
 	$(BIN)/python scripts/study.py $(ARGS)
 
 accuracy: .venv/.base
-	$(BIN)/python scripts/accuracy.py $(ARGS)
+	$(BIN)/python scripts/accuracy.py "$(DATA)"
+	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark_step.py

@@ -23,6 +23,8 @@ RUNS = (
     *(f"case={case}" for case in ("fields", "l_shape", "holes", "allen_cahn", "elasticity")),
     "case=elasticity case.domain=l_shape",
     "case=elasticity case.domain=holes",
+    *(f"case={case}" for case in ("darcy3d", "elasticity3d", "porous")),
+    "case=porous case.dim=2 case.resolution=65 model=multigrid",
 )
 
 
@@ -38,7 +40,7 @@ def on_test_sets() -> None:
         )
 
 
-def beyond_training(boards: Path | None) -> None:
+def beyond_training(boards: Path) -> None:
     print_row("model", "problems", "mean error", header=True)
     for shape, count in (((421, 421), 12), ((100, 317), 50)):
         problem = unseen(Darcy(resolution=shape), count)
@@ -62,7 +64,7 @@ def beyond_training(boards: Path | None) -> None:
     )
 
     fields = dcrm.load(trained("case=fields").path)
-    for path, problem in Dataset([boards], fields.physics, Reading()) if boards else ():
+    for path, problem in Dataset([boards], fields.physics, Reading()) if boards.is_dir() else ():
         exact = torch.from_numpy(dcrm.solve(**problem.fields, size=problem.grid.size).solution)[
             :, None
         ]
@@ -88,8 +90,8 @@ def beyond_training(boards: Path | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--heat-layout", type=Path, help="a folder of TFR-HSS-Benchmark files")
-    boards = parser.parse_args().heat_layout
+    parser.add_argument("data", type=Path, help="a folder that holds heat-layout/, if you have it")
+    boards = parser.parse_args().data / "heat-layout"
     on_test_sets()
     print()
     beyond_training(boards)

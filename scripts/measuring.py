@@ -1,5 +1,6 @@
 """What the measuring scripts share: trained runs, clocks and tables."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -43,6 +44,13 @@ def trained(overrides: str) -> RunFolder:
     return train(
         RunFolder(OUTPUT / overrides.replace("=", "-").replace(" ", "_")), overrides.split()
     )
+
+
+def untrained(surrogate: dcrm.Surrogate) -> dcrm.Surrogate:
+    """The control: the same network with the weights that training starts from."""
+    control, network = copy.deepcopy(surrogate), surrogate._operator.network
+    control._operator.network = type(network)(surrogate.physics, **network.arguments)
+    return control
 
 
 def unseen(case: Case, count: int, seed: int = _UNSEEN) -> Problem:

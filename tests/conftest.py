@@ -28,6 +28,12 @@ def multigrid_run(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def porous_run(tmp_path_factory):
+    overrides = "case=porous", "case.resolution=9", "model.cycles=4", "trainer.max_steps=10"
+    return train(tmp_path_factory.mktemp("porous") / "run", *overrides)
+
+
+@pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
         pytest.skip("the outside data sets are not in ../shared/data")

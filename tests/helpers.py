@@ -15,6 +15,7 @@ from dcrm._cli.main import main
 from dcrm._core.grid import Grid
 from dcrm._intake.arrays import build_problem
 from dcrm._training import app
+from dcrm.physics import Poisson
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -83,7 +84,7 @@ def same_weights(one, other):
     return one.keys() == other.keys() and all(torch.equal(one[k], other[k]) for k in one)
 
 
-def mesh(shape, size=(1.0, 1.0), periodic=(False, False)):
+def mesh(shape, size=(), periodic=()):
     return tuple(axis.numpy() for axis in Grid(shape, size, periodic).coordinates())
 
 
@@ -91,12 +92,12 @@ def distance(u, truth):
     return float(np.linalg.norm(np.asarray(u) - np.asarray(truth)) / np.linalg.norm(truth))
 
 
-def random_fields(seed, components=1, contrast=4.0, samples=2):
+def random_fields(seed, physics=None, contrast=4.0, samples=2, dim=2, by_cell=False):
     """A well-posed problem of any shape, boundary types, periodicity and mask."""
-    rng = np.random.default_rng(seed)
-    shape = tuple(int(n) for n in rng.integers(6, 15, 2))
-    periodic = tuple(bool(p) for p in rng.uniform(size=2) < 0.25)
-    grid = Grid(shape, tuple(rng.uniform(0.5, 2, 2)), periodic)
+    rng, components = np.random.default_rng(seed), (physics or Poisson())._count_components(dim)
+    shape = tuple(int(n) for n in rng.integers(6, 15 if dim == 2 else 9, dim))
+    periodic = tuple(bool(p) for p in rng.uniform(size=dim) < 0.25)
+    grid = Grid(shape, tuple(rng.uniform(0.5, 2, dim)), periodic)
     vector = (samples, components, *shape)
     edge = grid.edge().numpy()
     kind = rng.integers(4 if components == 1 else 3)
@@ -105,7 +106,7 @@ def random_fields(seed, components=1, contrast=4.0, samples=2):
         types = 0 * types
     elif kind or not edge.any():
         types[1, 1] = types[2, 1] = 1
-    level = rng.uniform(size=(samples, *shape))
+    level = rng.uniform(size=(samples, *(grid.cells if by_cell else shape)))
     fields = {
         "source": rng.normal(size=vector) * 10,
         "coefficient": 3 * contrast ** (level.round() if rng.uniform() < 0.5 else level),
@@ -114,12 +115,14 @@ def random_fields(seed, components=1, contrast=4.0, samples=2):
         "size": grid.size,
         "periodic": periodic,
     }
+    if by_cell:
+        fields["cells"] = ["coefficient"]
+        if components > 1:
+            fields["poisson_ratio"] = rng.uniform(0, 0.45, level.shape)
     if rng.uniform() < 0.3:
         fields["mask"] = np.ones(grid.cells, dtype=bool)
-        fields["mask"][2:4, 2:4] = False
+        fields["mask"][(slice(2, 4),) * dim] = False
     if kind == 3:
-        from dcrm.physics import Poisson
-
         problem = build_problem(Poisson(), fields | {"source": 0})
         fields["source"] -= problem.mean(torch.from_numpy(fields["source"])).numpy()
     return fields

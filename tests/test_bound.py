@@ -17,9 +17,9 @@ PHYSICS = st.sampled_from([Poisson(), Poisson(), Elasticity(), Elasticity(plane=
 SIZES = st.sampled_from([1e-5, 1e-2, 0.3, 1, 100, 1e5])
 
 
-def trial(physics, seed, contrast, size, tolerance=None):
+def trial(physics, seed, contrast, size, tolerance=None, **layout):
     """A certified prediction that is off by noise, by a smooth field or by a factor; its error."""
-    problem = build_problem(physics, random_fields(seed, physics.components, contrast))
+    problem = build_problem(physics, random_fields(seed, physics, contrast, **layout))
     system, truth = discretise(physics, problem), ReferenceSolver(physics)(problem)
     noise = torch.from_numpy(np.random.default_rng(seed).normal(size=truth.shape))
     fault = [noise, noise.cumsum(2).cumsum(3) / 10, -truth][seed % 3]
@@ -56,6 +56,25 @@ def test_refinement_reaches_the_tolerance(physics, seed, tolerance):
     assert (errors <= certified.bound.numpy() + 1e-13).all()
     assert (certified.bound <= tolerance).all()
     assert (certified.iterations > 0).all()
+
+
+@given(
+    PHYSICS,
+    seeds,
+    st.sampled_from([1, 30, 1e4]),
+    SIZES,
+    st.sampled_from([(2, True), (3, False), (3, True)]),
+)
+@settings(max_examples=20)
+def test_in_volumes_and_by_cell(physics, seed, contrast, size, layout):
+    layout = dict(zip(("dim", "by_cell"), layout, strict=True))
+    certified, errors = trial(physics, seed, contrast, size, **layout)
+    assert (errors <= certified.bound.numpy()).all()
+    if isinstance(physics, Poisson):
+        assert (certified.bound.numpy() <= 3 * errors).all()
+    certified, errors = trial(physics, seed, contrast, size, 1e-7, **layout)
+    assert (errors <= certified.bound.numpy() + 1e-12).all()
+    assert (certified.bound <= 1e-7).all()
 
 
 def test_a_prediction_within_the_tolerance_is_left_alone():

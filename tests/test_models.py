@@ -41,7 +41,7 @@ def plain_problem(shape, samples=3):
 @settings(max_examples=15)
 def test_boundary_values_hold_exactly_for_random_weights(name, physics, seed):
     problem, model = (
-        build_problem(physics, random_fields(seed, physics.components)),
+        build_problem(physics, random_fields(seed, physics)),
         operator(name, physics),
     )
     with torch.no_grad():
@@ -104,7 +104,7 @@ def test_the_unet_wraps_round_a_periodic_axis():
 @given(seeds)
 @settings(max_examples=25)
 def test_coarse_operators_are_galerkin_products(physics, seed):
-    problem = build_problem(physics, random_fields(seed, physics.components))
+    problem = build_problem(physics, random_fields(seed, physics))
     fine = discretise(physics, problem).operator.restricted_to(problem.unknown)
     while min(fine.weights.shape[-2:]) > 1:
         transfers, coarse = coarsen(fine, (0, 1))
@@ -159,7 +159,7 @@ def test_under_autocast_the_output_stays_float32(name, half):
 @pytest.mark.parametrize("physics", [Poisson(), Elasticity(), AllenCahn()], ids=str)
 @pytest.mark.parametrize("name", ["unet", "multigrid"])
 def test_tensors_follow_the_device(name, physics, method):
-    fields = random_fields(5, physics.components)
+    fields = random_fields(5, physics)
     fields["solution"] = fields["source"]
     if physics.state:
         fields["previous"], _ = fields.pop("source"), fields.pop("coefficient")

@@ -8,6 +8,7 @@ import skfem
 import torch
 from helpers import distance, mesh, random_fields, seeds
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import dcrm
@@ -141,10 +142,10 @@ def test_a_body_that_can_move_is_refused():
 
 
 @pytest.mark.parametrize("physics", [Poisson(), Elasticity(), AllenCahn(epsilon=0.2)], ids=str)
-@given(seeds)
+@given(seeds, st.sampled_from([2, 3]), st.booleans())
 @settings(max_examples=20)
-def test_closed_forms_equal_autograd_of_the_density(physics, seed):
-    fields = random_fields(seed, physics.components)
+def test_closed_forms_equal_autograd_of_the_density(physics, seed, dim, by_cell):
+    fields = random_fields(seed, physics, dim=dim, by_cell=by_cell and not physics.state)
     if physics.state:
         fields["previous"] = fields.pop("source") * 0.1 + 0 * fields.pop("coefficient")[:, None]
     problem = build_problem(physics, fields)

@@ -9,7 +9,7 @@ optimizer:
   betas: [0.9, 0.99]
   eps: 1.0e-15  # gradients fall with the square of the error
 
-learning_rates: {dcrm: 1.0e-2, cpinn: 1.0e-2, data: 1.0e-2}
+learning_rates: {dcrm: 2.0e-2, cpinn: 2.0e-2, data: 2.0e-2}
 
 batch_size: 4
 
@@ -17,5 +17,5 @@ schedule:
   decay: 1
 
 trainer:
-  max_steps: 600
+  max_steps: 400
   val_check_interval: 50

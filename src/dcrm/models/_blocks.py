@@ -19,9 +19,12 @@ from dcrm.physics import Physics, Poisson
 from dcrm.physics._poisson import Conduction
 from dcrm.physics._system import System
 
-# The untrained cycle: two Jacobi weights, on the inverse of twice the diagonal, and the factor on
-# the coarse correction. It is symmetric and positive, so it can also precondition CG.
-_CLASSICAL = (1.2, 2.6, 1.6)
+# Two Jacobi weights, on one over twice the diagonal, and the factor on the coarse correction.
+# Within these limits a level's cycle is symmetric with its spectrum in (0, 2), however many lie
+# below. Left free, training finds factors that pay on small grids but diverge on large ones.
+_LEAST, _MOST = (1.0, 1.0, 1.0), (1.25, 5.0, 2.0)
+# The untrained cycle's, tuned on generated media.
+_CLASSICAL = (1.18, 3.8, 1.95)
 # A level of no more nodes is visited once: a second visit would cost calls and gain nothing.
 _SMALL = 8
 
@@ -57,7 +60,9 @@ class BlockMultigrid(Cycles):
                 "model=multigrid."
             )
         super().__init__(cycles=cycles, levels=levels)
-        self.factors = nn.Parameter(torch.tensor(_CLASSICAL).log().repeat(cycles, levels, 1))
+        least, most, start = torch.tensor([_LEAST, _MOST, _CLASSICAL])
+        shares = (start - least) / (most - least)
+        self.factors = nn.Parameter(shares.logit().repeat(cycles, levels, 1))
         self.mixing = nn.Parameter(torch.zeros(cycles, 2))
 
     def accelerate(self) -> None:
@@ -83,7 +88,8 @@ class BlockMultigrid(Cycles):
         last = 2 * operator.inverse_magnitude()
 
         def cycle(residual: Tensor, k: int) -> Tensor:
-            rows = self.factors[k].exp()
+            least, most = self.factors.new_tensor([_LEAST, _MOST])
+            rows = least.lerp(most, self.factors[k].sigmoid())
             weights = [rows[min(depth, len(rows) - 1)].unbind() for depth in range(len(levels))]
             return _visit(list(zip(levels, weights, strict=True)), last, residual)
 

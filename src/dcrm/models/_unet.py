@@ -128,7 +128,8 @@ class UNet(ImageNetwork):
         with torch.no_grad():  # start close to the interpolation, which is smooth
             for parameter in self.head.parameters():
                 parameter.mul_(0.01)
-        self.to(memory_format=LAYOUTS[dim])  # type: ignore[call-overload]
+            for kernel in (weight for weight in self.parameters() if weight.ndim > 2):
+                kernel.data = kernel.to(memory_format=LAYOUTS[dim])
 
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> "UNet":
         grid = problems[0].grid
