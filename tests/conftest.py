@@ -45,3 +45,9 @@ def example(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLE)
     yield EXAMPLE
     sys.modules.pop("p_laplacian", None)
+
+
+@pytest.fixture
+def in_a_folder_with_spaces(tmp_path, monkeypatch):
+    (tmp_path / "my data").mkdir()
+    monkeypatch.chdir(tmp_path / "my data")

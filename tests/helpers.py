@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -126,3 +127,31 @@ def random_fields(seed, physics=None, contrast=4.0, samples=2, dim=2, by_cell=Fa
         problem = build_problem(Poisson(), fields | {"source": 0})
         fields["source"] -= problem.mean(torch.from_numpy(fields["source"])).numpy()
     return fields
+
+
+def solved(*arguments):
+    cli("solve", *arguments, "-o", "out put.npz")
+    return np.load("out put.npz")["solution"]
+
+
+def save_h5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def save_mat73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.update({name: np.atleast_2d(values).T for name, values in arrays.items()})
+
+
+def told(capsys, *arguments):
+    """The solution, and all that the command printed."""
+    capsys.readouterr()
+    solution = solved(*arguments)
+    return solution, "".join(capsys.readouterr())
+
+
+def unsolved(*arguments):
+    message = refused("solve", *arguments, "-o", "never.npz")
+    assert not Path("never.npz").exists()
+    return message

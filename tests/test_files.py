@@ -3,7 +3,9 @@
 import base64
 import os
 import pickle
-import tracemalloc
+import re
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
@@ -13,7 +15,7 @@ import meshio
 import numpy as np
 import pytest
 import torch
-from helpers import cli, distance, mesh, refused
+from helpers import cli, distance, mesh, refused, save_h5, save_mat73, solved
 from scipy import io
 
 import dcrm
@@ -24,29 +26,11 @@ SOURCE = RNG.integers(-9, 10, (3, 8, 6)).astype(float)
 COEFFICIENT = RNG.integers(1, 5, (3, 8, 6)).astype(float)
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder_with_spaces(tmp_path, monkeypatch):
-    (tmp_path / "my data").mkdir()
-    monkeypatch.chdir(tmp_path / "my data")
+pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")
 
 
 def listing():
     return sorted(path.name for path in Path().iterdir())
-
-
-def solved(*arguments):
-    cli("solve", *arguments, "-o", "out put.npz")
-    return np.load("out put.npz")["solution"]
-
-
-def save_h5(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def save_mat73(path, arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file.update({name: np.atleast_2d(values).T for name, values in arrays.items()})
 
 
 SAVERS = {
@@ -211,15 +195,22 @@ def test_loading_a_data_file_runs_no_code():
     assert "sprung" not in listing()
 
 
-def test_hdf5_is_streamed_in_and_out(monkeypatch):
-    monkeypatch.setattr(dataset, "BATCH_NODES", 2**16)
-    with h5py.File("big.h5", "w") as file:
-        file.create_dataset("source", (1600, 64, 64), "f8", chunks=True, fillvalue=1.0)  # 52 MB
-    tracemalloc.start()
-    cli("solve", "big.h5", "-o", "out.h5")
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert peak < 10e6
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_hdf5_is_streamed_in_and_out():
+    """By the process's own peak, which sees torch's memory as well as Python's."""
+    for name, count in (("small.h5", 200), ("big.h5", 6400)):  # 7 and 210 MB
+        with h5py.File(name, "w") as file:
+            file.create_dataset("source", (count, 64, 64), "f8", chunks=(8, 64, 64), fillvalue=1.0)
+    script = """if True:
+        import pathlib, re
+        from dcrm._cli.main import main
+        for name in ("small.h5", "big.h5"):
+            main(["solve", name, "-o", "out.h5"])
+            print(re.search("VmHWM.*", pathlib.Path("/proc/self/status").read_text())[0])
+    """
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    small, big = map(int, re.findall(r"VmHWM:\s*(\d+) kB", output))
+    assert big - small < 60_000
     with h5py.File("out.h5") as file:
         np.testing.assert_allclose(
             file["solution"][-1], dcrm.solve(source=np.ones((64, 64))).solution
@@ -255,45 +246,6 @@ def test_every_output_format_holds_the_solution():
     np.testing.assert_array_equal(
         np.frombuffer(base64.b64decode(block.text)[8:]), expected.von_mises[1][i, j]
     )
-
-
-class TestOtherLayouts:
-    X, Y = mesh((33, 33))
-    A = np.where(X + Y**2 > 0.7, 12.0, 3.0)[None].repeat(2, 0)
-
-    def test_the_papers_data_set(self, capsys):
-        Path("set").mkdir()
-        labels = [k * np.exp(self.X) * np.sin(3 * self.Y) for k in (1, 2, 10)]
-        for k, u in zip((1, 2, 10), labels, strict=True):
-            io.savemat(f"set/BCMultiPoissonCalc_{k}.mat", {"gf": 8 * u, "u": u})
-        assert distance(solved("set"), labels) < 1e-3
-        assert "Warning" not in capsys.readouterr().err
-
-    @pytest.mark.parametrize("save", [io.savemat, save_mat73])
-    def test_fno_darcy(self, save):
-        labels = dcrm.solve(coefficient=self.A, source=1).solution
-        save("darcy.mat", {"coeff": self.A, "sol": labels, "Kcoeff": self.A})
-        np.testing.assert_allclose(solved("darcy.mat"), labels)
-
-    def test_pdebench(self, capsys):
-        centres = (np.arange(32) + 0.5) / 32
-        fine = dcrm.solve(coefficient=np.full((65, 65), 0.1), source=10).solution
-        arrays = {
-            "nu": np.full((2, 32, 32), 0.1),
-            "tensor": np.tile(fine[1::2, 1::2], (2, 1, 1, 1)),
-        }
-        arrays |= {"x-coordinate": centres, "y-coordinate": centres}
-        save_h5("2D_DarcyFlow_beta10.0_Train.hdf5", arrays)
-        assert distance(solved("2D_DarcyFlow_beta10.0_Train.hdf5")[1], fine[::2, ::2]) < 2e-3
-        assert "Warning" not in capsys.readouterr().err
-        save_h5("renamed.h5", arrays)
-        assert "source=BETA" in refused("solve", "renamed.h5", "-o", "out.npz")
-
-    def test_neuraloperator(self):
-        labels = dcrm.solve(coefficient=self.A, source=1).solution
-        torch.save({"x": torch.tensor(self.A > 3), "y": torch.tensor(labels)}, "darcy.pt")
-        assert "--phases" in refused("solve", "darcy.pt", "-o", "out.npz")
-        np.testing.assert_allclose(solved("darcy.pt", "--phases", 3, 12), labels)
 
 
 @pytest.mark.parametrize(

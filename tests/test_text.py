@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dcrm import InputError
+from dcrm._files.formats import read_text
 from dcrm._files.options import Reading
-from dcrm._files.text import read_grid
 
 PLAIN = "1.5,-2,3e2\n4,5.25,6\n7,8,1234.5\n"
 EXPECTED = [[1.5, -2, 300], [4, 5.25, 6], [7, 8, 1234.5]]
@@ -13,7 +13,7 @@ EXPECTED = [[1.5, -2, 300], [4, 5.25, 6], [7, 8, 1234.5]]
 
 def read(tmp_path, content, **options):
     (tmp_path / "grid.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_grid(tmp_path / "grid.csv", Reading(**options))
+    return read_text(tmp_path / "grid.csv", Reading(**options)).arrays[""].read("grid")
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from dcrm._training.config import validate
 from dcrm._training.data import ProblemData
 from dcrm._training.job import Job
 from dcrm._training.module import SurrogateModule
+from dcrm._training.trainer import check_options
 from dcrm.cases import Darcy, Files, Parametric
 from dcrm.physics._system import discretise
 
@@ -32,11 +33,26 @@ def options(group):
     return [f"{group}={path.stem}" for path in sorted((CONF / group).glob("*.yaml"))]
 
 
+CHOSEN = {
+    "model=blocks": ("model", "_target_", "dcrm.models.BlockMultigrid"),
+    "model=multigrid": ("model", "_target_", "dcrm.models.MultigridUNet"),
+    "model=unet": ("model", "_target_", "dcrm.models.UNet"),
+    "model=unet_paper": ("model", "_target_", "dcrm.models.PaperUNet"),
+    "trainer=cpu": ("trainer", "accelerator", "cpu"),
+    "trainer=ddp": ("trainer", "strategy", "ddp"),
+    "trainer=ddp_cpu": ("trainer", "devices", 2),
+    "trainer=default": ("trainer", "accelerator", "auto"),
+    "trainer=gpu": ("trainer", "accelerator", "gpu"),
+    "experiment=paper": ("trainer", "max_steps", 50000),
+    "experiment=smoke": ("case", "resolution", 17),
+}
+
+
 @pytest.mark.parametrize("choice", [*options("model"), *options("trainer"), *options("experiment")])
-def test_every_config_composes(choice):
-    group, name = choice.split("=")
-    config = validate(composed(choice))
-    assert config.choices.get(group, name) == name
+def test_every_config_composes_and_takes_effect(choice):
+    config, (group, key, value) = validate(composed(choice)), CHOSEN[choice]
+    check_options(config.trainer)
+    assert getattr(config, group)[key] == value
 
 
 @pytest.mark.parametrize("choice", options("case"))
@@ -204,12 +220,15 @@ def test_a_run_logs_draws_and_sums_up_without_warnings(tmp_path, capsys):
     assert "Warning" not in err
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed", "64-true"])
-def test_precisions_on_a_grid_that_is_no_power_of_two(precision, tmp_path):
-    run = train(tmp_path, f"trainer.precision={precision}", "case.resolution=[33,47]", *SHORT)
-    expected = torch.float64 if precision == "64-true" else torch.float32
-    assert dcrm.load(run)._operator.weight.dtype == expected
-    assert 0 < metrics(run)["test/rel_l2"] < 2
+def test_precisions_learn_alike_on_a_grid_that_is_no_power_of_two(tmp_path):
+    overrides = "case.resolution=[17,23]", "model.widths=[8,8,8]", "optimizer.lr=0.01"
+    single = metrics(train(tmp_path / "32-true", *overrides))["test/rel_l2"]
+    assert single < 0.8 * error_before(tmp_path, *overrides)
+    for precision in ("bf16-mixed", "16-mixed", "64-true"):
+        run = train(tmp_path / precision, f"trainer.precision={precision}", *overrides)
+        expected = torch.float64 if precision == "64-true" else torch.float32
+        assert dcrm.load(run)._operator.weight.dtype == expected
+        assert metrics(run)["test/rel_l2"] == pytest.approx(single, rel=0.05)
 
 
 def test_supervised_training_reads_a_users_labels(shared, tmp_path, capsys):

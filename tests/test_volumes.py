@@ -243,9 +243,9 @@ def test_vtk_holds_the_volume_and_a_picture_is_drawn(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "limit"),
     [
-        ("case=case3 method=dcrm model.widths=[8,8] trainer.max_steps=150", 0.2),
-        ("case=neumann method=cpinn model.widths=[8,8] trainer.max_steps=150", 0.6),
-        ("case=periodic method=data model.widths=[8,8] trainer.max_steps=150", 0.6),
+        ("case=case3 method=dcrm model.widths=[8,8] trainer.max_steps=400", 0.2),
+        ("case=neumann method=cpinn model.widths=[8,8] trainer.max_steps=300", 0.6),
+        ("case=periodic method=data model.widths=[8,8] trainer.max_steps=300", 0.6),
         ("case=holes method=cpinn trainer.max_steps=10", 0.01),
         ("case=fields model=blocks method=data model.cycles=3 trainer.max_steps=5", 0.02),
         ("case=elasticity model.bottom=8 trainer.max_steps=3", 0.2),

@@ -20,6 +20,9 @@ read:
   periodic: null
   edges: {}
   phases: null
+  samples: null
+  layout: null
+  no_data: null
   transpose: false
   negate_source: false
   cell_centred: false

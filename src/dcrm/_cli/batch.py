@@ -16,10 +16,14 @@ from dcrm._core.grid import Grid
 from dcrm._core.problem import Problem
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
-from dcrm._files.formats import blamed_on
+from dcrm._files.series import index_of
+from dcrm._files.stored import blamed_on
 from dcrm._surrogate.metrics import relative_l2
 from dcrm._surrogate.predict import Outputs, to_arrays
+from dcrm._surrogate.setting import Setting
 from dcrm.physics import Physics
+
+PICTURES = (".png", ".pdf", ".svg")
 
 
 def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
@@ -34,13 +38,16 @@ def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> No
 
 
 class BatchJob:
-    def __init__(self, options: Namespace, physics: Physics, noun: str) -> None:
+    def __init__(
+        self, options: Namespace, physics: Physics, noun: str, setting: Setting | None = None
+    ) -> None:
         self.options, self.physics, self.noun = options, physics, noun
         check_output(options.output, writers.SUFFIXES)
         if options.picture is not None:
-            check_output(options.picture, (".png", ".pdf", ".svg"))
-        self.dataset = Dataset(options.inputs, physics, reading_from(options))
+            check_output(options.picture, PICTURES)
+        self.dataset = Dataset(options.inputs, physics, reading_from(options), setting=setting)
         check_outputs_are_new(filter(None, [options.output, options.picture]), self.dataset.files)
+        print(self.dataset.account())
         self._numbers: dict[str, list[float]] = defaultdict(list)
 
     def run(self, compute: Callable[[Problem], Outputs]) -> dict[str, np.ndarray]:
@@ -56,6 +63,10 @@ class BatchJob:
             f"Wrote {count:,} {self.noun}{plural} ({self._grid}) to {self.options.output} in "
             f"{seconds:.1f} s."
         )
+        if self.options.steps > 1 and self.options.output.suffix.lower() in writers.VTK:
+            print(
+                f"That is the last step. In ParaView, open {index_of(self.options.output)} for all."
+            )
         numbers = {name: np.array(values) for name, values in self._numbers.items()}
         if (errors := numbers.get("rel_l2")) is not None:
             print(f"Relative L2 to the labels: mean {errors.mean():.3g}, worst {errors.max():.3g}.")

@@ -18,7 +18,13 @@ def predict(options: Namespace) -> None:
         options.run, trust_code=options.trust_code, device=options.device, compile=options.compile
     )
     surrogate._check_options(options.tolerance, options.steps)
-    job = BatchJob(options, surrogate.physics, "prediction")
+    setting = surrogate._support.setting
+    job = BatchJob(
+        options, surrogate.physics, "prediction", setting if options.like_training else None
+    )
+    setting.warn_of_defaults(
+        () if options.like_training else job.dataset.defaulted, "--like-training"
+    )
     numbers = job.run(lambda problem: surrogate._predict(problem, options.tolerance, options.steps))
     for name in ("error_bound", "relative_residual"):
         if name in numbers:
@@ -41,6 +47,12 @@ def solve(options: Namespace) -> None:
 
 def effective(options: Namespace) -> None:
     from dcrm._cli.effective import run
+
+    run(options)
+
+
+def inspect(options: Namespace) -> None:
+    from dcrm._cli.inspect import run
 
     run(options)
 

@@ -1,6 +1,5 @@
 """`dcrm effective`: from an image to a number between two bounds."""
 
-import dataclasses
 import json
 import warnings
 from argparse import Namespace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._cli.batch import check_output, check_outputs_are_new
+from dcrm._cli.batch import PICTURES, check_output, check_outputs_are_new
 from dcrm._cli.parser import physics_from, reading_from
 from dcrm._core.atomic import replacing
 from dcrm._core.errors import AccuracyWarning, InputError, warn
@@ -17,8 +16,7 @@ from dcrm._core.grid import AXES, Grid, by
 from dcrm._effective.properties import effective
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
-from dcrm._files.formats import blamed_on
-from dcrm._files.stored import Arrays
+from dcrm._files.stored import blamed_on
 from dcrm._surrogate.predict import Result, load
 from dcrm.physics import Physics, Poisson
 from dcrm.physics._elasticity import VOIGT
@@ -27,17 +25,11 @@ FORMAT_VERSION = 1
 _FIELDS = ("solution", "flux")
 
 
-class _Materials(Dataset):
-    def _default_dim(self, fields: Arrays) -> int:
-        """Here an array of three axes is one volume."""
-        return 3 if "coefficient" in fields and len(fields["coefficient"].shape) > 2 else 2
-
-
 def run(options: Namespace) -> None:
     outputs = {
         options.output: (".json",),
         options.field: writers.SUFFIXES,
-        options.picture: (".png", ".pdf", ".svg"),
+        options.picture: PICTURES,
     }
     outputs.pop(None, None)
     for path, suffixes in outputs.items():
@@ -46,14 +38,9 @@ def run(options: Namespace) -> None:
     if options.physics is None and options.parameters:
         raise InputError("--parameters needs --physics. Name the physics too.")
     physics = physics_from(options) if options.physics else model.physics if model else Poisson()
-    reading = reading_from(options)
-    bare = reading.holds or (
-        None if len(options.inputs) > 1 or options.inputs[0].is_dir() else "coefficient"
-    )
-    dataset = _Materials(
-        options.inputs, physics, dataclasses.replace(reading, holds=bare, cells=("coefficient",))
-    )
+    dataset = Dataset(options.inputs, physics, reading_from(options), materials=True)
     check_outputs_are_new(outputs, dataset.files)
+    print(dataset.account())
     arrays = _read(dataset)
 
     with (
@@ -105,17 +92,9 @@ def run(options: Namespace) -> None:
 def _read(dataset: Dataset) -> dict[str, Any]:
     """All samples at once, each field with a sample axis."""
     batches = []
-    for path, _, arrays in dataset.arrays():
+    for path, _, _, arrays in dataset.batches():
         with blamed_on(path):
-            if "coefficient" not in arrays:
-                raise InputError(
-                    "It holds no coefficient. Name its key with --keys coefficient=KEY."
-                )
-            values = (
-                arrays["coefficient"] * arrays["mask"]
-                if "mask" in arrays
-                else arrays["coefficient"]
-            )
+            values = _coefficient(arrays)
             batch = {"coefficient": values[:, 0], "size": arrays["size"], "dim": arrays["dim"]}
             if "poisson_ratio" in arrays:
                 batch["poisson_ratio"] = np.broadcast_to(arrays["poisson_ratio"], values.shape)[
@@ -135,6 +114,24 @@ def _read(dataset: Dataset) -> dict[str, Any]:
         return batches[0]
     names = batches[0].keys() - {"size", "dim"}
     return batches[0] | {name: np.concatenate([batch[name] for batch in batches]) for name in names}
+
+
+def _coefficient(arrays: dict[str, Any]) -> np.ndarray:
+    """Zero outside any mask. A mask alone is a phase of unit conductivity or modulus."""
+    if not {"coefficient", "mask"} & arrays.keys():
+        raise InputError("It holds no coefficient. Name its key with --keys coefficient=KEY.")
+    if unused := sorted(
+        k
+        for k, v in arrays.items()
+        if isinstance(v, np.ndarray) and k not in ("coefficient", "mask", "poisson_ratio")
+    ):
+        warn(f"An effective property has its own load, so {', '.join(unused)} play no part.")
+    if "mask" not in arrays:
+        return arrays["coefficient"]
+    mask, values = arrays["mask"], arrays.get("coefficient", np.ones(()))
+    if not np.isin(mask, (0, 1)).all() or (values.size > 1 and values.shape[2:] != mask.shape[2:]):
+        raise InputError("mask must be 0 or 1 in each of the coefficient's cells. Correct it.")
+    return np.where(mask, values, 0)
 
 
 def _record(options: Namespace, physics: Physics, result: Result, grid: Grid) -> dict[str, Any]:

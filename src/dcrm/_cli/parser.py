@@ -65,9 +65,21 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         "VALUE=PROPERTY",
         "from an image's values, as in 0=1,1-255=0; or VALUE=MODULUS:RATIO",
     )
-    add("--shape", type=str.split, metavar="NX NY [NZ]", help="the cells of a raw file, x fastest")
+    add(
+        "--shape",
+        type=str.split,
+        metavar="NX NY [NZ]",
+        help="the grid of a raw file or a list of values, x fastest",
+    )
     add("--dtype", default="uint8", help="the type of a raw file's values (default: uint8)")
     add("--phases", type=float, nargs=2, metavar=("A0", "A1"), help="values of a 0/1 coefficient")
+    add("--samples", choices=["first", "last"], help="which axis of a stack holds its samples")
+    add(
+        "--layout",
+        choices=["grid", "points"],
+        help="whether a table's rows are lines of the grid, or points",
+    )
+    add("--no-data", type=float, metavar="VALUE", help="a value that marks cells to leave out")
     add("--transpose", action="store_true", help="arrays are in axis order y, x or z, y, x")
     add("--negate-source", action="store_true", help="the file's equation is div(a grad u) = f")
     add("--cell-centred", action="store_true", help="values are at cell centres")
@@ -161,6 +173,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_files(predict)
     add = predict.add_argument
     add("--tolerance", type=float, metavar="T", help="refine until error_bound is at most T")
+    add("--like-training", action="store_true", help="take what the input lacks from the training")
     add("--device", default="cpu", help="where the network runs (default: cpu)")
     add("--compile", action="store_true", help="compile the network first; pays on many samples")
 
@@ -169,6 +182,13 @@ def make_parser() -> argparse.ArgumentParser:
     _add_physics(solve.add_argument, "poisson")
 
     _add_effective(command("effective", "a material's conductivity, tortuosity or stiffness"))
+
+    inspect = command("inspect", "say how inputs are read, and solve nothing")
+    add = inspect.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="files or folders")
+    add("--picture", type=Path, metavar="PNG", help="also draw the first sample")
+    _add_physics(add, "poisson")
+    _add_reading(inspect)
 
     export = command("export", "write a surrogate as ONNX")
     _add_run(export)

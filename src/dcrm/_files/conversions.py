@@ -1,44 +1,90 @@
 """Applying the reading options to a batch of arrays."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
+import torch
 
 from dcrm._core.boundary import edge_types
-from dcrm._core.errors import InputError
+from dcrm._core.errors import InputError, warn
 from dcrm._core.grid import sides
-from dcrm._files.materials import apply_materials
+from dcrm._files.materials import apply_materials, require_materials
 from dcrm._files.options import Reading, option
-from dcrm._intake.frame import Frame
+from dcrm._files.plan import Plan
 
 Fields = dict[str, np.ndarray]
 
 
-def convert(fields: Fields, frame: Frame, reading: Reading) -> Fields:
+# Values that stand for "no data" by custom, in formats that cannot say so.
+_SENTINELS = (-9999.0, -99999.0, -32768.0)
+
+
+def convert(fields: Fields, plan: Plan, reading: Reading, *, unmapped: bool = False) -> Fields:
     """Every array is (N, components, *grid), with 1s where it is constant."""
-    fields = dict(fields)
+    fields, frame = dict(fields), plan.frame
+    images = [name for name, (stored, _) in plan.fields.items() if stored.image]
     if reading.transpose:
         order = 0, 1, *range(frame.dim + 1, 1, -1)
         fields = {name: values.transpose(order) for name, values in fields.items()}
+    if reading.materials and "coefficient" not in fields and len(images) == 1:
+        fields[images[0]] = apply_materials(fields[images[0]], reading)["coefficient"]
+    elif "mask" in images and len(np.unique(fields["mask"][fields["mask"] != 0])) <= 1:
+        fields["mask"] = fields["mask"] != 0  # such as 0 and 255
+    fields |= _masked_gaps(fields, plan, reading)
     if reading.negate_source and "source" in fields:
         fields["source"] = -fields["source"].astype(float)
-    if reading.materials:
-        fields |= apply_materials(fields, reading)
-    elif "coefficient" in fields:
+    if reading.materials and "coefficient" in fields:
+        fields |= apply_materials(fields["coefficient"], reading)
+    elif "coefficient" in fields and not (unmapped and reading.phases is None):
+        if "coefficient" in images:
+            require_materials(fields["coefficient"], reading)
         fields["coefficient"] = _phases(fields["coefficient"], reading)
-    if reading.cell_centred:
-        if "boundary_type" in fields and fields["boundary_type"].size > 1:
+    elif reading.materials and len(images) != 1:
+        raise InputError("materials maps the coefficient's values. Give that field.")
+    for name in plan.centred:
+        if name in ("boundary_type", "point_load") and fields[name].size > 1:
             raise InputError(
-                f"With cell-centred values, state boundary types by {option('edges')}."
+                f"{name} lies on nodes, so it cannot be cell-centred. State boundary types by "
+                f"{option('edges')}, or name the inputs by cell with --cells."
             )
-        if "point_load" in fields:
-            raise InputError(
-                f"point_load lies on nodes. Name the inputs by cell with {option('cells')}."
-            )
-        for name in fields.keys() - frame.cells - {"mask"}:
-            fields[name] = cells_to_nodes(name, fields[name], frame.periodic)
+        fields[name] = cells_to_nodes(name, fields[name], frame.periodic)
     if reading.edges:
-        _, nodes = frame.extent({name: values.shape for name, values in fields.items()})
-        fields["boundary_type"] = _edge_types(nodes, frame.periodic, reading)
+        fields["boundary_type"] = _edge_types(plan.grid.shape, frame.periodic, reading)
     return fields
+
+
+def _masked_gaps(fields: Fields, plan: Plan, reading: Reading) -> Fields:
+    """Where an input is missing, as NaN, its cells are left out of the domain."""
+    changed: Fields = {}
+    masks: list[tuple[Any, bool]] = []
+    for name, (stored, _) in plan.fields.items():
+        values = fields[name]
+        if reading.no_data is not None and name not in ("boundary_type", "mask"):
+            changed[name] = values = np.where(values == reading.no_data, np.nan, values)
+        elif values.dtype.kind in "if" and values.size > 1 and not stored.gaps:
+            least, most = values.min(), values.max()
+            if least in _SENTINELS or (1e30 < max(-float(least), most) < np.inf):
+                odd = least if least in _SENTINELS or least < -1e30 else most
+                warn(
+                    f"{name} holds {odd:g}, which is read as a value. If it stands for no data, "
+                    f"give --no-data={float(odd)!r} (in training, case.read.no_data)."
+                )
+        if not (stored.gaps or name in changed) or not (missing := np.isnan(values)).any():
+            continue
+        if name in ("mask", "boundary_type", "point_load"):
+            changed[name] = np.nan_to_num(values, nan=0.0, posinf=np.inf, neginf=-np.inf)
+        elif name not in ("boundary", "solution"):
+            masks.append((~missing.any(1, keepdims=True), name in plan.frame.cells | plan.centred))
+    if masks:
+        given = changed.get("mask", fields.get("mask"))
+        masks += [] if given is None else [(given, given.shape[2:] == plan.grid.cells)]
+        cells = (
+            m if by_cell else plan.grid.centres(torch.tensor(m * 1.0)).numpy() == 1
+            for m, by_cell in masks
+        )
+        changed["mask"] = reduce(np.multiply, cells)
+    return changed
 
 
 def _phases(coefficient: np.ndarray, reading: Reading) -> np.ndarray:
@@ -49,8 +95,11 @@ def _phases(coefficient: np.ndarray, reading: Reading) -> np.ndarray:
                 f"where the map is 0 and where it is 1, with {option('phases', 'A0 A1')}."
             )
         return coefficient
-    if not np.isin(coefficient, (0, 1)).all():
-        raise InputError("phases was given, but the coefficient is not all 0 and 1. Leave it out.")
+    if not any(np.isin(coefficient, (0, top)).all() for top in (1, 255, 65535)):
+        raise InputError(
+            "phases was given, but the coefficient is not all 0 and 1, or 0 and 255. Map its "
+            f"values with {option('materials')}."
+        )
     return np.where(coefficient, reading.phases[1], reading.phases[0])
 
 
@@ -61,13 +110,18 @@ def cells_to_nodes(name: str, values: np.ndarray, periodic: tuple[bool, ...]) ->
     for axis, wraps in enumerate(periodic):
         cells = np.moveaxis(values, axis + 2, 0).astype(float)
         if wraps:
-            nodes = (cells + np.roll(cells, 1, 0)) / 2
+            nodes = _mean(cells, np.roll(cells, 1, 0))
         else:
-            nodes = np.concatenate([cells[:1], (cells[1:] + cells[:-1]) / 2, cells[-1:]])
+            nodes = np.concatenate([cells[:1], _mean(cells[1:], cells[:-1]), cells[-1:]])
             if name == "solution":
                 nodes[[0, -1]] = 2 * nodes[[0, -1]] - nodes[[1, -2]]
         values = np.moveaxis(nodes, 0, axis + 2)
     return values
+
+
+def _mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Beside a missing value, the other counts alone."""
+    return (np.fmin(one, other) + np.fmax(one, other)) / 2
 
 
 def _edge_types(shape: tuple[int, ...], periodic: tuple[bool, ...], reading: Reading) -> np.ndarray:

@@ -26,12 +26,14 @@ def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
     )
 
 
-def doubt_about_labels(physics: Physics, problem: Problem) -> str | None:
+def doubt_about_labels(physics: Physics, problem: Problem, known_cause: str = "") -> str | None:
     """What is wrong with the first few labels and the likely cause, or None if they fit."""
     problem = problem[:_SAMPLES]
     solver = ReferenceSolver(physics)
     u = solver(problem)
     mismatch = _mismatch(problem, u, problem.labels)
+    if known_cause:
+        return f"The labels are {mismatch:.1%} from the stated equation's solution. {known_cause}"
     if mismatch <= _TOLERANCE:
         return None
     causes = list(_causes(solver, problem, u))

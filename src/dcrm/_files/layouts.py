@@ -1,142 +1,181 @@
-"""Which array of a file is which field: dcrm's own names, and other data sets' by their keys."""
+"""Which array of a file is which field."""
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import InputError, suggestion, warn
-from dcrm._core.grid import check_node_count, sides
-from dcrm._files.formats import read
+from dcrm._core.errors import InputError, suggestion
+from dcrm._core.grid import by
+from dcrm._files.foreign import recognise
 from dcrm._files.options import Reading, option
-from dcrm._files.stored import UNNAMED, Arrays, Stored
+from dcrm._files.readers.coordinates import axis_of
+from dcrm._files.stored import UNNAMED, Arrays, Contents, Stored, quoted
 from dcrm._intake.frame import FRAME_KEYS
 
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
-_OUTPUTS |= {"energy", "free_energy", "format_version"}
+_OUTPUTS |= {"energy", "free_energy", "error_estimate"}
+_MATERIAL = re.compile(r"conduct|perm|modul|young|diffus|transmiss|kappa|(?<![a-z])k(?![a-z])")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Layout:
+    #: The fields and the keys of the frame, each with its origin.
     fields: Arrays
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    #: The data set that it was recognised as.
+    name: str = ""
     cell_centred: bool = False
+    label_fault: str = ""
 
 
-def identify(path: Path, arrays: Arrays, known: list[str], reading: Reading) -> Layout:
-    """`known` lists the physics' fields."""
+def identify(path: Path, contents: Contents, known: list[str], reading: Reading) -> Layout:
+    """`known` lists the physics' fields, of which the first is what a lone array holds."""
     names = [*known, *FRAME_KEYS]
     for name in {*reading.keys, *reading.constants, reading.holds or known[0]} - set(names):
         raise InputError(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
-    if UNNAMED in arrays:
-        material = (reading.materials or arrays[UNNAMED].by_cell) and "coefficient" in known
-        first = ["coefficient"] * bool(material)
-        arrays = {reading.holds or _held_by(path.stem.lower(), first + known): arrays[UNNAMED]}
-    for key in set(reading.keys.values()) - arrays.keys():
-        raise InputError(
-            f"There is no key {key!r}.{suggestion(key, list(arrays))} {_found(arrays)}"
-        )
-    chosen = {name: arrays[key] for name, key in reading.keys.items()}
-    chosen |= {name: Stored.of(value) for name, value in reading.constants.items()}
-    arrays = {key: stored for key, stored in arrays.items() if key not in reading.ignore}
+    layout = Layout({}, list(contents.notes), list(contents.doubts))
+    stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
+    arrays = {
+        k: v for k, v in contents.arrays.items() if k not in reading.ignore or k in stated.values()
+    }
+    arrays.pop("format_version", None)
     # A key mapped to another field gives up its own, but labels may also give boundary values.
-    moved = set(reading.keys.values()) - {"solution"}
-    own = {name: arrays[name] for name in names if name in arrays and name not in moved}
+    moved = set(stated.values()) - {"solution"}
+    keys = {name: key for name, key in contents.keys.items() if key in arrays and key not in moved}
+    for key, stored in arrays.items():  # a table's headings are typed in any case
+        name = key.lower() if stored.origin.startswith(("column", "section")) else key
+        if name in names and key not in moved:
+            keys[name] = key
 
-    layout = None if own.keys() & known else _foreign(path, arrays, chosen, reading)
-    if layout is not None:
-        return Layout(layout.fields | own | chosen, layout.cell_centred)
-    _check_keys(arrays, own | chosen, known, reading)
-    return Layout(own | chosen)
+    used = {*keys.values(), *stated.values()}
+    foreign = (
+        None
+        if keys.keys() & known
+        else recognise(path, arrays, {*stated, *reading.constants}, reading)
+    )
+    if foreign is not None:
+        keys = {name: key for name, key in foreign.keys.items() if key in arrays} | keys
+        layout.name, layout.cell_centred = foreign.name, foreign.cell_centred
+        layout.label_fault = foreign.label_fault
+    elif not used and len(arrays) == 1 and _is_lone(*next(iter(arrays.items()))):
+        ((key, stored),) = arrays.items()
+        name, why = _held_by(path, key, stored, known, reading, layout)
+        keys[name] = key
+        arrays[key] = stored.but(origin=f"{stored.origin or 'its one array'}, {why}")
+    keys |= stated
+
+    layout.fields = {
+        name: arrays[key].but(origin=arrays[key].origin or f"key {quoted([key])}")
+        for name, key in keys.items()
+    }
+    if foreign is not None:
+        layout.fields |= {
+            name: v
+            for name, v in foreign.implied.items()
+            if name not in stated and name not in arrays
+        }
+    for name, value in reading.constants.items():
+        if name in layout.fields:
+            layout.notes.append(f"{layout.fields[name].origin}, as --constants gives {name}")
+        layout.fields[name] = Stored.of(value, origin=f"--constants: {value:g}")
+
+    stray = [key for key in contents.arrays if key not in keys.values() and key != "format_version"]
+    stray = [key for key in stray if foreign is None or key not in foreign.sources]
+    layout.notes += [f"the keys {quoted(stray)}"] * bool(stray)
+    if foreign is None:
+        unexplained = {k: arrays[k] for k in stray if k in arrays and k not in _OUTPUTS}
+        _check_strays(
+            unexplained, arrays, layout, known, strict=not reading.keys and not contents.keys
+        )
+    return layout
+
+
+def _key(wanted: str, arrays: Arrays) -> str:
+    """As it is stored, from how it was typed: a struct's with dots, a keyword's in any case."""
+    alike = [key for key in arrays if key.lower() == wanted.replace(".", "/").lower()]
+    if wanted not in arrays and len(alike) != 1:
+        raise InputError(
+            f"There is no key {wanted!r}.{suggestion(wanted, list(arrays))} {_found(arrays)}"
+        )
+    return wanted if wanted in arrays else alike[0]
 
 
 def _found(arrays: Arrays) -> str:
-    return f"Found {', '.join(map(repr, arrays)) or 'no arrays'}."
+    return f"Found {quoted(arrays, 40) or 'no arrays'}."
 
 
-def _held_by(stem: str, known: list[str]) -> str:
-    """The field in a file of one array: the one that it is named after, or else the first."""
-    if stem in known:
-        return stem
-    for name in known[1:]:
-        if suggestion(stem, [name]) or (len(stem) > 3 and name.startswith(stem)):
+def _is_lone(key: str, stored: Stored) -> bool:
+    """Whether a file's only array has a name that says nothing about which field it is."""
+    return key == UNNAMED or stored.origin.startswith(("column", "section"))
+
+
+def _held_by(
+    path: Path, key: str, stored: Stored, known: list[str], reading: Reading, layout: Layout
+) -> tuple[str, str]:
+    """The field in a file of one array, and the reason."""
+    stem = path.stem.lower()
+    if reading.holds or stem in known:
+        return reading.holds or stem, "as --holds says" if reading.holds else "by the file's name"
+    material = (reading.materials or stored.image) and "coefficient" in known
+    first = "coefficient" if material else known[0]
+    for name in known:
+        if name != first and (
+            suggestion(stem, [name]) or (len(stem) > 3 and name.startswith(stem))
+        ):
+            if name == "point_load" or (name == "poisson_ratio" and "ratio" not in stem):
+                continue  # "points" and "poisson" name other things
             raise InputError(
-                f"Its name suggests {name}, but it would be read as {known[0]}. Rename it "
-                f"{name}, or say which it is with {option('holds', 'FIELD')}."
+                f"Its name suggests {name}, but it would be read as {first}. Rename it {name}, or "
+                f"say which it is with {option('holds', 'FIELD')}."
             )
-    return known[0]
+    if (
+        first != "coefficient"
+        and "coefficient" in known
+        and _MATERIAL.search(f"{stem} {key.lower()}")
+    ):
+        layout.doubts.append(
+            f"It is read as the {first}, though its name suggests the coefficient. Say which with "
+            f"{option('holds', 'FIELD')}."
+        )
+    return first, "by default (--holds FIELD names another)"
 
 
-def _check_keys(arrays: Arrays, fields: Arrays, known: list[str], reading: Reading) -> None:
+def _check_strays(
+    stray: Arrays, arrays: Arrays, layout: Layout, known: list[str], *, strict: bool
+) -> None:
     """A key that was meant as a field must not give way to that field's default."""
-    stray = sorted(arrays.keys() - fields.keys() - set(reading.keys.values()) - _OUTPUTS)
-    missing = [name for name in [*known, *FRAME_KEYS] if name not in fields]
-    advice = (
-        f"{_found(arrays)} Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with "
-        "--ignore KEY."
-    )
-    for key in stray:
-        hint = suggestion(key, missing)
-        if hint or (not reading.keys and sum(n > 2 for n in arrays[key].shape) > 1):
-            raise InputError(f"{key!r} is none of the fields {', '.join(known)}.{hint} {advice}")
-    if not fields.keys() & set(known) - {"solution"}:
-        raise InputError(f"It has none of the input fields {', '.join(known[:-1])}. {advice}")
-    if stray and not reading.keys:
-        warn(f"Keys that are no fields were passed over: {', '.join(map(repr, stray))}.")
-
-
-def _foreign(path: Path, arrays: Arrays, chosen: Arrays, reading: Reading) -> Layout | None:
-    def renamed(**keys: str) -> Arrays:
-        return {name: arrays[key] for name, key in keys.items() if key in arrays}
-
-    unit = {"source": Stored.of(1.0)}
-    if {"F", "u", "xs", "ys"} <= arrays.keys():
-        return Layout(renamed(source="F", boundary="u", solution="u") | _board(arrays))
-    if {"gf", "u"} <= arrays.keys():
-        return Layout(renamed(source="gf", boundary="u", solution="u"))
-    if "coeff" in arrays and arrays.keys() <= {"coeff", "sol", "Kcoeff", "Kcoeff_x", "Kcoeff_y"}:
-        return Layout(renamed(coefficient="coeff", solution="sol") | unit)
-    if {"nu", "x-coordinate", "y-coordinate"} <= arrays.keys():
-        fields = renamed(coefficient="nu", solution="tensor", source="beta")
-        if "source" not in fields | chosen:
-            fields["source"] = Stored.of(_beta(path))
-        centres = (read(key, arrays[key]).ravel() for key in ("x-coordinate", "y-coordinate"))
-        size = [float(np.ptp(x)) * len(x) / max(1, len(x) - 1) for x in centres]
-        return Layout(fields | {"size": Stored.of(size)}, cell_centred=True)
-    if arrays.keys() == {"x", "y"} and len(arrays["x"].shape) > 2 and not reading.keys:
-        return Layout(renamed(coefficient="x", solution="y") | unit)
-    return None
-
-
-def _beta(path: Path) -> float:
-    """PDEBench names its files after their constant source."""
-    if match := re.search(r"beta(\d+(\.\d+)?)", path.stem):
-        return float(match[1])
-    raise InputError(
-        "This is PDEBench's layout, but neither the file nor its name gives the source beta. State "
-        f"it with {option('constants', 'source=BETA')}."
-    )
-
-
-def _board(arrays: Arrays) -> Arrays:
-    """A heat-layout file does not store its boundary types, so they are read off its solution.
-
-    An edge is Dirichlet if heat crosses most of it. So is a run of edge nodes at the very lowest
-    temperature: a heat sink.
-    """
-    for key in ("u", "xs", "ys"):
-        check_node_count(arrays[key].shape)
-    u, xs, ys = (read(key, arrays[key]).astype(float) for key in ("u", "xs", "ys"))
-    if u.ndim != 2 or min(u.shape) < 3:
-        raise InputError(f"In the heat-layout format u is one (nx, ny) sample, not {u.shape}.")
-    types = np.zeros(u.shape, dtype=np.int8)
-    typical = np.hypot(*np.gradient(u)).mean()
-    for nodes, inward in zip(sides(2).values(), (u, u[::-1], u.T, u.T[::-1]), strict=True):
-        slope = np.abs(3 * inward[0] - 4 * inward[1] + inward[2]) / 2
-        coldest = inward[0] == u.min()
-        sink = coldest & (np.convolve(coldest, [1, 0, 1], "same") > 0)
-        types[nodes] |= sink | (np.median(slope) > 0.02 * typical)
-    return {"boundary_type": Stored.of(types), "size": Stored.of([np.ptp(xs), np.ptp(ys)])}
+    missing = [name for name in [*known, *FRAME_KEYS] if name not in layout.fields]
+    advice = f"Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with --ignore KEY."
+    # Keys such as "dims" and "points" are common, and were never meant as the newer fields.
+    likely = [name for name in missing if name not in ("dim", "cells", "point_load")]
+    for key, stored in sorted(stray.items()):
+        hint = suggestion(key, likely) or "".join(
+            f" Did you mean {part!r}?" for part in key.split("/") if part in likely and strict
+        )
+        if hint or (strict and sum(n > 2 for n in stored.shape) > 1 and axis_of(key) is None):
+            raise InputError(
+                f"{key!r} is none of the fields {', '.join(known)}.{hint} {_found(arrays)} {advice}"
+            )
+    if not layout.fields.keys() & set(known) - {"solution"}:
+        inputs = ", ".join(name for name in known if name != "solution")
+        raise InputError(f"It has none of the input fields {inputs}. {_found(arrays)} {advice}")
+    if stray:
+        layout.doubts.append(f"Keys that are no fields were passed over: {quoted(stray)}. {advice}")
+    axes = {
+        axis: key
+        for key in stray
+        if (axis := axis_of(key)) is not None and 1 < math.prod(stray[key].shape) < 2**25
+    }
+    if len(axes) > 1 and "size" not in layout.fields:
+        spans = by(float(np.ptp(stray[axes[axis]].read(axes[axis]))) for axis in sorted(axes))
+        layout.doubts.append(
+            f"{quoted(axes.values())} look like coordinates that span {spans}, but only "
+            f"{option('size')} or a key 'size' sets the domain's sides."
+        )

@@ -60,24 +60,25 @@ def require_materials(image: np.ndarray, reading: Reading) -> None:
         )
 
 
-def apply_materials(fields: dict[str, np.ndarray], reading: Reading) -> dict[str, np.ndarray]:
-    """The coefficient and, if the materials give it, Poisson's ratio."""
-    if "coefficient" not in fields or reading.phases is not None:
-        raise InputError("materials maps the coefficient's values. Give that field, and no phases.")
+def apply_materials(image: np.ndarray, reading: Reading) -> dict[str, np.ndarray]:
+    """The coefficient and, if the materials give it, Poisson's ratio. What is missing stays so."""
+    if reading.phases is not None:
+        raise InputError(
+            "materials and phases both map the coefficient's values. Give one of them."
+        )
     materials = [_parsed(*item) for item in reading.materials.items()]
     for one, other in combinations(materials, 2):
         if one.low <= other.high and other.low <= one.high:
             raise InputError(f"The materials {one.name} and {other.name} overlap. Part them.")
-    image = fields["coefficient"]
     phases = np.full(image.shape, -1, np.int16)
     for index, material in enumerate(materials):
         phases[(material.low <= image) & (image <= material.high)] = index
-    if (uncovered := phases < 0).any():
+    if (uncovered := (phases < 0) & ~np.isnan(image)).any():
         raise InputError(
             f"It holds {_listing(image)}, and {option('materials')} does not cover "
             f"{_listing(image[uncovered])}. Give every value a property; 0 is void."
         )
-    mapped = {"coefficient": np.array([m.properties[0] for m in materials])[phases]}
+    mapped = {"coefficient": np.array([*(m.properties[0] for m in materials), np.nan])[phases]}
     if any(len(m.properties) > 1 for m in materials):
         for material in materials:
             if len(material.properties) == 1 and material.properties[0]:
@@ -85,5 +86,7 @@ def apply_materials(fields: dict[str, np.ndarray], reading: Reading) -> dict[str
                     f"The material {material.name} has no Poisson's ratio, and others have. Write "
                     "it as VALUE=MODULUS:RATIO."
                 )
-        mapped["poisson_ratio"] = np.array([(*m.properties, 0.0)[1] for m in materials])[phases]
+        mapped["poisson_ratio"] = np.array([*((*m.properties, 0.0)[1] for m in materials), 0.0])[
+            phases
+        ]
     return mapped

@@ -3,7 +3,7 @@
 from dataclasses import field
 from typing import Annotated, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from pydantic.dataclasses import dataclass
 
 from dcrm._core.options import STRICT, Positive
@@ -32,7 +32,10 @@ class Reading:
         default_factory=dict
     )
     edges: dict[Side, Literal["dirichlet", "neumann", "free"]] = field(default_factory=dict)
-    phases: tuple[Positive, Positive] | None = None
+    phases: tuple[NonNegativeFloat, NonNegativeFloat] | None = None
+    samples: Literal["first", "last"] | None = None
+    layout: Literal["grid", "points"] | None = None
+    no_data: float | None = None
     transpose: bool = False
     negate_source: bool = False
     cell_centred: bool = False

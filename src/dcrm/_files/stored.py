@@ -1,11 +1,17 @@
-"""An array in a file, whose shape is known before it is read."""
+"""What a reader finds in a file: arrays whose shapes are known before any is read."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from dcrm._core.errors import InputError
+from dcrm._intake.frame import as_array
 
 #: The key of the array in a file that holds just one, unnamed.
 UNNAMED = ""
@@ -14,13 +20,25 @@ EVERYTHING = slice(None)
 
 @dataclass(frozen=True)
 class Stored:
-    """`read` takes a slice of the first axis. The rest is what the file's format implies."""
+    """`load` takes a slice of the first axis. The rest is what the file says about the array."""
 
     shape: tuple[int, ...]
-    read: Callable[[slice], Any]
-    #: Whether it holds one value a cell, as an image does.
+    load: Callable[[slice], Any]
+    #: Where it was found and what was done to it, for the account. Empty stands for its key.
+    origin: str = ""
+    remarks: tuple[str, ...] = ()
+    #: Whether it holds one value a cell.
     by_cell: bool = False
-    dim: int = 2
+    #: Whether it is an image, whose whole numbers name phases.
+    image: bool = False
+    #: The number of the grid's axes, where the format tells.
+    dim: int | None = None
+    #: The distance between values along each of those axes, where the file tells.
+    spacing: tuple[float, ...] = ()
+    #: Whether its coordinates start half a step from zero, as those of cell centres do.
+    staggered: bool = False
+    #: Whether NaN marks values that the file declares missing.
+    gaps: bool = False
 
     @classmethod
     def lazily(cls, shape: tuple[int, ...], load: Callable[[], Any], **facts: Any) -> "Stored":
@@ -33,5 +51,73 @@ class Stored:
     def of(cls, values: Any, **facts: Any) -> "Stored":
         return cls.lazily(np.shape(values), lambda: values, **facts)
 
+    @classmethod
+    def broken(cls, message: str, shape: tuple[int, ...] = ()) -> "Stored":
+        """An entry that is refused if it is used, and only mentioned if it is not."""
+
+        def refuse(part: slice) -> None:
+            raise InputError(message)
+
+        return cls(shape, refuse)
+
+    def but(self, *remarks: str, **facts: Any) -> "Stored":
+        return dataclasses.replace(self, remarks=(*self.remarks, *remarks), **facts)
+
+    def rearranged(
+        self, shape: tuple[int, ...], change: Callable[[np.ndarray], np.ndarray], *remarks: str
+    ) -> "Stored":
+        """After a change that needs all of it in memory."""
+        changed = Stored.lazily(shape, lambda: change(self.read("It")))
+        return self.but(*remarks, shape=changed.shape, load=changed.load)
+
+    def read(self, name: str, part: slice = EVERYTHING) -> np.ndarray:
+        with readable():
+            return as_array(name, self.load(part))
+
+    def read_any(self) -> Any:
+        with readable():
+            return self.load(EVERYTHING)
+
 
 Arrays = dict[str, Stored]
+
+
+@dataclass
+class Contents:
+    arrays: Arrays
+    #: What else the file holds, and what became of it.
+    notes: list[str] = field(default_factory=list)
+    #: Other readings that are plausible, each with the option that chooses.
+    doubts: list[str] = field(default_factory=list)
+    #: The keys that the format itself gives to fields.
+    keys: dict[str, str] = field(default_factory=dict)
+
+
+def quoted(names: Any, most: int = 12) -> str:
+    """Users' names, on one line whatever they hold."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(repr(str(name)[:80]) for name in names[:most]) + more
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Name the file in any error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+@contextmanager
+def readable() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise many kinds of error for a damaged file
+        reason = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(
+            f"It cannot be read ({reason}). It may be truncated, or hold something other than "
+            "arrays of numbers; save or copy it again."
+        ) from error

@@ -15,6 +15,7 @@ from dcrm._core.errors import InputError
 from dcrm._core.grid import Grid
 from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
+from dcrm._files.series import write_series
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -44,6 +45,7 @@ _AT_ONCE: dict[str, Callable[[Path, Arrays, Grid], None]] = {
     ".vtk": vtk.write_legacy,
     ".vti": vtk.write_xml,
 }
+VTK = (".vtk", ".vti")
 SUFFIXES = (*_AT_ONCE, ".h5", ".hdf5")
 
 
@@ -63,7 +65,10 @@ def write(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None
             name: np.memmap(spools[name], values.dtype, "r", shape=(count, *values.shape[1:]))
             for name, values in batch.items()
         }
-        _AT_ONCE[path.suffix.lower()](scratch, arrays, grid)
+        writer = _AT_ONCE[path.suffix.lower()]
+        writer(scratch, arrays, grid)
+        if "trajectory" in arrays and path.suffix.lower() in VTK:
+            write_series(path, arrays, grid, writer, stack)
 
 
 def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcrm._core.errors import InputError, suggestion, warn
 from dcrm._core.grid import Grid, by
-from dcrm._core.problem import DIRICHLET, NEUMANN, Problem, repeated, total
+from dcrm._core.problem import DIRICHLET, FREE, NEUMANN, Problem, repeated, total
 from dcrm._intake.frame import Frame, as_array, field_components, frame_keys
 from dcrm._intake.posedness import well_posed
 from dcrm.physics import Physics
@@ -58,14 +58,21 @@ def take_in(physics: Physics, arrays: Mapping[str, Any], first: int = 0) -> tupl
     for name, field in physics.inputs.items():
         if name not in fields and field.default is None:
             raise InputError(f"{type(physics).__name__} needs the field {name!r}. Give it.")
-    for name, values in fields.items():
-        check_values(physics, name, values, name in by_cell or name == "mask", first)
+    types = fields.pop("boundary_type", grid.edge()[None, None].double())
+    types = _boundary_types(types, components["boundary"], first)
+    mask = _cell_mask(fields.pop("mask"), grid, first) if "mask" in fields else None
+    for name in sorted(fields, key=lambda name: name != "coefficient"):
+        if not _valid(physics, name, fields[name], name in by_cell)[0].all():
+            used = _used(name, name in by_cell, grid, mask, types)
+            fields[name] = _excused(physics, name, fields[name], name in by_cell, used)
+            check_values(physics, name, fields[name], name in by_cell, first)
+        if name == "coefficient" and name in by_cell and physics.inputs[name].positive:
+            cells = fields[name].expand(-1, -1, *grid.cells)
+            fields[name], mask = without_voids(cells, mask)
     defaults = {name: field.default for name, field in physics.inputs.items()} | {"boundary": 0.0}
     for name, value in defaults.items():
         fields.setdefault(name, torch.tensor(value or 0.0, dtype=torch.float64))
-    types = fields.get("boundary_type", grid.edge()[None, None].double())
-    fields["boundary_type"] = _boundary_types(types, components["boundary"], first)
-    mask = _cell_mask(fields.pop("mask"), grid, first) if "mask" in fields else None
+    fields["boundary_type"] = types
 
     components["boundary_type"] = components["boundary"]
     fields = {
@@ -77,8 +84,6 @@ def take_in(physics: Physics, arrays: Mapping[str, Any], first: int = 0) -> tupl
     if "poisson_ratio" in fields.keys() - physics.inputs.keys() - by_cell:
         fields["poisson_ratio"] = grid.centres(fields["poisson_ratio"])
         by_cell |= {"poisson_ratio"}
-    if "coefficient" in by_cell and physics.inputs["coefficient"].positive:
-        fields["coefficient"], mask = without_voids(fields["coefficient"], mask)
     if mask is not None and not mask.all():
         fields["mask"] = mask
     solution = fields.pop("solution", None)
@@ -136,19 +141,39 @@ def as_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.require(array, np.float64, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"]))
 
 
+def _valid(physics: Physics, name: str, values: Tensor, by_cell: bool) -> tuple[Tensor, str]:
+    """Which values are allowed, and the rule that the first of the others breaks."""
+    good, rule = values.isfinite(), "must be finite"
+    if name == "poisson_ratio" and name not in physics.inputs:
+        allowed, stricter = (values > -1) & (values < 0.5), "must be above -1 and below 0.5"
+    elif name not in physics.inputs or not physics.inputs[name].positive:
+        return good, rule
+    elif name == "coefficient" and by_cell:
+        allowed, stricter = values >= 0, "must be zero (void) or above"
+    else:
+        voids = " (0 is void only if it is given by cell)" * (name == "coefficient")
+        allowed, stricter = values > 0, f"must be above zero{voids}"
+    return good & allowed, stricter if good.all() else rule
+
+
 def check_values(physics: Physics, name: str, values: Tensor, by_cell: bool, first: int) -> None:
-    place = "cell" if by_cell else "node"
-    _require(values.isfinite(), values, f"{name} must be finite", place, first)
-    if name not in physics.inputs:
-        if name == "poisson_ratio":
-            valid = (values > -1) & (values < 0.5)
-            _require(valid, values, f"{name} must be above -1 and below 0.5", place, first)
-    elif physics.inputs[name].positive:
-        if name == "coefficient" and by_cell:
-            _require(values >= 0, values, f"{name} must be zero (void) or above", place, first)
-        else:
-            voids = " (0 is void only if it is given by cell)" * (name == "coefficient")
-            _require(values > 0, values, f"{name} must be above zero{voids}", place, first)
+    good, rule = _valid(physics, name, values, by_cell)
+    if rule == "must be finite":
+        good = values.isfinite()
+    _require(good, values, f"{name} {rule}", "cell" if by_cell else "node", first)
+
+
+def _used(name: str, by_cell: bool, grid: Grid, mask: Tensor | None, types: Tensor) -> Tensor:
+    """Where a field's values enter the problem."""
+    used = torch.tensor(True) if mask is None else mask if by_cell else grid.around(mask)
+    return used & (types != FREE) if name == "boundary" else used
+
+
+def _excused(physics: Physics, name: str, values: Tensor, by_cell: bool, used: Tensor) -> Tensor:
+    """With a harmless number in place of each bad value that is not used, such as NaN in a hole."""
+    good, _ = _valid(physics, name, values, by_cell)
+    positive = name in physics.inputs and physics.inputs[name].positive and good.any()
+    return torch.where(good | used, values, values[good].max() if positive else 0.0)
 
 
 def _require(good: Tensor, values: Tensor, rule: str, place: str, first: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._core.errors import InputError, suggestion
+from dcrm._core.errors import InputError, suggestion, warn
 from dcrm._core.grid import Grid, axis_names, by, check_nodal_shape, check_node_count
 from dcrm.physics import Physics
 
@@ -172,8 +172,28 @@ class Frame:
         shapes = {
             name: self.canonical_shape(name, s, components[name]) for name, s in given.items()
         }
+        if "boundary_type" in given and self._typed_by_component(given, shapes, components):
+            shapes["boundary_type"] = (1, *given["boundary_type"])
         pair = [shapes.get(name, (0,))[2:] for name in ("coefficient", "poisson_ratio")]
         alike = "coefficient" in self.cells and pair[0] == pair[1]
         if alike and "poisson_ratio" in physics._optional_fields(self.dim):
             return Frame(self.dim, self.size, self.periodic, self.cells | {"poisson_ratio"}), shapes
         return self, shapes
+
+    def _typed_by_component(
+        self, given: Mapping[str, Shape], shapes: Mapping[str, Shape], components: Mapping[str, int]
+    ) -> bool:
+        """Whether a `boundary_type` of (components, *grid) has no sample axis."""
+        types, count = given["boundary_type"], components["boundary"]
+        if count == 1 or len(types) != self.dim + 1 or types[0] != count:
+            return False
+        samples = max((s[0] for name, s in shapes.items() if name != "boundary_type"), default=1)
+        beside = types in (given.get("boundary"), given.get("point_load"))
+        if samples not in (1, count) or (samples == 1 and beside):
+            return True
+        warn(
+            f"boundary_type has shape {types}, which is read as {count} samples but may be a type "
+            f"for each component. Give it as {(1, *types)} for that, or as "
+            f"{(count, 1, *types[1:])} for the samples."
+        )
+        return False

@@ -38,7 +38,7 @@ def _shortest_paths(
     count, strides = len(ground), (shape[1] * shape[2], shape[2], 1)
     distance, resistance = np.full(count, np.inf), np.zeros(count)
     parent, order = np.full(count, _GROUND, np.int32), np.empty(count, np.int32)
-    heap = [(1 / ground[k], k) for k in np.flatnonzero(ground > 0)]
+    heap = [(1 / ground[k], int(k)) for k in np.flatnonzero(ground > 0)]
     for first, k in heap:
         distance[k] = resistance[k] = first
     heapq.heapify(heap)

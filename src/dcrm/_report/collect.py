@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dcrm._core.errors import InputError
-from dcrm._files.dataset import natural_order
+from dcrm._files.readers.images import natural_order
 from dcrm._report.run_folder import Row, RunFolder
 
 _INCIDENTAL = ("seed", "resume", "trust_code", "learning_rates", "trainer.enable_progress_bar")

@@ -131,7 +131,9 @@ def _draw_deformed(axes: Axes, problem: Problem, u: np.ndarray, stress: np.ndarr
 
 def row_figure(fields: dict[str, np.ndarray], size: Sequence[float]) -> Figure:
     figure = Figure(figsize=(_PANEL * len(fields), 0.8 * _PANEL), layout="constrained")
-    for axes, (title, values) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    for axes, (title, values) in zip(
+        figure.subplots(1, len(fields), squeeze=False)[0], fields.items(), strict=True
+    ):
         draw_field(axes, values, size, title)
     return figure
 

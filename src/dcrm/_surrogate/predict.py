@@ -51,15 +51,28 @@ class Surrogate:
     def physics(self) -> Physics:
         return self._operator.physics
 
-    def predict(self, *, tolerance: float | None = None, steps: int = 1, **fields: Any) -> Result:
+    def predict(
+        self,
+        *,
+        tolerance: float | None = None,
+        steps: int = 1,
+        like_training: bool = False,
+        **fields: Any,
+    ) -> Result:
         """Predict from arrays or tensors, given under the names that they would have in a file.
 
         The result has `solution`, `energy`, and `error_bound` or, where none can be proved,
         `relative_residual`. It has a sample axis if any field does. `tolerance` refines each
-        prediction until its bound is no larger. `steps` rolls a time step out.
+        prediction until its bound is no larger. `steps` rolls a time step out. `like_training`
+        takes whatever is left out, and was the same throughout training, from the training.
         """
         self._check_options(tolerance, steps)
-        problem = build_problem(self.physics, fields)
+        setting = self._support.setting
+        problem = build_problem(
+            self.physics, setting.completed(self.physics, fields) if like_training else fields
+        )
+        absent = [name for name in setting.values if fields.get(name) is None]
+        setting.warn_of_defaults(() if like_training else absent, "like_training=True")
         result = _collect(problem, lambda batch: self._predict(batch, tolerance, steps))
         warn_if_doubtful(result, tolerance)
         return _shaped_like(result, fields, self.physics, problem.grid.dim)
@@ -197,8 +210,13 @@ def _collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
 
 def _shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, dim: int) -> Result:
     components = field_components(physics, dim)
+
+    def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
+        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
+        return len(shape) > dim + vector
+
     batched = len(result["solution"]) > 1 or any(
-        as_array(name, values).ndim > dim + (components[name] > 1)
+        has_sample_axis(name, as_array(name, values).shape)
         for name, values in fields.items()
         if name in components and values is not None
     )

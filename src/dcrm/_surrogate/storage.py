@@ -14,11 +14,12 @@ from dcrm import models, physics
 from dcrm._core.atomic import replacing
 from dcrm._core.errors import InputError, check_version
 from dcrm._core.grid import Grid
+from dcrm._surrogate.setting import Setting
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
 
 FILE_NAME = "surrogate.safetensors"
-# Version 2 adds volumes, the model blocks, and the keys by_cell and optional.
+# Version 2 adds volumes, the model blocks, the setting, and the keys by_cell and optional.
 FORMAT_VERSION = 2
 
 
@@ -74,6 +75,7 @@ def save(path: Path, operator: Operator, support: Support) -> None:
     }
     tensors = {f"network.{k}": v for k, v in operator.network.state_dict().items()}
     tensors |= {f"layout.{k}": v for k, v in support.layout.items()}
+    tensors |= {f"setting.{k}": v.clone() for k, v in support.setting.values.items()}
     packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with replacing(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(packed, {"dcrm": json.dumps(description)}))
@@ -125,5 +127,9 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[O
     network.load_state_dict(weights)
     grid = Grid(**{key: tuple(value) for key, value in description["grid"].items()})
     by_cell, optional = (tuple(description.get(key, ())) for key in ("by_cell", "optional"))
-    support = Support(grid, description["constants"], section("layout."), by_cell, optional)
+    constants, layout = description["constants"], section("layout.")
+    setting = Setting(section("setting."), by_cell)
+    if description["format_version"] == 1:
+        setting = Setting.of_release_1(equation, grid, constants, layout)
+    support = Support(grid, constants, layout, setting, by_cell, optional)
     return Operator(equation, network).eval(), support

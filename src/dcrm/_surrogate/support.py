@@ -9,6 +9,7 @@ from torch import Tensor
 from dcrm._core.errors import InputError
 from dcrm._core.grid import Grid, by
 from dcrm._core.problem import FREE, Problem
+from dcrm._surrogate.setting import Setting
 from dcrm.physics import Physics
 
 _REMEDY = "Train on such problems (case=files), or use model=multigrid, which takes any."
@@ -26,6 +27,7 @@ class Support:
     grid: Grid
     constants: dict[str, float]
     layout: dict[str, Tensor]
+    setting: Setting
     by_cell: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
 
@@ -45,7 +47,14 @@ class Support:
             constants = {k: v for k, v in constants.items() if (values[k] == v).all()}
             same_grid = problem.grid == first.grid
             layout = {k: v for k, v in layout.items() if same_grid and (arrays[k] == v).all()}
-        return cls(first.grid, constants, layout, tuple(sorted(first.by_cell)), given)
+        return cls(
+            first.grid,
+            constants,
+            layout,
+            Setting.of(physics, problems),
+            tuple(sorted(first.by_cell)),
+            given,
+        )
 
     def check_dim(self, shape: Sequence[int], unit: str) -> None:
         """Every network serves only the number of axes that it was trained on."""

@@ -1,5 +1,6 @@
 """Training on a user's own files."""
 
+import hashlib
 from collections import defaultdict
 from dataclasses import field
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.errors import InputError
+from dcrm._core.errors import InputError, warn
 from dcrm._core.options import STRICT, Count
 from dcrm._core.problem import Problem
 from dcrm._files.dataset import Dataset
@@ -34,7 +35,9 @@ class Files(Source):
 
     def _splits(self, seed: int) -> dict[Split, list[Problem]]:
         alike = defaultdict(list)
-        for _, problem in Dataset([self.path], self.physics, self.read):
+        dataset = Dataset([self.path], self.physics, self.read)
+        print(dataset.account())
+        for _, problem in dataset:
             fields = frozenset(problem.fields) - {"mask"}
             alike[problem.grid, problem.by_cell, fields, problem.solution is None].append(problem)
         groups = [joined(alike.pop(key)) for key in list(alike)]
@@ -54,7 +57,7 @@ class Files(Source):
         order = torch.from_numpy(np.random.default_rng(seed).permutation(total))
         ranks = order.split([len(group) for group in groups])
         spans = (test + validation, test + validation + train), (test, test + validation), (0, test)
-        return {
+        splits = {
             split: [
                 group[chosen]
                 for group, rank in zip(groups, ranks, strict=True)
@@ -62,3 +65,23 @@ class Files(Source):
             ]
             for split, (low, high) in zip(SPLITS, spans, strict=True)
         }
+        _warn_of_repeats(self.path, splits)
+        return splits
+
+
+def _warn_of_repeats(path: Path, splits: dict[Split, list[Problem]]) -> None:
+    """A sample that is in two splits makes the later one's error look smaller than it is."""
+    homes = defaultdict(set)
+    for split, problems in splits.items():
+        for problem in problems:
+            for index in range(len(problem)):
+                digest = hashlib.sha256(str(problem.grid).encode())
+                for _, values in sorted(problem.fields.items()):
+                    digest.update((values[index % len(values)] + 0).contiguous().numpy().data)
+                homes[digest.digest()].add(split)
+    if shared := [names for names in homes.values() if len(names) > 1]:
+        names = " and ".join(split for split in SPLITS if any(split in own for own in shared))
+        warn(
+            f"{path}: {len(shared):,} of its inputs occur more than once, in different splits "
+            f"({names}), so the errors on those are no independent measure. Remove the duplicates."
+        )

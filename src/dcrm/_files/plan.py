@@ -1,0 +1,187 @@
+"""How a file's fields lie on a grid, worked out from shapes and options before any is read."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcrm._core.errors import InputError
+from dcrm._core.grid import AXES, Grid, by
+from dcrm._files.layouts import Layout
+from dcrm._files.options import Reading, option
+from dcrm._files.stored import Stored
+from dcrm._intake.frame import Frame, Shape, as_names, frame_keys
+from dcrm.physics import Physics
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    frame: Frame
+    grid: Grid
+    count: int
+    #: Each field, with its (N, components, *axes) as the file has them.
+    fields: dict[str, tuple[Stored, Shape]]
+    #: The fields that are stored at cell centres and belong on nodes.
+    centred: frozenset[str]
+    #: Where the size and the periodic axes came from; empty for the defaults.
+    origins: dict[str, str]
+
+
+def make_plan(
+    layout: Layout,
+    physics: Physics,
+    reading: Reading,
+    fallback: Mapping[str, Any],
+    *,
+    volumes: bool,
+) -> Plan:
+    """`fallback` holds keys for the frame that the file may lack.
+
+    With `volumes`, as for effective properties, materials are by cell and three axes are a volume.
+    """
+    keys, origins = _frame_keys(layout, physics, reading)
+    fields = {
+        name: _arranged(stored, reading)
+        for name, stored in layout.fields.items()
+        if name not in frame_keys(physics)
+    }
+    may = {*physics.inputs, *physics._optional_fields(2).keys() - {"point_load"}}
+    cells = {*reading.cells, *as_names(keys.get("cells", ()))}
+    cells |= {name for name in may & fields.keys() if fields[name].by_cell}
+    cells |= may & {"coefficient"} if volumes or reading.materials else set()
+    centred: set[str] = {
+        name for name in ("boundary", "solution") if name in fields and fields[name].by_cell
+    }
+    if reading.cell_centred or layout.cell_centred:
+        cells |= may & fields.keys() - {"source", physics.state}
+        centred = fields.keys() - cells - {"mask"}
+
+    implied = max((_implied_dim(stored, reading, volumes) for stored in fields.values()), default=2)
+    dim = Frame.of(physics, keys, implied).dim
+    for key in {"size", "periodic"} & fallback.keys() - keys.keys():
+        if len(fallback[key]) == dim and not (
+            key == "size" and any(s.spacing for s in fields.values())
+        ):
+            keys[key], origins[key] = fallback[key], "the training"
+    if isinstance(reading.periodic, str):
+        keys["periodic"] = [axis in reading.periodic for axis in AXES[:dim]]
+    frame = Frame.of(physics, keys | {"cells": cells}, dim)
+    if dim == 2:
+        fields = {name: _flattened(stored) for name, stored in fields.items()}
+    frame, shapes = frame.shapes(physics, {name: stored.shape for name, stored in fields.items()})
+
+    order = slice(None, None, -1 if reading.transpose else 1)
+    as_stored = dataclasses.replace(
+        frame, cells=frame.cells | centred, periodic=frame.periodic[order]
+    )
+    count, nodes = as_stored.extent(shapes)
+    grid = frame.grid(nodes[order])
+    spacings = [stored.spacing[-dim:][order] for stored in fields.values() if stored.spacing]
+    if any(not np.allclose(spacing, spacings[0], rtol=1e-3, atol=0) for spacing in spacings):
+        raise InputError(
+            f"Its fields have cells of different sizes: {', '.join(map(by, spacings))}. "
+            "Resample them onto one grid."
+        )
+    if spacings:
+        own = tuple(h * n for h, n in zip(spacings[0], grid.cells, strict=True))
+        if not frame.size:
+            frame, origins["size"] = dataclasses.replace(frame, size=own), "the file's coordinates"
+        elif not np.allclose(own, frame.size, rtol=1e-3, atol=0):
+            layout.notes.append(f"its own size of {by(own)}")
+    elif not frame.size and (volumes or any(stored.by_cell for stored in fields.values())):
+        longest = 1 if volumes else max(grid.cells)
+        frame = dataclasses.replace(frame, size=tuple(n / longest for n in grid.cells))
+    if reading.dim is None and "dim" not in keys:
+        layout.doubts += _doubts_about_axes(fields, shapes, frame, reading)
+    if any(s.staggered and name not in frame.cells | centred for name, s in fields.items()):
+        layout.doubts.append(
+            "Its values are read as lying on nodes, but its coordinates start half a step from "
+            f"zero. If they are cell centres, give {option('cell_centred')}."
+        )
+    planned = {name: (stored, shapes[name]) for name, stored in fields.items()}
+    return Plan(layout, frame, frame.grid(grid.shape), count, planned, frozenset(centred), origins)
+
+
+def _frame_keys(
+    layout: Layout, physics: Physics, reading: Reading
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """From the options, or else the file's own keys."""
+    stored = {key: layout.fields[key] for key in frame_keys(physics) if key in layout.fields}
+    keys = {key: values.read_any() for key, values in stored.items()}
+    origins = {key: values.origin for key, values in stored.items()}
+    for key in ("size", "periodic", "dim"):
+        if (value := getattr(reading, key)) is not None:
+            layout.notes += [f"{origins.get(key)}, as --{key} is given"] * (key in stored)
+            # Letters tell the number of axes only if z is among them.
+            letters = isinstance(value, str)
+            keys[key] = ([False] * 3 if "z" in value else False) if letters else value
+            origins[key] = f"--{key}"
+    return keys, origins
+
+
+def _arranged(stored: Stored, reading: Reading) -> Stored:
+    shape = reading.shape
+    if (
+        shape
+        and stored.dim is None
+        and max(stored.shape, default=1) == math.prod(stored.shape) == math.prod(shape)
+    ):
+        listed = stored.rearranged(shape, lambda v: v.reshape(shape, order="F"), "x fastest")
+        return listed.but(dim=len(shape))
+    if (
+        reading.samples == "last"
+        and stored.dim is None
+        and len(stored.shape) > (reading.dim or len(reading.size or "xy"))
+    ):
+        moved = (stored.shape[-1], *stored.shape[:-1])
+        return stored.rearranged(moved, lambda v: np.moveaxis(v, -1, 0), "samples last")
+    return stored
+
+
+def _implied_dim(stored: Stored, reading: Reading, volumes: bool) -> int:
+    if stored.dim is None:
+        return 3 if volumes and len(stored.shape) > 2 and reading.samples is None else 2
+    if reading.shape is not None and not volumes:
+        return len(reading.shape) if stored.dim == 3 else 2
+    # A volume one cell thick would have every node on its fixed boundary.
+    flat = 1 in stored.shape[-3:] and (not volumes or len(reading.shape or "xyz") == 2)
+    return 2 if flat else stored.dim
+
+
+def _flattened(stored: Stored) -> Stored:
+    """A volume one cell thick, as a plane."""
+    if stored.dim != 3 or 1 not in stored.shape[-3:]:
+        return stored
+    thin = -1 - stored.shape[::-1].index(1)
+    shape, spacing = (
+        tuple(np.delete(v, thin).tolist()) if v else () for v in (stored.shape, stored.spacing)
+    )
+    remark = f"its one layer along {AXES[thin]} is read as a plane"
+    return stored.rearranged(shape, lambda v: v.reshape(shape), remark).but(dim=2, spacing=spacing)
+
+
+def _doubts_about_axes(
+    fields: Mapping[str, Stored], shapes: Mapping[str, Shape], frame: Frame, reading: Reading
+) -> list[str]:
+    """About a stack whose first axis may not be its samples."""
+    stacks = {shapes[name] for name, s in fields.items() if s.dim is None and len(s.shape) == 3}
+    if frame.dim == 3 or reading.samples is not None or len(stacks) != 1:
+        return []
+    count, components, nx, ny = stacks.pop()
+    # A field that all samples share confirms the grid.
+    if components > 1 or count == 1 or (1, 1, nx, ny) in shapes.values():
+        return []
+    read_as = f"{by((count, nx, ny))} values are read as {count} samples of {nx} x {ny}."
+    if count == nx == ny:
+        return [f"{read_as} If they are one volume, give {option('dim', '3')}; if not, --dim 2."]
+    if count == nx or 4 * ny <= min(count, nx):
+        colour = " If they are the colours of a picture, save it in grey." * (ny in (3, 4))
+        return [
+            f"{read_as} If the last axis holds {ny} samples, as is usual in MATLAB, give "
+            f"{option('samples', 'last')}; if not, --samples first.{colour}"
+        ]
+    return []

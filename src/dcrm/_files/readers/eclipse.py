@@ -1,0 +1,329 @@
+"""Eclipse keyword files (GRDECL): properties of a Cartesian grid, cell by cell with I fastest.
+
+The format's libraries parse whole decks and need a grid first, so they cannot take the lone PERMX
+file that users have. This reads the keywords that set properties, and names all others.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from dcrm._core.errors import InputError
+from dcrm._core.grid import by, check_node_count
+from dcrm._files.options import Reading, option
+from dcrm._files.readers.text import Line, Row, has_decimal_comma, read_lines, to_number
+from dcrm._files.stored import Arrays, Contents, Stored, blamed_on, quoted
+
+_PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
+_PROPERTIES = (*_PERMEABILITIES, "PORO", "ACTNUM", "NTG", "THCONR", "DX", "DY", "DZ")
+_SIZES = ("DIMENS", "SPECGRID")
+_EDITS: dict[str, Callable[[np.ndarray, np.ndarray | float], np.ndarray | float]] = {
+    "EQUALS": lambda old, value: value,
+    "COPY": lambda old, value: value,
+    "ADD": np.add,
+    "MULTIPLY": np.multiply,
+}
+_WITH_DATA = (*_PROPERTIES, *_SIZES, "DXV", "DYV", "DZV", "BOX", "INCLUDE")
+# They change the geometry or the flow, so passing them over changes the answer.
+_WEIGHTY = re.compile(r"COORD|ZCORN|MULT.*|TRAN.|NTG|FAULTS|NNC|.*REG|OPERATE.?|M..VALUE|COPYBOX")
+_TOKEN = re.compile(r"--.*|#.*|'[^']*'|/|(?:(?!--)[^\s/';|\"])+")
+_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_+-]{0,7}")
+_MOST_FILES = 100
+Token = tuple[int, str]
+
+
+@dataclass
+class _Keyword:
+    name: str
+    line: int
+    records: list[list[Token]] = field(default_factory=lambda: [[]])
+
+
+def _words(line: str) -> list[str]:
+    """Without comments, and without what follows a slash, which is one too."""
+    words = []
+    for word in _TOKEN.findall(line):
+        if word.startswith(("--", "#")):
+            break
+        words.append(word)
+        if word == "/":
+            break
+    # A comma between digits may be a decimal mark; any other parts values.
+    parts = (
+        re.split(r"(?<!\d),|,(?!\d)", w) if w.count(",") < 2 and "." not in w else w.split(",")
+        for w in words
+    )
+    return [part for word in parts for part in word if part]
+
+
+def recognises(lines: list[Line]) -> bool:
+    """By a keyword at the start of a line, and a slash that ends a record."""
+    marks = (*_PERMEABILITIES, *_SIZES, "PORO", "ACTNUM")
+    starts = (_words(line[:80])[:1] for _, line in lines if line.lstrip(' \t"')[:1].isalpha())
+    return any(word.upper() in marks for words in starts for word in words) and any(
+        "*" in line or _words(line)[-1:] == ["/"] for _, line in lines if "/" in line or "*" in line
+    )
+
+
+def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyword]:
+    """In order, with included files in their places."""
+    found: list[_Keyword] = []
+    for number, line in lines:
+        words, last = _words(line), found[-1] if found else None
+        open_record = last is not None and (
+            (last.name in _WITH_DATA and len(last.records) == 1)
+            or (last.name in _EDITS and [] not in last.records[:-1])
+        )
+        if (
+            words
+            and not open_record
+            and _KEYWORD.fullmatch(words[0])
+            and (len(words) == 1 or words[0].upper() in _WITH_DATA)
+        ):
+            found.append(_Keyword(words.pop(0).upper(), number))
+        for word in words if found else ():
+            if word == "/":
+                found[-1].records.append([])
+            else:
+                found[-1].records[-1].append((number, word.strip("'")))
+    for keyword in found:
+        if keyword.name in (*_WITH_DATA, *_EDITS) and len(keyword.records) == 1:
+            raise InputError(
+                f"{keyword.name}, in line {keyword.line}, does not end with a slash. It may "
+                "be truncated."
+            )
+        if keyword.name != "INCLUDE":
+            yield keyword
+            continue
+        name = "".join(word for _, word in keyword.records[0])
+        other = path.parent / name
+        if not other.is_file() or other.resolve() in seen or len(seen) > _MOST_FILES:
+            raise InputError(
+                f"It includes {quoted([name])}, which is missing or included twice. Correct that."
+            )
+        seen.append(other.resolve())
+        with blamed_on(other):
+            yield from list(_keywords(other, read_lines(other), seen))
+
+
+class _Deck:
+    """Each property is a recipe, so nothing is allocated until its size is known to be right."""
+
+    def __init__(self, shape: tuple[int, ...], comma: bool) -> None:
+        self.shape, self._comma = shape, comma
+        self.steps: list[tuple[str, Callable[[dict[str, np.ndarray]], None]]] = []
+        self._whole = self._box = tuple(slice(0, n) for n in shape)
+
+    def take(self, keyword: _Keyword) -> bool:
+        """Whether the keyword is one that is read."""
+        name, record = keyword.name, keyword.records[0]
+        if name in ("BOX", "ENDBOX"):
+            self._box = self._limits(record if name == "BOX" else [], self._whole, keyword)
+        elif name in ("DXV", "DYV", "DZV"):
+            axis = "XYZ".index(name[1])
+            shape = tuple(n if k == axis else 1 for k, n in enumerate(self.shape))
+            self._assign(name[:2], self._whole, "EQUALS", self._values(keyword, shape))
+        elif name in _PROPERTIES:
+            shape = tuple(span.stop - span.start for span in self._box)
+            self._assign(name, self._box, "EQUALS", self._values(keyword, shape))
+        elif name in _EDITS:
+            box = self._box
+            for record in filter(None, keyword.records):
+                if len(record) < 2:
+                    raise InputError(f"{name} needs two items in line {record[0][0]}. Complete it.")
+                # Limits that are left out carry over from the record before.
+                (line, first), (_, second), box = (
+                    *record[:2],
+                    self._limits(record[2:], box, keyword),
+                )
+                if name == "COPY":
+                    self._assign(second.upper(), box, name, first.upper())
+                else:
+                    self._assign(
+                        first.upper(), box, name, partial(to_number, second, self._comma, line)
+                    )
+        else:
+            return name in _SIZES
+        return True
+
+    def _limits(
+        self, record: list[Token], known: tuple[slice, ...], keyword: _Keyword
+    ) -> tuple[slice, ...]:
+        limits = [end for span in known for end in (span.start + 1, span.stop)]
+        words = [
+            w
+            for n, token in record
+            for count, word in [_repeat(token, n)]
+            for w in [word] * min(count, 7)
+        ]
+        for k, word in enumerate(words[:6]):
+            limits[k] = _whole_number(word, keyword.line) if word else limits[k]
+        box = tuple(
+            slice(low - 1, high) for low, high in zip(limits[::2], limits[1::2], strict=True)
+        )
+        if not all(
+            0 <= span.start < span.stop <= n for span, n in zip(box, self.shape, strict=True)
+        ):
+            raise InputError(
+                f"{keyword.name}, in line {keyword.line}, reaches outside {by(self.shape)} cells. "
+                "Correct it."
+            )
+        return box
+
+    def _values(self, keyword: _Keyword, shape: tuple[int, ...]) -> Callable[[], np.ndarray]:
+        items = [(line, *_repeat(token, line)) for line, token in keyword.records[0]]
+        if (total := sum(count for _, count, _ in items)) != math.prod(shape):
+            raise InputError(
+                f"{keyword.name} has {total:,} values, and {by(shape)} cells take "
+                f"{math.prod(shape):,}. Correct the file, or {option('shape')}."
+            )
+        values = [
+            to_number(word, self._comma, line) if word else math.nan for line, _, word in items
+        ]
+        return lambda: np.repeat(values, [count for _, count, _ in items]).reshape(shape, order="F")
+
+    def _assign(
+        self,
+        name: str,
+        box: tuple[slice, ...],
+        edit: str,
+        source: str | Callable[[], np.ndarray | float],
+    ) -> None:
+        def step(arrays: dict[str, np.ndarray]) -> None:
+            if isinstance(source, str) and source not in arrays:
+                raise InputError(
+                    f"It copies {quoted([source])}, which it has not set. Add that keyword."
+                )
+            value = arrays[source][box] if isinstance(source, str) else source()
+            if name not in arrays:
+                arrays[name] = np.full(self.shape, 1.0 if name == "ACTNUM" else np.nan)
+            with np.errstate(all="ignore"):
+                arrays[name][box] = _EDITS[edit](arrays[name][box], value)
+
+        self.steps.append((name, step))
+
+    def evaluate(self) -> dict[str, np.ndarray]:
+        arrays: dict[str, np.ndarray] = {}
+        for name, step in self.steps:
+            if name in _PROPERTIES:
+                step(arrays)
+        return arrays
+
+
+def _whole_number(word: str, line: int) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", word) or not int(word):
+        raise InputError(f"Line {line} has {quoted([word])} where a count should be. Correct it.")
+    return int(word)
+
+
+def _repeat(token: str, line: int) -> tuple[int, str]:
+    count, star, word = token.partition("*")
+    return (_whole_number(count or "1", line), word) if star else (1, token)
+
+
+def _shape(keywords: list[_Keyword], reading: Reading) -> tuple[int, ...]:
+    for keyword in keywords:
+        if keyword.name in _SIZES:
+            words = [
+                (n, w)
+                for n, t in keyword.records[0][:3]
+                for c, word in [_repeat(t, n)]
+                for w in [word] * min(c, 3)
+            ]
+            shape = tuple(
+                _whole_number(word, line) for line, word in [*words, *[(keyword.line, "")] * 3][:3]
+            )
+            if reading.shape and [n for n in reading.shape if n > 1] != [n for n in shape if n > 1]:
+                raise InputError(
+                    f"Its {keyword.name} is {by(shape)}, not {by(reading.shape)}. "
+                    f"Leave {option('shape')} out."
+                )
+            return shape
+    if reading.shape is None:
+        raise InputError(
+            "It is an Eclipse keyword file with no DIMENS or SPECGRID. Give its cells with "
+            f"{option('shape', 'NX NY [NZ]')}."
+        )
+    return (*reading.shape, 1)[:3]
+
+
+def read(path: Path, lines: list[Line], reading: Reading) -> Contents:
+    keywords = list(_keywords(path, lines, [path.resolve()]))
+    shape = _shape(keywords, reading)
+    check_node_count(shape)
+    rows: list[Row] = [
+        (line, [word.rpartition("*")[2]])
+        for k in keywords
+        if k.name in _PROPERTIES
+        for line, word in k.records[0]
+        if "," in word
+    ]
+    deck = _Deck(shape, has_decimal_comma(rows, reading))
+    unread = [keyword.name for keyword in keywords if not deck.take(keyword)]
+    unread += [name for name, _ in deck.steps if name not in _PROPERTIES]
+    values = cache(deck.evaluate)
+
+    present = list(dict.fromkeys(name for name, _ in deck.steps if name in _PROPERTIES))
+    lengths = [
+        name for name in ("DX", "DY", "DZ") if name in present and name not in reading.ignore
+    ]
+    spacing = tuple(_even(values()[name], name) for name in lengths) if len(lengths) == 3 else ()
+    arrays: Arrays = {
+        name: Stored.lazily(
+            shape,
+            partial(lambda name: values()[name], name),
+            origin=f"keyword {name}",
+            by_cell=True,
+            dim=3,
+            spacing=spacing,
+            remarks=("I fastest, z along K",),
+        )
+        for name in present
+        if not (spacing and name in lengths)
+    }
+    unread = list(dict.fromkeys(unread))
+    contents = Contents(arrays, [f"the keywords {quoted(unread)}"] * bool(unread))
+    if weighty := [
+        name for name in unread if _WEIGHTY.fullmatch(name) and name not in reading.ignore
+    ]:
+        contents.doubts.append(
+            f"{quoted(weighty)} can change the geometry or the flow, and dcrm reads only a uniform "
+            "box. Give its sides with --size, and accept that with --ignore KEYWORD."
+        )
+    contents.keys = {"mask": "ACTNUM"} if "ACTNUM" in arrays else {}
+    _choose_permeability(contents, reading)
+    return contents
+
+
+def _even(lengths: np.ndarray, name: str) -> float:
+    if not 0 < lengths.max() <= lengths.min() * (1 + 1e-6) < math.inf:
+        raise InputError(
+            f"{name} runs from {lengths.min():g} to {lengths.max():g}, and dcrm needs cells of one "
+            f"size. Resample the model, or treat them as equal with --ignore {name} and --size."
+        )
+    return float(lengths.max())
+
+
+def _choose_permeability(contents: Contents, reading: Reading) -> None:
+    names = [
+        name for name in _PERMEABILITIES if name in contents.arrays and name not in reading.ignore
+    ]
+    chosen = reading.keys.get("coefficient", names[0] if names else "").upper()
+    if chosen not in names:
+        return
+    contents.keys[reading.holds or "coefficient"] = chosen
+    for name in (name for name in names if name != chosen):
+        values = contents.arrays[chosen].read(chosen)
+        if np.array_equal(contents.arrays[name].read(name), values, equal_nan=True):
+            del contents.arrays[name]
+            contents.arrays[chosen] = contents.arrays[chosen].but(f"equal to {name}")
+        elif "coefficient" not in reading.keys:
+            raise InputError(
+                f"{chosen} and {name} differ, and dcrm's coefficient is the same in every "
+                f"direction. Choose one with {option('keys', f'coefficient={chosen}')}."
+            )

@@ -1,0 +1,116 @@
+"""Pictures, stacks of them and raw volumes, which hold one value a cell.
+
+A picture has x across and y up, as it is seen. A stack has x along its pages, y along their rows
+and z along their columns, as tifffile reads it. A raw file has x fastest.
+"""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dcrm._core.errors import InputError
+from dcrm._core.grid import by, check_node_count
+from dcrm._files.options import Reading, option
+from dcrm._files.readers.pixels import PICTURES, Pixels, open_pixels
+from dcrm._files.stored import UNNAMED, Contents, Stored, blamed_on
+
+SUFFIXES = (*PICTURES, ".raw")
+
+
+def natural_order(path: Path) -> list[str | int]:
+    """Sorts 2 before 10."""
+    parts = re.split(r"([0-9]+)", str(path))
+    return [int(part) if index % 2 else part.lower() for index, part in enumerate(parts)]
+
+
+def read(path: Path, reading: Reading) -> Contents:
+    if path.suffix.lower() == ".raw":
+        return Contents({UNNAMED: _raw(path, reading)})
+    return _contents(open_pixels(path))
+
+
+def _contents(pixels: Pixels) -> Contents:
+    check_node_count(pixels.shape)
+    stored = Stored.lazily(
+        pixels.shape,
+        pixels.load,
+        by_cell=True,
+        image=True,
+        dim=len(pixels.shape),
+        spacing=pixels.spacing,
+        gaps=pixels.gaps,
+        remarks=tuple(pixels.remarks),
+    )
+    if len(pixels.shape) == 3:
+        return Contents({UNNAMED: stored.but("x along the slices, y down their rows, z across")})
+    upright = stored.rearranged(pixels.shape[::-1], lambda rows: rows[::-1].T, "x across, y up")
+    return Contents({UNNAMED: upright.but(spacing=pixels.spacing[::-1])})
+
+
+def slices_in(folder: Path) -> list[Path]:
+    files = (f for f in folder.iterdir() if f.suffix.lower() in PICTURES and f.name[0] != ".")
+    return sorted(files, key=natural_order)
+
+
+def read_slices(folder: Path) -> Contents:
+    files, slices = slices_in(folder), []
+    for file in files:
+        with blamed_on(Path(file.name)):
+            slices.append(open_pixels(file))
+            if len(slices[-1].shape) != 2 or slices[-1].shape != slices[0].shape:
+                raise InputError(
+                    f"It has {by(slices[-1].shape)} pixels, and the first slice has "
+                    f"{by(slices[0].shape)}. Keep only the slices of one volume in the folder."
+                )
+    first = slices[0]
+    remarks = [
+        f"{len(files):,} slices, from {files[0].name!r} to {files[-1].name!r}",
+        *first.remarks,
+    ]
+    remarks += [f"their pixel size of {by(first.spacing)} passed over"] * bool(first.spacing)
+    volume = Pixels(
+        (len(files), *first.shape),
+        lambda: np.stack([s.load() for s in slices]),
+        remarks,
+        gaps=first.gaps,
+    )
+    contents = _contents(volume)
+    numbers = [int(digits[-1]) for f in files if (digits := re.findall(r"[0-9]+", f.stem))]
+    if len(numbers) < len(files) or len(set(np.diff(numbers))) > 1:
+        contents.doubts.append(
+            "Its pictures are read as the slices of one volume, but are not numbered evenly. Add "
+            "any that are missing, or give --dim 2 if each is a sample of its own."
+        )
+    return contents
+
+
+def _raw(path: Path, reading: Reading) -> Stored:
+    length, shape = path.stat().st_size, reading.shape
+    if shape is None:
+        raise InputError(
+            f"A raw file of {length:,} bytes does not tell its shape. Give "
+            f"{option('shape', 'NX NY [NZ]')}, and --dtype unless its values are bytes."
+        )
+    try:
+        kind = np.dtype(reading.dtype)
+    except (TypeError, ValueError, SyntaxError):
+        kind = np.dtype(object)
+    if kind.kind not in "biuf":
+        raise InputError(
+            f"dtype {reading.dtype!r} is no type of number. Give uint8, >u2 or float32, say."
+        )
+    check_node_count(shape)
+    if length != (needed := math.prod(shape) * kind.itemsize):
+        raise InputError(
+            f"It has {length:,} bytes, and {by(shape)} values of {kind} take {needed:,}. Correct "
+            f"{option('shape')} or --dtype."
+        )
+
+    def load() -> np.ndarray:
+        return np.fromfile(path, kind).reshape(shape, order="F")
+
+    return Stored.lazily(
+        shape, load, by_cell=True, image=True, dim=len(shape), remarks=("x fastest",)
+    )

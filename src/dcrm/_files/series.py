@@ -1,0 +1,46 @@
+"""A rollout as a time series for ParaView: a file for each step, and an index of them."""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from dcrm._core.atomic import replacing
+from dcrm._core.grid import Grid
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def index_of(path: Path) -> Path:
+    return path.with_suffix(".pvd") if path.suffix.lower() == ".vti" else Path(f"{path}.series")
+
+
+def write_series(
+    path: Path,
+    arrays: Arrays,
+    grid: Grid,
+    write: Callable[[Path, Arrays, Grid], None],
+    stack: ExitStack,
+) -> None:
+    """Beside `path`. The files take their names when `stack` closes without an error."""
+    stepped = {name: values for name, values in arrays.items() if name != "solution"}
+    stepped["solution"] = stepped.pop("trajectory")
+    index = stack.enter_context(replacing(index_of(path)))
+    names = [f"{path.stem}_{k + 1:04d}{path.suffix}" for k in range(stepped["solution"].shape[1])]
+    for step, name in enumerate(names):
+        scratch = stack.enter_context(replacing(path.with_name(name)))
+        write(scratch, {key: values[:, step] for key, values in stepped.items()}, grid)
+    if index.suffix == ".pvd":
+        rows = (
+            f'<DataSet timestep="{k}" file={quoteattr(name)}/>\n' for k, name in enumerate(names, 1)
+        )
+        text = (
+            f'<VTKFile type="Collection">\n<Collection>\n{"".join(rows)}</Collection>\n</VTKFile>\n'
+        )
+    else:
+        files = [{"name": name, "time": k} for k, name in enumerate(names, 1)]
+        text = json.dumps({"file-series-version": "1.0", "files": files}, indent=2) + "\n"
+    index.write_text(text, encoding="utf-8")
