@@ -3,7 +3,7 @@ DATA ?= ../shared/data
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint study accuracy benchmark
+.PHONY: train test lint study accuracy builtins benchmark
 
 train: .venv/.base  # make train ARGS="method=cpinn case=case2"
 	$(BIN)/python train.py $(ARGS)
@@ -23,11 +23,13 @@ accuracy: .venv/.base
 	$(BIN)/python scripts/accuracy.py "$(DATA)"
 	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
 
+builtins: .venv/.base
+	$(BIN)/python scripts/train_builtins.py
+
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark_step.py
 	$(BIN)/python scripts/benchmark_scaling.py
-	$(BIN)/python scripts/benchmark_solvers.py
-	$(BIN)/python scripts/benchmark_physics.py
+	$(BIN)/python scripts/benchmark_solvers.py "$(DATA)"
 	$(BIN)/python scripts/benchmark_fno.py
 
 $(BIN)/python:

@@ -19,7 +19,7 @@ RUNS = (
     "case=case3 trainer.precision=bf16-mixed",
     *(f"case=case3 model=multigrid method={method}" for method in ("dcrm", "cpinn", "data")),
     DARCY,
-    "case=darcy case.low=1 case.high=100 model.cycles=5",
+    "case=darcy case.low=1 case.high=100",
     *(f"case={case}" for case in ("fields", "l_shape", "holes", "allen_cahn", "elasticity")),
     "case=elasticity case.domain=l_shape",
     "case=elasticity case.domain=holes",

@@ -1,12 +1,12 @@
 """What the measuring scripts share: trained runs, clocks and tables."""
 
-import copy
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -18,13 +18,14 @@ from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate.metrics import relative_l2
 from dcrm.cases import Case
+from dcrm.models._operator import Operator
 from dcrm.physics._system import discretise
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()
-# The default Darcy model, spelled as benchmark_solvers.py spells it, so that all share one run.
-DARCY = "case=darcy case.low=3 case.high=12 model.cycles=5"
+DARCY = "case=darcy"
 # No case draws its splits from this seed's own stream, so these problems are new to every model.
 _UNSEEN = 2024
+Key = TypeVar("Key")
 
 
 def train(run: RunFolder, overrides: Iterable[str], threads: int | None = None) -> RunFolder:
@@ -48,9 +49,10 @@ def trained(overrides: str) -> RunFolder:
 
 def untrained(surrogate: dcrm.Surrogate) -> dcrm.Surrogate:
     """The control: the same network with the weights that training starts from."""
-    control, network = copy.deepcopy(surrogate), surrogate._operator.network
-    control._operator.network = type(network)(surrogate.physics, **network.arguments)
-    return control
+    network, physics = surrogate._operator.network, surrogate.physics
+    torch.manual_seed(0)
+    fresh = Operator(physics, type(network)(physics, **network.arguments))
+    return dcrm.Surrogate(fresh, surrogate._support)
 
 
 def unseen(case: Case, count: int, seed: int = _UNSEEN) -> Problem:
@@ -77,6 +79,12 @@ def seconds(work: Callable[[], object], budget: float = 0.25) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def interleaved(works: Mapping[Key, Callable[[], object]], rounds: int = 3) -> dict[Key, float]:
+    """The seconds of each. They take turns, so that a slow spell of the machine favours none."""
+    times = [{key: seconds(work, 0.15) for key, work in works.items()} for _ in range(rounds)]
+    return {key: min(own[key] for own in times) for key in works}
 
 
 @torch.no_grad()

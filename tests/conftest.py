@@ -5,13 +5,14 @@ os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side, and rounding then
 
 import pytest
 from helpers import EXAMPLE, SHARED, train
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # a seed shrinks to nothing simpler
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

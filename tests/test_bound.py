@@ -1,15 +1,24 @@
 """The error bound against the true error."""
 
+import warnings
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from helpers import random_fields, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
+from scipy.sparse.linalg import spsolve
 
-from dcrm._intake.arrays import build_problem
+import dcrm
+from dcrm._core.boundary import edge_types
+from dcrm._intake.arrays import build_problem, take_in
+from dcrm._solvers import islands, preconditioner
 from dcrm._solvers.bound import Certifier
 from dcrm._solvers.reference import ReferenceSolver
+from dcrm.cases import Cantilever
 from dcrm.physics import Elasticity, Poisson
 from dcrm.physics._system import discretise
 
@@ -75,6 +84,86 @@ def test_in_volumes_and_by_cell(physics, seed, contrast, size, layout):
     certified, errors = trial(physics, seed, contrast, size, 1e-7, **layout)
     assert (errors <= certified.bound.numpy() + 1e-12).all()
     assert (certified.bound <= 1e-7).all()
+
+
+@given(
+    seeds,
+    st.sampled_from([2, 3]),
+    st.sampled_from([4, 1e4, 1e7]),
+    st.sampled_from([None, 1e-2, 1e-5]),
+)
+@settings(max_examples=40)
+def test_conduction_in_a_porous_body_is_bounded_within_three_times(seed, dim, contrast, tolerance):
+    """With the shipped networks, and with no factorisation to fall back on."""
+    rng = np.random.default_rng(seed)
+    a = rng.choice([0, 1, 1, contrast, contrast], (20, 17) if dim == 2 else (7, 6, 8))
+    a[0] = 1
+    nodes = tuple(n + 1 for n in a.shape)
+    types = edge_types(nodes, {"left": "dirichlet", "top": "dirichlet"})
+    fields = {"coefficient": a, "cells": ["coefficient"], "boundary_type": types, "dim": dim}
+    fields["boundary"] = rng.normal(size=nodes) * types
+    problem, _ = take_in(Poisson(), fields)
+    system, unknown = discretise(Poisson(), problem), problem.unknown[0]
+    truth = system.first_guess()
+    for _ in range(2):
+        load = system.gradient(truth)[0, unknown].numpy()
+        truth[0, unknown] -= torch.from_numpy(spsolve(system.operator.matrix(unknown), load))
+    model = dcrm.load("builtin:poisson" if dim == 2 else "builtin:poisson3d")
+    with (
+        mock.patch.object(preconditioner, "_LARGEST_CUT", 0),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        result = model.predict(**fields, tolerance=tolerance)
+    error = float(
+        (
+            system.norm_squared(truth - torch.from_numpy(result.solution))
+            / system.norm_squared(truth)
+        ).sqrt()
+    )
+    assert error <= result.error_bound <= (tolerance or np.inf)
+    assert result.error_bound <= 3 * error or contrast > 1e4
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-4])
+def test_an_estimate_is_close_and_has_its_own_name(tolerance):
+    fields = Cantilever(resolution=33, domain="holes").sample(6, np.random.default_rng(0))
+    model, system = (
+        dcrm.load("builtin:elasticity"),
+        discretise(Elasticity(), build_problem(Elasticity(), fields)),
+    )
+    result = model.predict(**fields, bound="estimate", tolerance=tolerance)
+    truth = torch.from_numpy(dcrm.solve(physics="elasticity", **fields).solution)
+    errors = (
+        system.norm_squared(truth - torch.from_numpy(result.solution)) / system.norm_squared(truth)
+    ).sqrt()
+    np.testing.assert_allclose(result.error_estimate, errors, rtol=0.3)
+    assert (result.error_estimate <= (tolerance or 1)).all()
+    assert "error_bound" not in result
+    assert not {"error_bound", "error_estimate"} & model.predict(**fields, bound="none").keys()
+    with pytest.raises(dcrm.InputError, match="needs a bound or an estimate"):
+        model.predict(**fields, bound="none", tolerance=0.1)
+
+
+def test_islands_take_fewer_steps_and_a_slow_cycle_gives_way_to_a_factorisation(monkeypatch):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
+    fields = {"coefficient": np.where(noise > 0.03, 1e5, 1), "cells": ["coefficient"], "source": 1}
+    factorised, calls = preconditioner._factorised, []
+    monkeypatch.setattr(
+        preconditioner, "_factorised", lambda operator: calls.append(1) or factorised(operator)
+    )
+
+    def refined():
+        result = dcrm.load("builtin:poisson").predict(**fields, tolerance=1e-5)
+        assert result.error_bound <= 1e-5
+        return result.iterations
+
+    steps = refined()
+    assert not calls
+    monkeypatch.setattr(islands, "_CONTRAST", np.inf)
+    refined()
+    assert calls
+    monkeypatch.setattr(preconditioner, "_LARGEST_CUT", 0)
+    assert refined() > 2 * steps
 
 
 def test_a_prediction_within_the_tolerance_is_left_alone():

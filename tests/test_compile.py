@@ -8,7 +8,9 @@ import torch
 from helpers import distance, train, weights
 
 import dcrm
+from dcrm._intake.arrays import build_problem
 from dcrm.models import _multigrid
+from dcrm.physics._system import discretise
 
 SOURCE = np.random.default_rng(0).normal(size=(2, 17, 17))
 pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")
@@ -42,13 +44,14 @@ def test_save_compiled_load_eager_and_the_reverse(graphs, tmp_path):
 
 
 def test_the_multigrid_stages_trace_whole(graphs, multigrid_run, monkeypatch):
+    """On a CPU the kernels take their place, so this is the route of a GPU."""
     monkeypatch.setattr(_multigrid, "_COMPILE_FROM", 200)
     fields = {"source": SOURCE, "coefficient": np.exp(SOURCE / 3)}
-    one, other = (
-        dcrm.load(multigrid_run, compile=flag).predict(**fields) for flag in (True, False)
-    )
+    model = dcrm.load(multigrid_run, compile=True)
+    with torch.no_grad():
+        u = model._operator(discretise(model.physics, build_problem(model.physics, fields)))
     assert len(graphs) >= 4
-    assert distance(one.solution, other.solution) < 1e-5
+    assert distance(u[:, 0], model.predict(**fields).solution) < 1e-5
 
 
 def test_a_broken_compiler_falls_back_to_eager(unet_run, monkeypatch):

@@ -113,6 +113,7 @@ def test_an_elastic_laminate_has_backus_averages(dim):
         poisson_ratio=np.broadcast_to(ratio, cells),
         physics=Elasticity(plane="strain"),
         periodic=True,
+        tolerance=1e-10,
     )
     m, c = lam + 2 * mu, result.effective
     across = 1 / np.mean(1 / m)
@@ -233,13 +234,9 @@ def test_a_model_predicts_and_refinement_certifies(porous_run, multigrid_run, un
     for run, shape in ((porous_run, (20, 21, 18)), (multigrid_run, (40, 33))):
         k = np.random.default_rng(0).choice([1.0, 8.0], shape)
         exact = dcrm.effective(coefficient=k, axis=1, tolerance=1e-9).effective
-        alone, guess = (
-            dcrm.effective(coefficient=k, axis=1, model=model, tolerance=None)
-            for model in (run, None)
-        )
-        assert (
-            alone.lower < exact < alone.effective < 1.001 * exact < 1.05 * exact < guess.effective
-        )
+        for model in (run, None):
+            alone = dcrm.effective(coefficient=k, axis=1, model=model, tolerance=None)
+            assert alone.lower < exact < alone.effective < 1.001 * exact
         assert alone.iterations == 0
     with pytest.raises(dcrm.InputError, match="serves only the problems"):
         dcrm.effective(coefficient=k, axis=0, model=unet_run)

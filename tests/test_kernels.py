@@ -1,12 +1,27 @@
 """Each compiled loop against its definition in torch."""
 
+import copy
+import os
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 import torch
-from helpers import seeds
+from helpers import distance, random_fields, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import dcrm
 from dcrm._core.links import Links, block_copies, block_sums
+from dcrm._effective import properties
+from dcrm._intake.arrays import build_problem
+from dcrm._kernels import program, threads
+from dcrm._solvers.bound import Certifier
+from dcrm.models import BlockMultigrid, MultigridUNet
+from dcrm.models._operator import Operator
+from dcrm.physics import Elasticity, Poisson
+from dcrm.physics._system import discretise
 
 
 def random_links(seed, dim, samples=2):
@@ -41,3 +56,103 @@ def test_coarse_links_are_galerkin_products(seed, dim):
     torch.testing.assert_close(
         block_sums(links.subtract_from(0 * u, u), dims), coarse.subtract_from(0 * v, v)
     )
+
+
+def shaken(network, seed):
+    torch.manual_seed(seed)
+    with torch.no_grad():
+        for weight in network.parameters():
+            weight.add_(torch.randn_like(weight), alpha=0.15)
+    return network
+
+
+@pytest.mark.parametrize(
+    ("physics", "model"),
+    [(Poisson(), MultigridUNet), (Elasticity(), MultigridUNet), (Poisson(), BlockMultigrid)],
+    ids=["conduction", "elasticity", "blocks"],
+)
+@given(seeds, st.sampled_from([2, 2, 3]), st.booleans(), st.sampled_from([1, 100]))
+@settings(max_examples=40)
+def test_each_network(physics, model, seed, dim, by_cell, contrast):
+    problem = build_problem(
+        physics, random_fields(seed, physics, contrast, dim=dim, by_cell=by_cell)
+    )
+    network, system = shaken(model(physics, cycles=2), seed), discretise(physics, problem)
+    result = Certifier(physics, network)(problem, bound="none")
+    with torch.no_grad():
+        expected = Operator(physics, copy.deepcopy(network).double())(system)
+    u = system.constrain(result.solution)
+    assert distance(u, expected) < 1e-4
+    torch.testing.assert_close(result.energy, system.energy(u))
+    torch.testing.assert_close(result.derived, physics._derived(u, problem))
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """Three threads, however small the work."""
+    for module in (threads, program):
+        monkeypatch.setattr(module, "WORTHWHILE", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "samples"),
+    [("poisson", 2, 1), ("poisson", 2, 4), ("elasticity", 2, 1), ("poisson3d", 3, 1)],
+)
+def test_threads_change_nothing_but_rounding(name, dim, samples, request):
+    def predicted():
+        model = dcrm.load(f"builtin:{name}")
+        return model.predict(**random_fields(4, model.physics, samples=samples, dim=dim))
+
+    alone = predicted()
+    request.getfixturevalue("eager_threads")
+    shared = predicted()
+    assert distance(shared.solution, alone.solution) < 1e-6
+    np.testing.assert_allclose(shared.error_bound, alone.error_bound, rtol=0.05)
+
+
+@pytest.mark.parametrize("scheme", ["volumes", "nodes"])
+@pytest.mark.parametrize("contrast", [10, 1e9])
+def test_a_large_volumes_float32_keeps_the_bounds(scheme, contrast, eager_threads, monkeypatch):
+    k = np.random.default_rng(0).choice([0, 1, 1, 1, 1, contrast], (20, 9, 11))
+    exact = dcrm.effective(coefficient=k, axis=0, scheme=scheme, tolerance=1e-7)
+    monkeypatch.setattr(properties, "_LARGE", 0)
+    result = dcrm.effective(coefficient=k, axis=0, scheme=scheme, tolerance=1e-4)
+    assert result.lower <= exact.upper
+    assert exact.lower <= result.upper <= result.lower * (1 + 1e-4)
+
+
+def test_processes_fill_one_cache_at_once_and_do_without_a_bad_one(tmp_path):
+    script = """if True:
+        import sys, numpy as np
+        from dcrm._kernels.vectors import dot
+        for kind in sys.argv[1]:
+            assert dot(np.arange(4, dtype=kind), np.ones(4, kind)) == 6
+    """
+
+    def run(*orders, **variables):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
+        started = [
+            subprocess.Popen(
+                [sys.executable, "-c", script, order],
+                env=environment,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+            for order in orders
+        ]
+        said = [process.communicate()[1] for process in started]
+        assert [process.returncode for process in started] == [0] * len(orders), said
+        return "".join(said)
+
+    assert "Compiling" in run("fd", "df")
+    assert run("df") == ""
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:40])
+    assert "Compiling" in run("d")
+    # Permissions do not bind root, but nobody can make a folder inside a file.
+    nowhere = {
+        "NUMBA_CACHE_DIR": str(index / "cache"),
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+    }
+    assert "Compiling" in run("d", **nowhere)

@@ -43,6 +43,9 @@ CHOSEN = {
     "trainer=ddp_cpu": ("trainer", "devices", 2),
     "trainer=default": ("trainer", "accelerator", "auto"),
     "trainer=gpu": ("trainer", "accelerator", "gpu"),
+    "experiment=builtin_elasticity": ("case", "domain", "holes"),
+    "experiment=builtin_poisson": ("case", "contrast", 100),
+    "experiment=builtin_poisson3d": ("model", "_target_", "dcrm.models.BlockMultigrid"),
     "experiment=paper": ("trainer", "max_steps", 50000),
     "experiment=smoke": ("case", "resolution", 17),
 }

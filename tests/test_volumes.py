@@ -15,7 +15,7 @@ from skfem.helpers import ddot, dot, grad, sym_grad, trace
 import dcrm
 from dcrm._core.boundary import edge_types
 from dcrm._intake.arrays import build_problem
-from dcrm._solvers import iterative
+from dcrm._solvers import preconditioner
 from dcrm.physics import Elasticity, Poisson
 from dcrm.physics._system import discretise
 
@@ -31,7 +31,7 @@ MASK[2:4, 1:3, 2:] = False
 @pytest.fixture(autouse=True)
 def never_factorised(monkeypatch):
     """Small volumes would otherwise fall back on what large ones cannot."""
-    monkeypatch.setattr(iterative, "_LARGEST_CUT", 0)
+    monkeypatch.setattr(preconditioner, "_LARGEST_CUT", 0)
 
 
 def hexahedra():

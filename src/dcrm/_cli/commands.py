@@ -9,7 +9,7 @@ from dcrm._core.errors import InputError
 from dcrm._files.dataset import Dataset
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
-from dcrm._surrogate.predict import check_steps, load, solved, warn_if_doubtful
+from dcrm._surrogate.predict import MEASURES, check_steps, load, solved, warn_if_doubtful
 from dcrm._surrogate.support import Support
 
 
@@ -17,7 +17,7 @@ def predict(options: Namespace) -> None:
     surrogate = load(
         options.run, trust_code=options.trust_code, device=options.device, compile=options.compile
     )
-    surrogate._check_options(options.tolerance, options.steps)
+    surrogate._check_options(options.tolerance, options.steps, options.bound)
     setting = surrogate._support.setting
     job = BatchJob(
         options, surrogate.physics, "prediction", setting if options.like_training else None
@@ -25,8 +25,10 @@ def predict(options: Namespace) -> None:
     setting.warn_of_defaults(
         () if options.like_training else job.dataset.defaulted, "--like-training"
     )
-    numbers = job.run(lambda problem: surrogate._predict(problem, options.tolerance, options.steps))
-    for name in ("error_bound", "relative_residual"):
+    numbers = job.run(
+        lambda problem: surrogate._predict(problem, options.tolerance, options.steps, options.bound)
+    )
+    for name in MEASURES:
         if name in numbers:
             print(f"{name}: mean {numbers[name].mean():.3g}, worst {numbers[name].max():.3g}.")
     if (work := numbers.get("iterations")) is not None:

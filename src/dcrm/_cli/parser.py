@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from dcrm._core.errors import InputError, describe
 from dcrm._files.options import Axes, Reading
 from dcrm._files.writers import SUFFIXES
+from dcrm._solvers.bound import Bound
 from dcrm._surrogate import storage
 from dcrm.physics import Physics
 
@@ -145,7 +146,9 @@ def _tolerance(text: str) -> float | None:
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder, or its surrogate file")
+    parser.add_argument(
+        "run", type=Path, metavar="RUN", help="a run, its surrogate file, or builtin:NAME"
+    )
     parser.add_argument("--trust-code", action="store_true", help="import a physics of your own")
 
 
@@ -173,6 +176,9 @@ def make_parser() -> argparse.ArgumentParser:
     _add_files(predict)
     add = predict.add_argument
     add("--tolerance", type=float, metavar="T", help="refine until error_bound is at most T")
+    add(
+        "--bound", choices=get_args(Bound), default="guaranteed", help="estimate and none cost less"
+    )
     add("--like-training", action="store_true", help="take what the input lacks from the training")
     add("--device", default="cpu", help="where the network runs (default: cpu)")
     add("--compile", action="store_true", help="compile the network first; pays on many samples")

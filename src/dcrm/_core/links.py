@@ -37,10 +37,6 @@ class Links:
     def _by_dim(self) -> list[tuple[int, Tensor]]:
         return list(enumerate(self.conductances, -self.dim))
 
-    def to(self, like: Tensor) -> "Links":
-        moved = tuple(g.to(like.device).to(like.dtype) for g in (self.ground, *self.conductances))
-        return Links(moved[1:], moved[0], self.periodic)
-
     def diagonal(self) -> Tensor:
         return reduce(torch.add, (g + g.roll(1, dim) for dim, g in self._by_dim()), self.ground)
 
@@ -54,10 +50,10 @@ class Links:
         if (u.requires_grad or start.requires_grad) and torch.is_grad_enabled():
             return SymmetricDefect.apply(start, u, self)
         if u.device.type == "cpu" and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
-            from dcrm._kernels.links import defect
+            from dcrm._kernels.links import batch_defect
 
             arrays = (t.detach().numpy() for t in (start, u, self.ground, *self.conductances))
-            return torch.from_numpy(defect(*arrays))
+            return torch.from_numpy(batch_defect(*arrays))
         return self.defect_in_torch(start, u)
 
     def defect_in_torch(self, start: Tensor, u: Tensor) -> Tensor:

@@ -34,12 +34,27 @@ class Pieces:
         """The piece of each cell."""
         return self.owners[self.parts]
 
+    def cells_of(self, chosen: np.ndarray) -> np.ndarray:
+        """Which cells lie in the chosen pieces."""
+        (parts,) = np.nonzero(chosen[self.owners])
+        return self.parts == parts[0] if len(parts) == 1 else chosen[self.owners][self.parts]
+
 
 def find_pieces(cells: np.ndarray, periodic: Sequence[bool], *, by_corners: bool) -> Pieces:
     """Cells hang together by their faces and, with `by_corners`, by any shared node."""
     dim = cells.ndim
+    if cells.all():  # one part, which needs no search
+        ones = np.broadcast_to(np.int32(1), cells.shape)
+        return Pieces(
+            ones,
+            np.arange(2),
+            np.zeros((2, dim), int),
+            np.array([[[0]], [[1]]]) * np.diag(periodic),
+        )
     # With the first layer repeated after the last, every contact across an end lies inside.
-    padded = np.pad(cells, [(0, int(wraps)) for wraps in periodic], "wrap")
+    padded = (
+        np.pad(cells, [(0, int(wraps)) for wraps in periodic], "wrap") if any(periodic) else cells
+    )
     parts, count = ndimage.label(padded, np.ones((3,) * dim) if by_corners else None)
     joins = defaultdict(list)
     for axis in np.flatnonzero(periodic):

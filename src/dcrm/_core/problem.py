@@ -12,7 +12,7 @@ from dcrm._core.grid import Grid
 
 FREE, DIRICHLET, NEUMANN = 0, 1, 2
 BATCH_NODES = 2**18
-_GEOMETRY = ("cells", "areas", "active", "dirichlet", "unknown", "unanchored")
+_GEOMETRY = ("cells", "touching", "areas", "active", "dirichlet", "unknown", "unanchored")
 
 
 class Problem:
@@ -121,7 +121,7 @@ class Problem:
         if self._uniform is None:
             a = self.fields.get("coefficient")
             self._uniform = "mask" not in self.fields and (
-                a is None or bool((a == first_value(a)).all())
+                a is None or torch.equal(a, first_value(a).expand_as(a))
             )
         return self._uniform
 
@@ -135,6 +135,11 @@ class Problem:
             raise LookupError("this problem has no labels")
         return self.solution
 
+    @property
+    def mask(self) -> Tensor:
+        mask = self.fields.get("mask")
+        return self.cells > 0 if mask is None else mask
+
     @cached_property
     def cells(self) -> Tensor:
         """1 on active cells and 0 on others."""
@@ -143,14 +148,20 @@ class Problem:
         return self.boundary.new_ones(1, 1, *self.grid.cells)
 
     @cached_property
+    def touching(self) -> Tensor:
+        """How many active cells each node touches."""
+        small = "mask" in self.fields and not torch.jit.is_tracing()  # ONNX cannot add bytes
+        return self.grid.around(self.fields["mask"].to(torch.uint8) if small else self.cells)
+
+    @cached_property
     def areas(self) -> Tensor:
         """The area or volume that each node stands for: the trapezoid rule's weights."""
-        return self.grid.around(self.cells) * self.grid.corner_volume
+        return self.touching.to(self.boundary.dtype, copy=True).mul_(self.grid.corner_volume)
 
     @cached_property
     def active(self) -> Tensor:
         """Which nodes touch an active cell."""
-        return self.areas > 0
+        return self.touching != 0
 
     @cached_property
     def dirichlet(self) -> Tensor:
@@ -164,7 +175,8 @@ class Problem:
     @cached_property
     def unanchored(self) -> Tensor:
         """Whether a component has no Dirichlet node at all, shaped as by `total`."""
-        return total(self.dirichlet.to(self.boundary.dtype)) == 0
+        held = self.dirichlet.to(torch.float32 if torch.jit.is_tracing() else torch.uint8)
+        return held.amax(tuple(range(2, held.ndim)), keepdim=True) == 0
 
     @cached_property
     def prescribed(self) -> Tensor:
@@ -176,13 +188,19 @@ class Problem:
         count = total(self.dirichlet.to(self.boundary.dtype))
         return total(self.prescribed) / count.clamp(min=1)
 
+    def without_level(self) -> tuple["Problem", Tensor]:
+        """With `level` taken off the Dirichlet values, and that level."""
+        level = self.level()
+        shifted = torch.where(self.dirichlet, self.boundary - level, self.boundary)
+        return self.with_fields(boundary=shifted), level
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean of nodal values over the domain, shaped as by `total`."""
         return total(values * self.areas) / total(self.areas)
 
     def onto_nodes(self, values: Tensor) -> Tensor:
         """The mean, at each node, of the values of the active cells round it; 0 with none."""
-        return self.grid.around(values * self.cells) / self.grid.around(self.cells).clamp(min=1)
+        return self.grid.around(values * self.cells) / self.touching.clamp(min=1)
 
     def at_nodes(self, name: str) -> Tensor:
         values = self.fields[name]

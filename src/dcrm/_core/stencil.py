@@ -62,9 +62,6 @@ class Stencil:
     def centre(self) -> Point:
         return (1,) * self.dim
 
-    def to(self, like: Tensor) -> "Stencil":
-        return Stencil(self.weights.to(like.device).to(like.dtype), self.periodic, self.points)
-
     def _window(self, padded: Tensor, point: Point, component: int | None = None) -> Tensor:
         own = slice(None) if component is None else slice(component, component + 1)
         nodes = [slice(i, i + n) for i, n in zip(point, self.shape, strict=True)]

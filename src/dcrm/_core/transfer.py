@@ -23,15 +23,17 @@ def finest_axes(shape: Sequence[int], spacing: Sequence[float]) -> tuple[int, ..
     return tuple(axis for axis, h in enumerate(spacing) if shape[axis] > 1 and h < 2**0.5 * finest)
 
 
-def coarsening_plan(operator: Stencil, spacing: Sequence[float]) -> list[tuple[int, ...]]:
+def coarsening_plan(
+    shape: Sequence[int], periodic: Sequence[bool], spacing: Sequence[float], components: int
+) -> list[tuple[int, ...]]:
     """The axes to halve on each level."""
-    shape, spacing = [int(n) for n in operator.shape], list(spacing)
+    shape, spacing = [int(n) for n in shape], list(spacing)
     plan = []
     while max(shape) > _COARSEST:
         plan.append(finest_axes(shape, spacing))
         for axis in plan[-1]:
-            shape[axis] += _extends(shape[axis], operator.periodic[axis], operator.components)
-            shape[axis] = (shape[axis] + (not operator.periodic[axis])) // 2
+            shape[axis] += _extends(shape[axis], periodic[axis], components)
+            shape[axis] = (shape[axis] + (not periodic[axis])) // 2
             spacing[axis] *= 2
     return plan
 

@@ -1,21 +1,20 @@
 """Conduction under a unit gradient, by either scheme, as a network of conductances."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Literal, Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from dcrm._core.elements import gradient_at_centres
-from dcrm._core.grid import Grid, along, pad_axis
-from dcrm._core.links import Links
-from dcrm._core.pieces import Pieces
+from dcrm._core.grid import Grid
+from dcrm._core.pieces import Pieces, find_pieces
 from dcrm._effective.loading import Loading, carrying, touching
-from dcrm._solvers.estimators import SpanningTree
-from dcrm.physics._poisson import edge_conductances
+from dcrm._kernels import conductances, links, threads
+from dcrm._kernels.links import Conductances, as_volume, in_three
+from dcrm._solvers.certificate import Estimator
+from dcrm._solvers.operators import LinkOperator, link_factors
 
 Scheme = Literal["volumes", "nodes"]
 
@@ -25,118 +24,163 @@ class Conducting(Loading):
 
     The first guess is the best that depends on that coordinate alone, so it solves any laminate.
     Unless the grid is periodic, the first and the last layer of u are the fixed faces.
+    Conductivities are `cells` over `scale`, and the links hold them as `dtype`.
     """
 
-    def __init__(self, grid: Grid, cells: Tensor, pieces: Pieces, direction: int) -> None:
-        self.grid, self.direction, self._pieces = grid, direction, pieces
-        self.spacing, self.volume = grid.spacing, math.prod(grid.size)
-        self._dim, self._periodic = direction - grid.dim, any(grid.periodic)
-        axis = None if self._periodic else direction
-        self._cells = cells
-        self.carrying = torch.from_numpy(carrying(pieces, np.eye(grid.dim)[direction], axis))
-        conductances = self._conductances(cells * self.carrying)
-        ground = conductances[0].new_zeros(()).expand_as(conductances[0])
-        self._links = Links(tuple(conductances), ground, grid.periodic)
-        self.unknown = self._links.diagonal() > 0
-        if not self._periodic:
-            self.unknown.movedim(self._dim, 0)[[0, -1]] = False
-        layers = conductances[direction][0, 0].sum(grid.others(direction))
-        resistances = torch.where(layers > 0, 1 / layers, 0.0)
-        self._drops = resistances * (grid.size[direction] / (float(resistances.sum()) or 1))
+    operator: LinkOperator
 
-    def _conductances(self, cells: Tensor) -> list[Tensor]:
+    def __init__(
+        self,
+        grid: Grid,
+        cells: np.ndarray,
+        scale: float,
+        pieces: Pieces,
+        direction: int,
+        dtype: type,
+    ) -> None:
+        self.grid, self.direction, self._cells, self._scale = grid, direction, cells, scale
+        self.volume, self._periodic = math.prod(grid.size), any(grid.periodic)
+        self.carrying = carrying(
+            pieces, np.eye(grid.dim)[direction], None if self._periodic else direction
+        )
+        self._network = self._links(dtype)
+        free = conductances.linked(self._network).reshape(1, *self._shape)
+        if not self._periodic:
+            self._layers(free[0])[[0, -1]] = False
+        self.operator = LinkOperator(self._network, free, grid.periodic, grid.spacing)
+        layers = self.operator.by_axis[direction].sum(tuple(grid.others(direction))).astype(float)
+        resistances = np.divide(1, layers, np.zeros_like(layers), where=layers > 0)
+        self._drops = resistances * (grid.size[direction] / (resistances.sum() or 1))
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of the network's nodes."""
         raise NotImplementedError
 
-    def _falls(self, u: Tensor) -> Iterator[Tensor]:
+    def _links(self, dtype: type) -> Conductances:
+        raise NotImplementedError
+
+    def _placed(self, dtype: type, first_layer: int) -> np.ndarray:
+        """The conductivities of the carrying cells, in an array of the network's shape."""
+        values: np.ndarray = np.zeros(self._shape, dtype)
+        inside = [slice(count) for count in self.grid.cells]
+        inside[self.direction] = slice(first_layer, first_layer + self.grid.cells[self.direction])
+        conductances.place(values[tuple(inside)], self._cells, 1 / self._scale, self.carrying)
+        return values
+
+    def _layers(self, values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, self.direction, 0)
+
+    def _spread(self, layers: np.ndarray) -> np.ndarray:
+        return layers.reshape(-1, *[1] * (self.grid.dim - 1 - self.direction))
+
+    def _falls(self, u: np.ndarray) -> Iterator[np.ndarray]:
         """For each axis, how far the whole potential falls along each link."""
-        for dim in range(-self.grid.dim, 0):
-            fall = u - u.roll(-1, dim)
-            yield fall.add_(along(self._drops, dim)) if dim == self._dim else fall
+        for axis in range(self.grid.dim):
+            fall = np.subtract(u[0], np.roll(u[0], -1, axis), dtype=float)
+            yield fall + self._spread(self._drops) if axis == self.direction else fall
 
-    def _potential(self) -> Tensor:
+    def _potential(self) -> np.ndarray:
         """The first guess, on each layer."""
-        return self.grid.size[self.direction] + self._drops - self._drops.cumsum(0)
+        return self.grid.size[self.direction] + self._drops - self._drops.cumsum()
 
-    @cached_property
-    def _operator(self) -> Links:
-        return self._links.restricted_to(self.unknown)
+    def _all_drops(self) -> tuple[np.ndarray, ...]:
+        drops = [
+            self._drops if k == self.direction else np.zeros(n) for k, n in enumerate(self._shape)
+        ]
+        return in_three(drops, np.zeros(1))
 
-    def operator(self) -> Links:
-        return self._operator
+    def residual(self, u: np.ndarray, out: np.ndarray) -> None:
+        out, u = as_volume(out, self.grid.dim), as_volume(u, self.grid.dim)
+        links.driven_residual(out, u, self._network, self.operator.free_volume, self._all_drops())
 
-    def times(self, u: Tensor) -> Tensor:
-        return self._operator.subtract_from(self._links.ground, u).neg_()
+    def energy(self, u: np.ndarray) -> float:
+        return (
+            links.energy(as_volume(u, self.grid.dim), self._network, self._all_drops())
+            / self.volume
+        )
 
-    def residual(self, u: Tensor) -> Tensor:
-        residual = torch.zeros_like(u)
-        for dim, fall in enumerate(self._falls(u), -self.grid.dim):
-            flow = fall.mul_(self._links.conductances[dim])
-            residual += flow.roll(1, dim).sub_(flow)
-        return residual.mul_(self.unknown)
-
-    def product(self, u: Tensor, other: Self, v: Tensor) -> float:
+    def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
         terms = zip(
-            self._links.conductances,
-            other._links.conductances,
+            self.operator.by_axis,
+            other.operator.by_axis,
             self._falls(u),
             other._falls(v),
             strict=True,
         )
-        return sum(float(a.mul_(b).mul_(g.minimum(h)).sum()) for g, h, a, b in terms) / self.volume
+        return sum(float(np.vdot(a * np.minimum(g, h), b)) for g, h, a, b in terms) / self.volume
 
-    def estimator(self) -> Callable[[Tensor], Tensor]:
-        return SpanningTree(self._operator)
+    def estimator(self) -> Estimator:
+        tree = threads.start(lambda: self.operator.tree, self.operator.free.size)
+        return lambda residual: tree().energy(residual, self._network)
 
-    def fields(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         potential, flux = self._in_cells(u)
-        idle = potential.new_zeros(())
+        idle = np.zeros(())
         if not self._periodic:  # a piece that touches only the first face has its potential
-            inlet = touching(self._pieces, self.direction, 0)[self._pieces.labels]
-            idle = self.grid.size[self.direction] * torch.from_numpy(inlet).double()
-        return torch.where(self.carrying, potential[0], idle), flux * self.carrying
+            pieces = self._pieces()
+            idle = self.grid.size[self.direction] * pieces.cells_of(
+                touching(pieces, self.direction, 0)
+            )
+        return np.where(self.carrying, potential, idle)[None], flux * self.carrying
 
-    def _in_cells(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def _pieces(self) -> Pieces:
+        return find_pieces(self._cells > 0, self.grid.periodic, by_corners=isinstance(self, Nodes))
+
+    def _in_cells(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
 
 class Volumes(Conducting):
     """Unknowns at the cells' centres, joined by the harmonic mean of their two cells."""
 
-    def _conductances(self, cells: Tensor) -> list[Tensor]:
-        # A layer with no resistance beyond each fixed face puts that face half a cell away.
-        resistivity = pad_axis(1 / cells, self._dim, *[int(not self._periodic)] * 2)
-        conductances = []
-        for dim, h in enumerate(self.spacing, -self.grid.dim):
-            series = resistivity + resistivity.roll(-1, dim)
-            g = torch.where(series > 0, 2 * math.prod(self.spacing) / h**2 / series, 0.0)
-            if not self._periodic:
-                g.select(dim, -1).zero_()
-            conductances.append(g)
-        return conductances
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        faces = 0 if self._periodic else 2
+        return tuple(n + faces * (axis == self.direction) for axis, n in enumerate(self.grid.cells))
 
-    def _in_cells(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        fluxes = []
-        for dim, fall in enumerate(self._falls(u), -self.grid.dim):
-            flow = fall * self._links.conductances[dim]
+    def _links(self, dtype: type) -> Conductances:
+        values = self._placed(dtype, int(not self._periodic))
+        if not self._periodic:  # a layer with no resistance puts each face half a cell away
+            self._layers(values)[[0, -1]] = np.inf
+        network = conductances.across_faces(
+            as_volume(values, self.grid.dim), link_factors(self.grid)
+        )
+        for axis, g in enumerate(network[:: 4 - self.grid.dim]) if not self._periodic else ():
+            g = g.reshape(self._shape)
+            np.moveaxis(g, axis, 0)[-1] = 0
+            if axis != self.direction:
+                self._layers(g)[[0, -1]] = 0
+        return network
+
+    def _in_cells(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fluxes, spacing = [], self.grid.spacing
+        for axis, (fall, g) in enumerate(zip(self._falls(u), self.operator.by_axis, strict=True)):
+            flow = fall * g
             fluxes.append(
-                (flow + flow.roll(1, dim)) * self.spacing[dim] / (2 * math.prod(self.spacing))
+                (flow + np.roll(flow, 1, axis)) * spacing[axis] / (2 * math.prod(spacing))
             )
-        inside = self._dim, int(not self._periodic), self.grid.cells[self.direction]
-        potential = u + along(self._potential(), self._dim)
-        return potential.narrow(*inside), torch.cat(fluxes, 1)[0].narrow(*inside)
+        inside = np.arange(self.grid.cells[self.direction]) + (not self._periodic)
+        potential = u[0] + self._spread(self._potential())
+        return potential.take(inside, self.direction), np.take(fluxes, inside, 1 + self.direction)
 
 
 class Nodes(Conducting):
     """Unknowns at the cells' corners, joined by the mean of the cells beside each edge."""
 
-    def _conductances(self, cells: Tensor) -> list[Tensor]:
-        edges = enumerate(edge_conductances(self.grid, cells))
-        return [self.grid.to_end(g, axis, 0) for axis, g in edges]
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.grid.shape
 
-    def _in_cells(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        count = self.grid.cells[self.direction]
+    def _links(self, dtype: type) -> Conductances:
+        return conductances.along_edges(
+            as_volume(self._placed(dtype, 0), self.grid.dim), link_factors(self.grid)
+        )
+
+    def _in_cells(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, nodal = self.grid.cells[self.direction], torch.from_numpy(u)[None].double()
         drops = self._drops[:count]
-        gradient = gradient_at_centres(u, self.grid)[0, :, 0]
-        gradient[self.direction] -= along(drops, self._dim) / self.spacing[self.direction]
-        guess = along(self._potential()[:count] - drops / 2, self._dim)
-        return self.grid.centres(u) + guess, -self._cells[0] * gradient
+        gradient = gradient_at_centres(nodal, self.grid)[0, :, 0].numpy()
+        gradient[self.direction] -= self._spread(drops) / self.grid.spacing[self.direction]
+        guess = self._spread(self._potential()[:count] - drops / 2)
+        return self.grid.centres(nodal)[0, 0].numpy() + guess, -self._cells / self._scale * gradient

@@ -1,23 +1,18 @@
 """One unit load on a material, and its minimisation between an upper and a lower bound."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from dcrm._core.links import Links
 from dcrm._core.pieces import Pieces
-from dcrm._core.stencil import Stencil
-from dcrm._solvers.direct import Inverse
-from dcrm._solvers.iterative import MAX_ITERATIONS, ConjugateGradients, Preconditioner
-from dcrm.models._cycles import Cycles
-
-# The bounds are moved apart by this share, to cover rounding in the sums.
-_ROUNDING = 1e-12
+from dcrm._solvers.certificate import Estimator
+from dcrm._solvers.cycles import Multigrid
+from dcrm._solvers.iterative import MAX_ITERATIONS, Iteration
+from dcrm._solvers.operators import Operator
+from dcrm._solvers.preconditioner import Preconditioner
 
 
 class Loading:
@@ -26,35 +21,30 @@ class Loading:
     Energies are doubled and per unit volume, so that the least is the effective property.
     """
 
-    spacing: Sequence[float]
+    operator: Operator
     volume: float
     #: The cells that the load strains.
-    carrying: Tensor
-    #: Which values of u are solved for, (1, components, *grid).
-    unknown: Tensor
+    carrying: np.ndarray
 
-    def operator(self) -> Stencil | Links:
-        """A, restricted to the unknowns."""
+    def residual(self, u: np.ndarray, out: np.ndarray) -> None:
+        """In the type of `out`."""
         raise NotImplementedError
 
-    def times(self, u: Tensor) -> Tensor:
-        raise NotImplementedError
+    def energy(self, u: np.ndarray) -> float:
+        return self.product(u, self, u)
 
-    def residual(self, u: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def product(self, u: Tensor, other: Self, v: Tensor) -> float:
+    def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
         """The energy's bilinear form, between this field and another load's."""
         raise NotImplementedError
 
-    def preconditioner(self) -> Inverse:
-        return Preconditioner(self.operator(), self.spacing)
+    def preconditioner(self, network: Multigrid | None) -> Preconditioner:
+        return Preconditioner(self.operator, network)
 
-    def estimator(self) -> Callable[[Tensor], Tensor] | None:
-        """From a residual to a bound on the error's energy norm, where one can be proved."""
+    def estimator(self) -> Estimator | None:
+        """None where no bound can be proved."""
         raise NotImplementedError
 
-    def fields(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole field and its flux at the cells' centres, each (components, *cells)."""
         raise NotImplementedError
 
@@ -69,82 +59,83 @@ def carrying(pieces: Pieces, gradient: np.ndarray, axis: int | None) -> np.ndarr
         stretched = pieces.windings @ gradient
         if gradient.ndim == 2:
             stretched = stretched @ pieces.windings
-        chosen = stretched.reshape(len(stretched), -1).any(1)
-    else:
-        chosen = touching(pieces, axis, 0) & touching(pieces, axis, -1)
-    return chosen[pieces.owners][pieces.parts]
+        return pieces.cells_of(stretched.reshape(len(stretched), -1).any(1))
+    return pieces.cells_of(touching(pieces, axis, 0) & touching(pieces, axis, -1))
 
 
 def touching(pieces: Pieces, axis: int, end: int) -> np.ndarray:
     """Which pieces touch a face."""
     found = np.zeros(pieces.count + 1, dtype=bool)
-    found[pieces.owners[pieces.parts.take(end, axis)]] = True
+    found[pieces.owners[np.moveaxis(pieces.parts, axis, 0)[end]]] = True
     found[0] = False
     return found
 
 
 @dataclass(frozen=True)
 class Minimum:
-    u: Tensor
+    u: np.ndarray
     value: float
     lower: float | None
+    upper: float
     iterations: int
-    converged: bool = True
 
-    @property
-    def upper(self) -> float:
-        return self.value * (1 + _ROUNDING)
-
-
-def predicted(loading: Loading, network: Cycles | None) -> Tensor:
-    zero = torch.zeros(loading.unknown.shape, dtype=torch.float64)
-    if network is None or not loading.unknown.any():
-        return zero
-    like, load = network.mixing, loading.residual(zero)
-    load = load.to(like.device).to(like.dtype)
-    u = network.approximate(loading.operator().to(like), loading.spacing, load)
-    return u.cpu().double().nan_to_num_(0, 0, 0)
+    def meets(self, tolerance: float) -> bool:
+        return self.lower is not None and self.upper - self.lower <= tolerance * self.lower
 
 
 def minimise(
-    loading: Loading, start: Tensor, tolerance: float | None, report: Callable[[float], None]
+    loading: Loading,
+    network: Multigrid | None,
+    tolerance: float | None,
+    report: Callable[[float], None],
 ) -> Minimum:
-    """Refine `start` until the bounds meet the tolerance. `report` is told the share that is done.
+    """Predict, and refine until the bounds meet the tolerance. `report` is told the share done.
 
     Any field's energy is an upper bound, too high by the square of its error, so taking off the
     square of the error's bound gives a lower one. With no such bound, CG's recent gains stand in.
     """
-    estimator = loading.estimator()
+    operator, estimator = loading.operator, loading.estimator()
+    # The bounds are moved apart by this share, to cover rounding in the operator and the sums.
+    rounding = 1e-12 if operator.dtype == np.float64 else 1e-6
+    cg = Iteration(operator, *(np.zeros(operator.free.shape, operator.dtype) for _ in range(2)))
+    gains, first = cg.gains, loading.energy(cg.u)
 
-    def assess(u: Tensor, steps: int, known: float | None) -> tuple[Minimum, Tensor]:
-        residual, value = loading.residual(u), loading.product(u, loading, u)
-        if estimator is None:
-            return Minimum(u, value, None, steps), residual
-        lower = value * (1 - _ROUNDING) - float(estimator(residual)) ** 2 / loading.volume
-        return Minimum(u, value, max(lower, known or 0.0), steps), residual
+    def assess(known: float | None) -> Minimum:
+        value, lower = loading.energy(cg.u), None
+        if estimator is not None:
+            loading.residual(cg.u, operator.work)
+            gap = estimator(operator.work) * (1 + 1e-8) / loading.volume
+            lower = max((value - gap) * (1 - rounding), known or 0.0)
+        return Minimum(cg.u, value, lower, value * (1 + rounding), len(gains))
 
-    best, residual = assess(start, 0, None)
-    if tolerance is None or _met(best, tolerance) or not residual.any():
-        return best
-    first, precondition = best.value, loading.preconditioner()
-    cg, gains = ConjugateGradients(loading.times, residual), []
+    loading.residual(cg.u, cg.residual)
+    if not first or not cg.residual.any():
+        return assess(None)
+    if network is not None:
+        network.set_up(operator)
+        cg.predict(network)
+        if not (predicted := loading.energy(cg.u)) <= first:  # it may even be NaN
+            return minimise(loading, None, tolerance, report)
+        first = predicted
+    if tolerance is None:
+        return assess(None)
+
+    precondition, lower, stalls = loading.preconditioner(network), None, 0
     looseness = 10.0  # the bounds' gap over a step's gain; a bound is computed only once it may do
-    for step in range(1, MAX_ITERATIONS + 1):
-        gains.append(float(cg.step(precondition(cg.residual))) / loading.volume)
-        allowed = tolerance * max(first - float(cg.gained) / loading.volume, _ROUNDING * first)
-        left = looseness * gains[-1] if estimator else 10 * sum(gains[-max(4, step // 4) :])
+    while len(gains) < MAX_ITERATIONS and stalls < 3:
+        gain = cg.step(precondition)
+        allowed = tolerance * max(
+            first * loading.volume - sum(gains), 1e-12 * first * loading.volume
+        )
+        left = looseness * gain if estimator else 10 * sum(gains[-max(4, len(gains) // 4) :])
         if left > allowed:
-            report(1 - math.log(left / allowed) / math.log(max(left, 10 * gains[0]) * 2 / allowed))
+            precondition.review(gains, allowed / 100)
+            report(1 - math.log(left / allowed) / math.log(2 * max(left, 10 * gains[0]) / allowed))
             continue
-        best, _ = assess(start + cg.u, step, best.lower)
-        if best.lower is None or _met(best, tolerance):
+        best = assess(lower)
+        if best.lower is None or best.meets(tolerance) or not gain:
             return best
-        if not gains[-1]:
-            break
-        looseness = (best.value - best.lower) / gains[-1] / 2
-    best, _ = assess(start + cg.u, step, best.lower)
-    return Minimum(best.u, best.value, best.lower, step, converged=_met(best, tolerance))
-
-
-def _met(minimum: Minimum, tolerance: float) -> bool:
-    return minimum.lower is not None and minimum.upper - minimum.lower <= tolerance * minimum.lower
+        stalls = stalls + 1 if best.lower == lower and lower else 0
+        lower, looseness = best.lower, (best.value - best.lower) * loading.volume / gain / 2
+        loading.residual(cg.u, cg.residual)  # the updated one drifts, above all in float32
+    return assess(lower)

@@ -1,10 +1,10 @@
 """A user's cells as a checked material, in units in which its numbers are near 1."""
 
 import dataclasses
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from dcrm._core.errors import InputError
@@ -25,8 +25,8 @@ class Material:
     #: Its smallest spacing is 1, which is `length` in the user's units.
     grid: Grid
     length: float
-    #: (1, 1, *cells). Its largest value is 1, which is `scale` in the user's units.
-    coefficient: Tensor
+    #: The user's own array, which is not copied, and its largest value, by which it is divided.
+    coefficient: np.ndarray
     scale: float
     poisson_ratio: Tensor | None
     #: The axis between whose faces it is loaded; None in a periodic cell.
@@ -42,14 +42,14 @@ class Material:
             names = [AXES[i] + AXES[j] for i, j in VOIGT[self.grid.dim]]
         return dict(enumerate(names))
 
-    def loadings(self, scheme: Scheme) -> Iterator[Loading]:
+    def loading(self, scheme: Scheme, direction: int, dtype: type) -> Loading:
         grid, cells = self.grid, self.coefficient
-        pieces = find_pieces(cells[0, 0].numpy() > 0, grid.periodic, by_corners=scheme == "nodes")
-        for direction in self.directions:
-            if isinstance(self.physics, Elasticity) and self.poisson_ratio is not None:
-                yield Straining(self.physics, grid, cells, self.poisson_ratio, pieces, direction)
-            else:
-                yield (Volumes if scheme == "volumes" else Nodes)(grid, cells, pieces, direction)
+        pieces = find_pieces(cells > 0, grid.periodic, by_corners=scheme == "nodes")
+        if isinstance(self.physics, Elasticity) and self.poisson_ratio is not None:
+            modulus = as_tensor(cells / np.float64(self.scale))[None, None]
+            return Straining(self.physics, grid, modulus, self.poisson_ratio, pieces, direction)
+        kind = Volumes if scheme == "volumes" else Nodes
+        return kind(grid, cells, np.float64(self.scale), pieces, direction, dtype)
 
 
 def materials_of(
@@ -75,18 +75,19 @@ def materials_of(
     grid = Grid(nodes, tuple(side / length for side in size), frame.periodic)
     axis = _checked_axis(axis, grid)
 
-    fields = {name: as_tensor(array).reshape(shapes[name]) for name, array in given.items()}
+    fields = {name: array.reshape(shapes[name]) for name, array in given.items()}
     for name, values in fields.items():
-        check_values(physics, name, values, True, 0)
+        if name != "coefficient" or not 0 <= values.min() <= values.max() < np.inf:
+            check_values(physics, name, as_tensor(values), True, 0)
     materials = []
     for index in range(count):
-        own = {name: values[index % len(values)][None] for name, values in fields.items()}
-        scale = float(own["coefficient"].max()) or 1.0
-        values = own["coefficient"] if scale == 1 else own["coefficient"] / scale
-        values = values.expand(1, 1, *cells)
-        materials.append(
-            Material(physics, grid, length, values, scale, own.get("poisson_ratio"), axis)
+        own = {name: values[index % len(values)] for name, values in fields.items()}
+        ratio = as_tensor(own["poisson_ratio"])[None] if "poisson_ratio" in own else None
+        values, scale = (
+            np.broadcast_to(own["coefficient"][0], cells),
+            float(own["coefficient"].max()) or 1.0,
         )
+        materials.append(Material(physics, grid, length, values, scale, ratio, axis))
     return materials, count > 1 or given["coefficient"].ndim > grid.dim
 
 

@@ -1,7 +1,8 @@
 """`dcrm.effective`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import combinations
 from typing import Any
 
@@ -11,13 +12,16 @@ from tqdm import tqdm
 
 from dcrm._core.errors import InputError, warn
 from dcrm._effective.conduction import Scheme
-from dcrm._effective.loading import Minimum, minimise, predicted
+from dcrm._effective.loading import Loading, Minimum, minimise
 from dcrm._effective.material import Material, materials_of
+from dcrm._solvers.cycles import Multigrid, compiled
+from dcrm._solvers.iterative import MAX_ITERATIONS
 from dcrm._surrogate import storage
 from dcrm._surrogate.predict import Result, Surrogate, check_tolerance, load
 from dcrm.models._cycles import Cycles
 from dcrm.physics import Elasticity, Physics, Poisson
 
+_LARGE = 2**20
 Values = dict[str, np.ndarray]
 
 
@@ -54,6 +58,7 @@ def effective(
     schemes = _schemes(equation, scheme, bracket)
     keys = {"size": size, "dim": dim, "periodic": periodic}
     materials, batched = materials_of(equation, coefficient, poisson_ratio, axis, keys)
+    surrogate = surrogate or _shipped(type(equation).__name__, materials[0].grid.dim)
     network = None if surrogate is None else _network(surrogate, equation, materials[0])
 
     loads = len(materials) * len(schemes) * len(materials[0].directions)
@@ -74,6 +79,16 @@ def effective(
     names = [name for name in samples[0] if all(name in sample for sample in samples)]
     stacked = {name: np.stack([sample[name] for sample in samples]) for name in names}
     return Result(stacked if batched else {name: values[0] for name, values in stacked.items()})
+
+
+@cache
+def _shipped(physics: str, dim: int) -> Surrogate | None:
+    names = {
+        ("Poisson", 2): "poisson",
+        ("Poisson", 3): "poisson3d",
+        ("Elasticity", 2): "elasticity",
+    }
+    return load(f"builtin:{names[physics, dim]}") if (physics, dim) in names else None
 
 
 def _physics(physics: str | Physics | None, surrogate: Surrogate | None) -> Physics:
@@ -103,7 +118,7 @@ def _schemes(physics: Physics, scheme: Scheme | None, bracket: bool) -> list[Sch
     return both[: 1 + bool(bracket)]
 
 
-def _network(surrogate: Surrogate, physics: Physics, material: Material) -> Cycles:
+def _network(surrogate: Surrogate, physics: Physics, material: Material) -> Multigrid:
     network = surrogate._operator.network
     if type(surrogate.physics) is not type(physics):
         raise InputError(
@@ -116,32 +131,32 @@ def _network(surrogate: Surrogate, physics: Physics, material: Material) -> Cycl
             "This model serves only the problems that it was trained on. Use one trained with "
             "model=blocks or model=multigrid, such as case=porous."
         )
-    return network
+    return compiled(network)
 
 
 def _one(
     material: Material,
     scheme: Scheme,
-    network: Cycles | None,
+    network: Multigrid | None,
     tolerance: float | None,
     field: bool,
     bar: "tqdm[Any]",
 ) -> Values:
     loadings, minima = [], []
-    for name, loading in zip(material.directions.values(), material.loadings(scheme), strict=True):
+    for direction, name in material.directions.items():
         bar.set_postfix_str(f"{scheme}, {name}")
         done = round(bar.n)
+
+        def report(share: float, done: int = done) -> None:
+            bar.update(max(0, done + share - bar.n))
+
+        loading, minimum = _minimised(material, scheme, direction, network, tolerance, report)
         if not loading.carrying.any():
             what = (
                 "connects the two faces" if material.axis is not None else "runs through the cell"
             )
             warn(f"No piece of the material {what} along {name}, so the scheme {scheme} gives 0.")
-
-        def report(share: float, done: int = done) -> None:
-            bar.update(max(0, done + share - bar.n))
-
-        minimum = minimise(loading, predicted(loading, network), tolerance, report)
-        if not minimum.converged:
+        elif not _reached(minimum, tolerance):
             warn(
                 f"Along {name}, {minimum.iterations:,} iterations did not reach the tolerance; the "
                 "bounds still hold. Give materials that are next to nothing as 0 (void)."
@@ -155,18 +170,44 @@ def _one(
         tensor[i, j] = tensor[j, i] = loadings[i].product(minima[i].u, loadings[j], minima[j].u)
     values = {"effective": material.scale * tensor} | _bounds(minima, material.scale)
     if isinstance(material.physics, Poisson):
-        mean, diagonal = float(material.coefficient.mean()), tensor.diagonal()
+        mean, diagonal = material.coefficient.mean(dtype=float) / material.scale, tensor.diagonal()
         values["tortuosity"] = np.divide(
             mean, diagonal, np.full(len(tensor), np.inf), where=diagonal > 0
         )
     if field:
         pairs = [loading.fields(m.u) for loading, m in zip(loadings, minima, strict=True)]
-        solution, flux = (torch.stack(part) for part in zip(*pairs, strict=True))
-        values["solution"] = material.length * solution.squeeze(1).numpy()
-        values["flux"] = material.scale * flux.numpy()
+        solution, flux = (np.stack(part) for part in zip(*pairs, strict=True))
+        values["solution"] = material.length * (
+            solution[:, 0] if solution.shape[1] == 1 else solution
+        )
+        values["flux"] = material.scale * flux
     if material.axis is not None:
         values = {name: v[0, 0] if name == "effective" else v[0] for name, v in values.items()}
     return values | {"iterations": np.array(sum(minimum.iterations for minimum in minima))}
+
+
+def _minimised(
+    material: Material,
+    scheme: Scheme,
+    direction: int,
+    network: Multigrid | None,
+    tolerance: float | None,
+    report: Callable[[float], None],
+) -> tuple[Loading, Minimum]:
+    """A large volume is tried in float32 first, which halves time and memory."""
+    single = material.coefficient.size > _LARGE and (tolerance or 1) >= 1e-5
+    for dtype in (np.float32, np.float64)[not single :]:
+        loading = material.loading(scheme, direction, dtype)
+        minimum = minimise(loading, network, tolerance, report)
+        if loading.operator.dtype == np.float64 or _reached(minimum, tolerance):
+            break
+    return loading, minimum
+
+
+def _reached(minimum: Minimum, tolerance: float | None) -> bool:
+    if tolerance is None or minimum.lower is None:
+        return minimum.iterations < MAX_ITERATIONS
+    return minimum.meets(tolerance)
 
 
 def _bounds(minima: list[Minimum], scale: float) -> Values:

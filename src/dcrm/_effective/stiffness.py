@@ -17,9 +17,13 @@ from dcrm._core.pieces import Pieces
 from dcrm._core.stencil import Stencil
 from dcrm._effective.loading import Loading, carrying
 from dcrm._intake.arrays import assembled, without_voids
-from dcrm._solvers.direct import Inverse
-from dcrm._solvers.estimators import UnitMaterial
+from dcrm._solvers.certificate import Estimator
+from dcrm._solvers.cycles import Multigrid
+from dcrm._solvers.estimators import by_unit_material
 from dcrm._solvers.inverses import InverseCache
+from dcrm._solvers.operators import Operator
+from dcrm._solvers.plane_elasticity import PlaneElasticity
+from dcrm._solvers.preconditioner import Preconditioner
 from dcrm.physics._elasticity import VOIGT, Elasticity, cell_stiffness, lame, stress_of
 from dcrm.physics._linear import LinearSystem, discretise_linear
 
@@ -56,6 +60,20 @@ class _Cells:
         return self.grid.gather(forces.split(self.grid.dim))[None]
 
 
+class _CellOperator(Operator):
+    def __init__(self, cells: _Cells, free: Tensor, system: Callable[[], LinearSystem]) -> None:
+        super().__init__(free[0].contiguous().numpy(), cells.grid.periodic, cells.grid.spacing)
+        self._cells, self._system = cells, system
+
+    def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
+        forces = self._cells.times(torch.from_numpy(u)[None])[0].numpy()
+        np.multiply((0 if start is None else start) - forces, self.free, out=out)
+        return float(np.vdot(u, out))
+
+    def in_torch(self) -> Stencil:
+        return self._system().operator.restricted_to(torch.from_numpy(self.free)[None])
+
+
 class Straining(Loading):
     """A mean strain of 1 in one of Voigt's components.
 
@@ -73,13 +91,13 @@ class Straining(Loading):
         direction: int,
     ) -> None:
         self.physics, self.grid, self._ratio = physics, grid, ratio
-        self.spacing, self.volume = grid.spacing, math.prod(grid.size)
+        self.volume = math.prod(grid.size)
         self._periodic, self._solid = any(grid.periodic), bool((modulus > 0).all())
         (i, j), strain = VOIGT[grid.dim][direction], np.zeros((grid.dim, grid.dim))
         strain[i, j] = strain[j, i] = 1 if i == j else 0.5
         self._strain = torch.from_numpy(strain)
-        self.carrying = torch.from_numpy(carrying(pieces, strain, None if self._periodic else i))
-        self._modulus = modulus * self.carrying
+        self.carrying = carrying(pieces, strain, None if self._periodic else i)
+        self._modulus = modulus * torch.from_numpy(self.carrying)
         self._cells = _Cells(
             grid, *((self._modulus * unit)[0, 0] for unit in lame(physics, ratio, grid.dim))
         )
@@ -91,7 +109,12 @@ class Straining(Loading):
                 first, *second = grid.others(i)
                 self._fixed[at(*[0] * grid.dim)] = True
                 self._fixed[at(second, *[-(axis == first) for axis in range(grid.dim)])] = True
-        self.unknown = grid.around(self.carrying) & ~self._fixed
+        unknown = grid.around(torch.from_numpy(self.carrying)) & ~self._fixed
+        self.operator = (
+            PlaneElasticity(self._system(), unknown[0].contiguous().numpy())
+            if grid.dim == 2
+            else _CellOperator(self._cells, unknown, self._system)
+        )
 
     def _system(self) -> LinearSystem:
         modulus, mask = without_voids(self._modulus, None)
@@ -102,39 +125,42 @@ class Straining(Loading):
         problem = assembled(self.grid, fields, frozenset({"coefficient", "poisson_ratio"}))
         return discretise_linear(self.physics, problem)
 
-    def operator(self) -> Stencil:
-        return self._system().operator.restricted_to(self.unknown)
+    def residual(self, u: np.ndarray, out: np.ndarray) -> None:
+        forces = self._cells.times(torch.from_numpy(u)[None], self._strain)[0].numpy()
+        np.multiply(-forces, self.operator.free, out=out)
 
-    def times(self, u: Tensor) -> Tensor:
-        return self._cells.times(u).mul_(self.unknown)
-
-    def residual(self, u: Tensor) -> Tensor:
-        return self._cells.times(u, self._strain).mul_(self.unknown).neg_()
-
-    def product(self, u: Tensor, other: Self, v: Tensor) -> float:
-        forces = self._cells.forces(self._cells.corners(u, self._strain))
-        work = forces.mul_(self._cells.corners(v, other._strain)).sum(0)
+    def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
+        own, others = (
+            self._cells.corners(torch.from_numpy(w)[None], load._strain)
+            for w, load in ((u, self), (v, other))
+        )
+        work = self._cells.forces(own).mul_(others).sum(0).numpy()
         return float(work[other.carrying].sum()) / self.volume
 
-    def preconditioner(self) -> Inverse:
-        if not self._periodic:
-            return super().preconditioner()
-        return lambda residual: self._mean_inverse(residual).mul_(self.unknown)
+    def preconditioner(self, network: Multigrid | None) -> Preconditioner:
+        """A volume's stencil takes much memory, which a periodic cell can do without."""
+        if not self._periodic or network is not None or self.grid.dim == 2:
+            return super().preconditioner(network)
 
-    def estimator(self) -> Callable[[Tensor], Tensor] | None:
+        def apply(residual: np.ndarray, out: np.ndarray) -> None:
+            np.multiply(self._mean_inverse(residual)[0].numpy(), self.operator.free, out=out)
+
+        return Preconditioner(self.operator, apply)
+
+    def estimator(self) -> Estimator | None:
         if not self._solid:
             return None
         if not self._periodic:
-            return UnitMaterial(self._system(), InverseCache())
+            return by_unit_material(self._system(), InverseCache())
         # The mean material's stress balances the residual. Its complementary energy in the real
         # one is the energy of a material whose bulk and shear moduli are mean^2 / real.
         cells, share = self._cells, 2 / self.grid.dim
         bulk, mu = (m.mean() ** 2 / m for m in (cells.lam + share * cells.mu, cells.mu))
         dual = _Cells(self.grid, bulk - share * mu, mu)
 
-        def bound(residual: Tensor) -> Tensor:
+        def bound(residual: np.ndarray) -> float:
             z = self._mean_inverse(residual)
-            return (z * dual.times(z)).sum().clamp(min=0).sqrt() * (1 + 1e-8)
+            return max(0.0, float((z * dual.times(z)).sum()))
 
         return bound
 
@@ -145,7 +171,7 @@ class Straining(Loading):
         mean = _Cells(self.grid, self._cells.lam.mean(), self._cells.mu.mean())
         columns = []
         for component in range(dim):
-            impulse = torch.zeros(self.unknown.shape, dtype=torch.float64)
+            impulse = torch.zeros(self._fixed.shape, dtype=torch.float64)
             impulse[(0, component, *origin)] = 1
             columns.append(torch.fft.rfftn(mean.times(impulse)[0], dim=tuple(range(-dim, 0))).real)
         stiffness = torch.stack(columns).movedim((0, 1), (-2, -1))
@@ -154,18 +180,22 @@ class Straining(Loading):
         compliance[origin] = 0
         return compliance.movedim((-2, -1), (0, 1)).contiguous()
 
-    def _mean_inverse(self, residual: Tensor) -> Tensor:
+    def _mean_inverse(self, residual: np.ndarray) -> Tensor:
         axes = tuple(range(-self.grid.dim, 0))
-        waves = (self._compliance * torch.fft.rfftn(residual, dim=axes)).sum(1)
+        waves = (
+            self._compliance * torch.fft.rfftn(torch.from_numpy(residual)[None], dim=axes)
+        ).sum(1)
         return torch.fft.irfftn(waves, self.grid.shape, axes)[None]
 
-    def fields(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        grid = self.grid
+    def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        grid, nodal = self.grid, torch.from_numpy(u)[None]
         axes = [
             (torch.arange(n) + 0.5).double() * h
             for n, h in zip(grid.cells, grid.spacing, strict=True)
         ]
         affine = torch.tensordot(self._strain, torch.stack(torch.meshgrid(*axes, indexing="ij")), 1)
-        gradient = gradient_at_centres(u, grid)[:, :, 0] + self._strain[(..., *[None] * grid.dim)]
+        gradient = (
+            gradient_at_centres(nodal, grid)[:, :, 0] + self._strain[(..., *[None] * grid.dim)]
+        )
         stress = stress_of(gradient, self._cells.lam, self._cells.mu)
-        return (grid.centres(u)[0] + affine) * self.carrying, stress
+        return (grid.centres(nodal)[0] + affine).numpy() * self.carrying, stress.numpy()

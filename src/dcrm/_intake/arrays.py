@@ -53,7 +53,10 @@ def take_in(physics: Physics, arrays: Mapping[str, Any], first: int = 0) -> tupl
     count, nodes = frame.extent(shapes)
     grid = frame.grid(nodes)
 
-    fields = {name: as_tensor(array).reshape(shapes[name]) for name, array in given.items()}
+    fields = {
+        name: as_tensor(array, name == "mask").reshape(shapes[name])
+        for name, array in given.items()
+    }
     by_cell = frame.cells & fields.keys() - {"mask"}
     for name, field in physics.inputs.items():
         if name not in fields and field.default is None:
@@ -62,7 +65,8 @@ def take_in(physics: Physics, arrays: Mapping[str, Any], first: int = 0) -> tupl
     types = _boundary_types(types, components["boundary"], first)
     mask = _cell_mask(fields.pop("mask"), grid, first) if "mask" in fields else None
     for name in sorted(fields, key=lambda name: name != "coefficient"):
-        if not _valid(physics, name, fields[name], name in by_cell)[0].all():
+        # The rules are ranges, so the least and the greatest value speak for all.
+        if not _valid(physics, name, torch.stack(fields[name].aminmax()), name in by_cell)[0].all():
             used = _used(name, name in by_cell, grid, mask, types)
             fields[name] = _excused(physics, name, fields[name], name in by_cell, used)
             check_values(physics, name, fields[name], name in by_cell, first)
@@ -90,8 +94,10 @@ def take_in(physics: Physics, arrays: Mapping[str, Any], first: int = 0) -> tupl
     return well_posed(physics, assembled(grid, fields, by_cell, solution, count), first)
 
 
-def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Any]:
     """Cells of zero go into the mask, and get a value that is safe to invert."""
+    if not torch.jit.is_tracing() and coefficient.min() > 0:
+        return coefficient, mask
     solid = coefficient > 0
     largest = coefficient.amax(tuple(range(1, coefficient.ndim)), keepdim=True)
     filled = torch.where(solid, coefficient, largest)
@@ -122,7 +128,7 @@ def assembled(
     """A problem of whole tensors, with the facts that follow from them. Nothing is checked."""
     # An operator that all samples share is stored, and later factorised, once.
     for name in set(OPERATOR_FIELDS) & fields.keys():
-        if len(fields[name]) > 1 and (fields[name] == fields[name][:1]).all():
+        if len(fields[name]) > 1 and fields[name][1:].equal(fields[name][:-1]):
             fields[name] = fields[name][:1].clone()
     if max(len(values) for values in fields.values()) < count:
         fields["boundary"] = repeated(fields["boundary"], count)
@@ -137,8 +143,10 @@ def assembled(
     )
 
 
-def as_tensor(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.require(array, np.float64, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"]))
+def as_tensor(array: np.ndarray, flags: bool = False) -> Tensor:
+    """In float64, but with `flags` booleans stay as they are."""
+    kind = bool if flags and array.dtype == bool else np.float64
+    return torch.from_numpy(np.require(array, kind, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"]))
 
 
 def _valid(physics: Physics, name: str, values: Tensor, by_cell: bool) -> tuple[Tensor, str]:
@@ -200,9 +208,10 @@ def _boundary_types(types: Tensor, components: int, first: int) -> Tensor:
 
 
 def _cell_mask(mask: Tensor, grid: Grid, first: int) -> Tensor:
-    _require((mask == 0) | (mask == 1), mask, "mask must be 0 or 1", "cell", first)
+    if mask.is_floating_point():
+        _require((mask == 0) | (mask == 1), mask, "mask must be 0 or 1", "cell", first)
     if mask.shape[2:] == grid.shape != grid.cells:
-        mask = grid.centres(mask) == 1
+        mask = grid.centres(mask.double()) == 1
     if mask.shape[2:] != grid.cells:
         raise InputError(
             f"mask is {by(mask.shape[2:])}. It must have one value a cell, {by(grid.cells)}, or "

@@ -28,6 +28,17 @@ def held_pieces(pieces: Pieces, fixed: Tensor, grid: Grid, *, turns: bool) -> np
     return held
 
 
+def holds_a_cell_side(fixed: Tensor, cells: np.ndarray, grid: Grid) -> bool:
+    """A quick test that suffices for one piece: a cell's outer side is clamped all over."""
+    clamped = fixed.numpy().all(0)
+    for axis, end in product(range(grid.dim), (0, -1)):
+        if not grid.periodic[axis] and (face := clamped.take([end], axis)).any():
+            corners = grid.corners(torch.from_numpy(face), grid.others(axis))
+            if (torch.stack(corners).all(0).numpy() & cells.take([end], axis)).any():
+                return True
+    return False
+
+
 def nodes_of(cells: np.ndarray, grid: Grid) -> Tensor:
     return grid.around(torch.from_numpy(cells))  # a sum of booleans is their "or"
 

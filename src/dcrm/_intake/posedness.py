@@ -7,7 +7,7 @@ from torch import Tensor
 from dcrm._core.errors import InputError
 from dcrm._core.pieces import find_pieces
 from dcrm._core.problem import NEUMANN, Problem, repeated, total
-from dcrm._intake.holding import held_pieces, nodes_of
+from dcrm._intake.holding import held_pieces, holds_a_cell_side, nodes_of
 from dcrm.physics import Physics
 from dcrm.physics._system import discretise
 
@@ -34,9 +34,10 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
             by_cell=problem.by_cell,
             has_flux=problem.has_flux,
         )
+    if not problem.anchored:
+        problem.anchored = not any(batch.unanchored.any() for batch in problem.batches())
     for batch in problem.batches() if physics.shift_invariant and not problem.anchored else ():
-        if batch.unanchored.any():
-            _check_balance(physics, batch, first)
+        _check_balance(physics, batch, first)
         first += len(batch)
     return problem, left_out
 
@@ -64,14 +65,14 @@ def _check_directions(physics: Physics, problem: Problem) -> None:
 
 
 def _check_boundary(physics: Physics, problem: Problem, first: int) -> None:
-    grid, empty = problem.grid, total(problem.cells) == 0
-    if empty.any():
+    grid, mask = problem.grid, problem.fields.get("mask")
+    if mask is not None and (empty := mask.view(torch.uint8).flatten(1).amax(1) == 0).any():
         raise InputError(
             f"mask leaves no cell in sample {first + int(empty.nonzero()[0, 0])}. It is 1 inside "
             "the domain, where a coefficient by cell must also be above zero."
         )
     neumann = problem.fields["boundary_type"] == NEUMANN
-    if (inside := neumann & (grid.around(problem.cells) == 2**grid.dim)).any():
+    if neumann.any() and (inside := neumann & (problem.touching == 2**grid.dim)).any():
         sample, _, *node = inside.nonzero()[0].tolist()
         raise InputError(
             f"boundary_type is 2 (Neumann) in sample {first + sample} at node {tuple(node)}, which "
@@ -88,11 +89,15 @@ def _check_boundary(physics: Physics, problem: Problem, first: int) -> None:
 
 def _held_cells(physics: Physics, problem: Problem, first: int) -> tuple[Tensor, int]:
     """For samples that share mask and boundary types: the cells to keep, and the pieces to drop."""
-    grid, cells, turns = problem.grid, problem.cells[0, 0].numpy() > 0, physics._turns
+    mask = problem.mask
+    grid, cells, turns = problem.grid, mask[0, 0].numpy(), physics._turns
     pieces = find_pieces(cells, grid.periodic, by_corners=not turns)
     if pieces.count == 1 and not turns:  # only the level can be free, and the mean fixes that
-        return problem.cells > 0, 0
-    labels, fixed = pieces.labels, problem.dirichlet[0].clone()
+        return mask, 0
+    fixed = problem.dirichlet[0].clone()
+    if pieces.count == 1 and holds_a_cell_side(fixed, cells, grid):
+        return mask, 0
+    labels = pieces.labels
 
     def loaded() -> Tensor:
         load = discretise(physics, problem).applied_load()

@@ -1,1 +1,1 @@
-"""Loops compiled for the CPU by Numba, on plain arrays. They import nothing else of dcrm."""
+"""Loops compiled for the CPU by Numba, on plain arrays. Torch defines what they compute."""

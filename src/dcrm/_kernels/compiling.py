@@ -1,23 +1,75 @@
-"""How the kernels are compiled, and the one shape of array that they take."""
+"""How the kernels are compiled: once for each type of array, for any shape, and kept on disk."""
 
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
+from filelock import FileLock
+from numba.core import caching, compiler_lock, event
+
+# Sums may be reordered, which vectorising needs; infinities and NaN keep their meaning. Kernels
+# allocate nothing, so views need no reference counts, which would cost more than a short row.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a loop that only kernels of its own file call."""
+    return numba.njit(function, **_INNER)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inner`, for a few lines that a call would cost more than."""
+    return numba.njit(function, forceinline=True, **_INNER)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled on its first call, and kept on disk where a folder can be written."""
-    try:
-        return numba.njit(function, cache=True, nogil=True)
-    except RuntimeError:
-        return numba.njit(function, nogil=True)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
+    with suppress(RuntimeError):  # no folder can be written, so each process compiles
+        dispatcher.enable_caching()
+    compile_for = dispatcher.compile
+
+    def compile_alone(signature: Any) -> Any:
+        """Numba's cache can mix up two versions of a function that are saved at the same time."""
+        with compiler_lock.global_compiler_lock, event.install_listener("numba:compile", _NOTICE):
+            try:
+                with _lock(dispatcher.stats.cache_path):
+                    return compile_for(signature)
+            except numba.NumbaError:
+                raise
+            except Exception:  # a full disk or a damaged file, either of which raises many kinds
+                dispatcher._cache = caching.NullCache()
+                return compile_for(signature)
+
+    dispatcher.compile = compile_alone
+    return dispatcher
 
 
-def as_volumes(values: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """(N or 1, 1, *grid), or one number, as (N or 1, nx, ny, nz). A plane gets 1 for nx."""
-    if values.shape[2:] != shape:
-        values = np.broadcast_to(values, (len(values) if values.ndim else 1, 1, *shape))
-    values = np.require(values, dtype, ["C_CONTIGUOUS", "WRITEABLE"])
-    return values.reshape(len(values), *(1, *shape)[-3:])
+@cache
+def _lock(folder: str | None) -> AbstractContextManager[Any]:
+    return nullcontext() if folder is None else FileLock(Path(folder) / "kernels.lock")
+
+
+class _Notice(event.Listener):
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said:
+            self.said = True
+            print("Compiling dcrm's kernels. That takes up to 30 s, once.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()

@@ -1,57 +1,255 @@
-"""The five- or seven-point operator of a network of conductances."""
+"""The five- or seven-point operator of a network of conductances.
+
+Arrays here are (nx, ny, nz), and a plane is (nx, 1, ny). Each link joins a node to the next along
+its axis, and the last to the first, with zero unless the axis is periodic.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from dcrm._kernels.compiling import as_volumes, kernel
+from dcrm._kernels.compiling import inner, kernel
+from dcrm._kernels.threads import spread
+
+Conductances = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def defect(start: np.ndarray, u: np.ndarray, *links: np.ndarray) -> np.ndarray:
-    """start - A u. `links` are the ground and then the conductances, as in `Links`."""
-    shape = u.shape[2:]
-    arrays = [as_volumes(values, shape, u.dtype) for values in (start, u, *links)]
-    if len(shape) == 2:  # along a first axis of one node, any conductance meets no difference
-        arrays.insert(3, arrays[2])
-    result = np.empty((max(map(len, arrays)), *arrays[1].shape[1:]), u.dtype)
-    _defect(result, *arrays)
-    return result.reshape(-1, 1, *shape)
+def in_three(values: Sequence[object], middle: object) -> tuple:
+    """Something for each axis of a plane or a volume, as for a volume."""
+    return tuple(values) if len(values) == 3 else (values[0], middle, values[1])
+
+
+def as_volume(values: np.ndarray, dim: int) -> np.ndarray:
+    return values.reshape(in_three(values.shape[-dim:], 1))
+
+
+@lru_cache(maxsize=64)
+def constant(value: float, length: int, dtype: np.dtype) -> np.ndarray:
+    """One row, which `relax` takes for a whole array of that value."""
+    return np.full((1, 1, length), value, dtype)
+
+
+def relax(
+    out: np.ndarray,
+    start: np.ndarray,
+    u: np.ndarray,
+    links: Conductances,
+    ground: np.ndarray,
+    scale: np.ndarray,
+    weight: float = 1.0,
+    keep: float = 0.0,
+) -> float:
+    """out = keep u + weight scale (start - A u), in the type of `out`. Returns u . out.
+
+    It works from differences, so that no digit is lost inside a good conductor.
+    """
+    factors = out.dtype.type(weight), out.dtype.type(keep)
+    return spread(_relax, len(u), u.size, out, start, u, *links, ground, scale, *factors)
+
+
+def batch_defect(
+    start: np.ndarray, u: np.ndarray, ground: np.ndarray, *links: np.ndarray
+) -> np.ndarray:
+    """start - A u for arrays of (N or 1, 1, *grid); `start` may be one number."""
+    dim, kind, length = len(links), u.dtype, u.shape[-1]
+    if not start.ndim:
+        start = np.full_like(u[:1], start)
+    arrays = [
+        np.require(a, kind, ["C", "W"]).reshape(len(a), *in_three(u.shape[2:], 1))
+        for a in (start, u, ground, *in_three(links, ground))
+    ]
+    out = np.empty((max(map(len, arrays)), *arrays[1].shape[1:]), kind)
+    for n, result in enumerate(out):
+        given, own, leak, *conductances = (values[n % len(values)] for values in arrays)
+        relax(
+            result,
+            given,
+            own,
+            in_three(conductances, None),
+            leak,
+            constant(1, length, np.dtype(bool)),
+        )
+    return out.reshape(-1, 1, *u.shape[-dim:])
+
+
+def energy(u: np.ndarray, links: Conductances, drops: Sequence[np.ndarray] | None = None) -> float:
+    """The sum of conductance times fall squared, in float64. `drops` add to each axis' falls."""
+    drops = drops or [np.zeros(count) for count in u.shape]
+    return spread(_energy, len(u), u.size, u, *links, *drops)
+
+
+def driven_residual(
+    out: np.ndarray,
+    u: np.ndarray,
+    links: Conductances,
+    free: np.ndarray,
+    drops: Sequence[np.ndarray],
+) -> None:
+    """The net flow into each free node, in float64 whatever the types, with `drops` as above."""
+    spread(_driven, len(u), u.size, out, u, *links, free, *drops)
+
+
+def write_stencil(
+    links: Conductances, free: np.ndarray, scale: float, dim: int, *planes: np.ndarray
+) -> None:
+    """The diagonal and each axis' weight ahead, on the free nodes alone, times `scale`."""
+    spread(_stencil, len(free), free.size, *links, free, scale, dim == 3, *planes)
+
+
+@inner
+def _row(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
+    """The index of a row, in an array that may hold one row for all."""
+    return min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)
 
 
 @kernel
-def _defect(
-    result: np.ndarray,
+def _relax(
+    first: int,
+    stop: int,
+    outs: np.ndarray,
     starts: np.ndarray,
-    us: np.ndarray,
+    u: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
     grounds: np.ndarray,
-    gxs: np.ndarray,
-    gys: np.ndarray,
-    gzs: np.ndarray,
-) -> None:
-    samples, nx, ny, nz = result.shape
-    for n in range(samples):
-        start, u, ground = starts[n % len(starts)], us[n % len(us)], grounds[n % len(grounds)]
-        gx, gy, gz = gxs[n % len(gxs)], gys[n % len(gys)], gzs[n % len(gzs)]
-        for i in range(nx):
-            for j in range(ny):
-                out, own, given, leak = result[n, i, j], u[i, j], start[i, j], ground[i, j]
-                west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
-                south, north = u[i, j - 1], u[i, j + 1 - ny]
-                to_south, to_north, to_next = gy[i, j - 1], gy[i, j], gz[i, j]
+    scales: np.ndarray,
+    weight: float,
+    keep: float,
+) -> float:
+    (nx, ny, nz), real, total = u.shape, outs.dtype.type, 0.0
+    for i in range(first, stop):
+        for j in range(ny):
+            out, own, to_next = outs[i, j], u[i, j], gz[i, j]
+            start, ground, scale = (
+                starts[_row(starts, i, j)],
+                grounds[_row(grounds, i, j)],
+                scales[_row(scales, i, j)],
+            )
+            west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
+            south, north, to_south, to_north = u[i, j - 1], u[i, j + 1 - ny], gy[i, j - 1], gy[i, j]
+            part = real(0)
+            for k in range(0, nz, max(1, nz - 1)):  # the two ends, which wrap round
+                here = real(own[k])
+                rest = start[k] - ground[k] * here
+                rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
+                rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
+                rest += to_next[k - 1] * (own[k - 1] - here) + to_next[k] * (own[k + 1 - nz] - here)
+                out[k] = keep * here + weight * real(scale[k]) * rest
+                part += here * out[k]
+            for below in range(nz - 2):
+                k = below + 1
+                here = real(own[k])
+                rest = start[k] - ground[k] * here
+                rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
+                if ny > 1:
+                    rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
+                rest += to_next[below] * (own[below] - here) + to_next[k] * (own[k + 1] - here)
+                value = keep * here + weight * real(scale[k]) * rest
+                out[k] = value
+                part += here * value
+            total += part
+    return total
+
+
+@kernel
+def _energy(
+    first: int,
+    stop: int,
+    u: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+    drop_x: np.ndarray,
+    drop_y: np.ndarray,
+    drop_z: np.ndarray,
+) -> float:
+    (nx, ny, nz), total = u.shape, 0.0
+    for i in range(first, stop):
+        for j in range(ny):
+            own, east, north = u[i, j], u[i + 1 - nx, j], u[i, j + 1 - ny]
+            to_east, to_north, to_next, dx, dy = gx[i, j], gy[i, j], gz[i, j], drop_x[i], drop_y[j]
+            part = to_next[nz - 1] * (np.float64(own[nz - 1]) - own[0] + drop_z[nz - 1]) ** 2
+            for k in range(nz):
+                here = np.float64(own[k])
+                part += to_east[k] * (here - east[k] + dx) ** 2
+                part += to_north[k] * (here - north[k] + dy) ** 2
+            for k in range(nz - 1):
+                part += to_next[k] * (np.float64(own[k]) - own[k + 1] + drop_z[k]) ** 2
+            total += part
+    return total
+
+
+@kernel
+def _stencil(
+    first: int,
+    stop: int,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+    frees: np.ndarray,
+    scale: float,
+    volume: bool,
+    centres: np.ndarray,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    zs: np.ndarray,
+) -> float:
+    nx, ny, nz = frees.shape
+    for i in range(first, stop):
+        for j in range(ny):
+            free, along, centre, z = frees[i, j], gz[i, j], centres[i, j], zs[i, j]
+            west, east, south, north = gx[i - 1, j], gx[i, j], gy[i, j - 1], gy[i, j]
+            for k in range(nz):
+                centre[k] = scale * free[k] * (west[k] + east[k] + south[k] + north[k] + along[k])
+            for k in range(nz - 1):
+                centre[k + 1] += scale * free[k + 1] * along[k]
+            centre[0] += scale * free[0] * along[nz - 1]
+            for k in range(nz - 1):
+                z[k] = -scale * along[k] * (free[k] & free[k + 1])
+            z[nz - 1] = -scale * along[nz - 1] * (free[nz - 1] & free[0])
+            for axis in range(1 + volume):
+                out, link = (ys[i, j], north) if axis else (xs[i, j], east)
+                ahead = frees[i, j + 1 - ny] if axis else frees[i + 1 - nx, j]
                 for k in range(nz):
-                    here = own[k]
-                    out[k] = (
-                        given[k]
-                        - leak[k] * here
-                        + to_west[k] * (west[k] - here)
-                        + to_east[k] * (east[k] - here)
-                        + to_south[k] * (south[k] - here)
-                        + to_north[k] * (north[k] - here)
-                    )
-                # Separate loops over shifted views, so that each is vectorised.
-                ahead, out_ahead = own[1:], out[1:]
-                for k in range(nz - 1):
-                    out[k] += to_next[k] * (ahead[k] - own[k])
-                for k in range(nz - 1):
-                    out_ahead[k] -= to_next[k] * (ahead[k] - own[k])
-                wrapped = to_next[nz - 1] * (own[0] - own[nz - 1])
-                out[nz - 1] += wrapped
-                out[0] -= wrapped
+                    out[k] = -scale * link[k] * (free[k] & ahead[k])
+    return 0.0
+
+
+@kernel
+def _driven(
+    first: int,
+    stop: int,
+    outs: np.ndarray,
+    u: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+    frees: np.ndarray,
+    drop_x: np.ndarray,
+    drop_y: np.ndarray,
+    drop_z: np.ndarray,
+) -> float:
+    nx, ny, nz = u.shape
+    for i in range(first, stop):
+        for j in range(ny):
+            out, own, free, to_next = outs[i, j], u[i, j], frees[i, j], gz[i, j]
+            west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
+            south, north, to_south, to_north = u[i, j - 1], u[i, j + 1 - ny], gy[i, j - 1], gy[i, j]
+            from_west, on_east, from_south, on_north = (
+                drop_x[i - 1],
+                drop_x[i],
+                drop_y[j - 1],
+                drop_y[j],
+            )
+            for k in range(nz):
+                here, behind, ahead = np.float64(own[k]), k - 1, k + 1 - nz
+                flow = to_west[k] * (west[k] - here + from_west) + to_east[k] * (
+                    east[k] - here - on_east
+                )
+                flow += to_south[k] * (south[k] - here + from_south)
+                flow += to_north[k] * (north[k] - here - on_north)
+                flow += to_next[behind] * (own[behind] - here + drop_z[behind])
+                out[k] = free[k] * (flow + to_next[k] * (own[ahead] - here - drop_z[k]))
+    return 0.0

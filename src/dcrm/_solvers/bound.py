@@ -1,148 +1,175 @@
-"""A guaranteed bound on the relative energy-norm error, and refinement until it is small.
+"""Predicting and certifying a batch of linear problems on the CPU, a sample at a time."""
 
-docs/error-bound.md derives both.
-"""
-
+import math
+import threading
 from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._core.links import Links
-from dcrm._core.problem import Problem, per_sample
+from dcrm._core.problem import Problem
 from dcrm._intake.arrays import OPERATOR_FIELDS
-from dcrm._solvers.estimators import SpanningTree, UnitMaterial
-from dcrm._solvers.inverses import InverseCache
-from dcrm._solvers.iterative import MAX_ITERATIONS, ConjugateGradients, Preconditioner
+from dcrm._kernels import threads, vectors
+from dcrm._kernels.tree import ALIKE, Tree
+from dcrm._solvers.certificate import Certificate, Estimator, certify
+from dcrm._solvers.cycles import Multigrid, classical, compiled
+from dcrm._solvers.estimators import along_tree, by_unit_material
+from dcrm._solvers.inverses import InverseCache, operator_of
+from dcrm._solvers.iterative import Iteration
+from dcrm._solvers.loads import Loads
+from dcrm._solvers.operators import LinkOperator, Operator
+from dcrm._solvers.preconditioner import Preconditioner
+from dcrm.models._cycles import Cycles
 from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
+from dcrm.physics._poisson import Poisson
 
-# Once a field's error is under this share of its norm, that norm is a sharp stand-in for the
-# solution's: the two differ by a factor of 7/5 at most.
-_SHARP = 1 / 6
-_SHARPENING_ITERATIONS = 200
-_ROUNDING = 1e-12
+Bound = Literal["guaranteed", "estimate", "none"]
 
 
 @dataclass(frozen=True)
 class Certified:
     solution: Tensor
+    energy: Tensor
+    #: The bound or the estimate; NaN if there is neither.
     bound: Tensor
     iterations: Tensor
+    #: The physics' further outputs.
+    derived: dict[str, Tensor]
 
 
-class _Refinement:
-    """CG from a prediction, with a bound on the error of each iterate that it stops at."""
-
-    #: Whether the estimator is so loose that it is worth iterating to sharpen the bound.
-    loose = False
-
-    def __init__(
-        self, system: LinearSystem, u: Tensor, estimator: SpanningTree | UnitMaterial
-    ) -> None:
-        self.system, self._start, self._estimator = system, u, estimator
-        self._load = self._residual(u)
-        self._cg = ConjugateGradients(
-            lambda v: system.times(v) * system.problem.unknown, self._load
-        )
-        self.steps = torch.zeros(len(u), dtype=torch.int64)
-        self._visit(u, self._load)
-
-    def _residual(self, u: Tensor) -> Tensor:
-        return -self.system.gradient(u) * self.system.problem.unknown
-
-    def _visit(self, u: Tensor, residual: Tensor) -> None:
-        self.u = u
-        #: No less than the energy-norm distance from `u` to the solution.
-        self.error = self._estimator(residual)
-        self.norm = self.system.norm_squared(u).clamp(min=0).sqrt()
-        #: How much smaller the square of that distance is than the prediction's.
-        self.gained = per_sample((self._load + residual) * self._cg.u).clamp(min=0)
-
-    def advance(self, moving: Tensor) -> None:
-        self._iterate(moving)
-        u = self._start + self._cg.u
-        self._visit(u, self._residual(u))
-
-    def _iterate(self, moving: Tensor) -> None:
-        assert isinstance(self._estimator, UnitMaterial)
-        self._cg.step(self._estimator.response, moving)
-        self.steps += moving
-
-
-class _MultigridRefinement(_Refinement):
-    """For one operator. Its steps do not grow with the contrast as the unit material's do."""
-
-    def __init__(self, system: LinearSystem, u: Tensor, inverses: InverseCache) -> None:
-        operator = system.restricted_to(system.problem.unknown)
-        self._precondition = Preconditioner(operator, system.grid.spacing)
-        self.loose = isinstance(operator, Links)
-        estimator = (
-            SpanningTree(operator)
-            if isinstance(operator, Links)
-            else UnitMaterial(system, inverses)
-        )
-        super().__init__(system, u, estimator)
-
-    def _iterate(self, moving: Tensor) -> None:
-        """The unit material's bound costs a solve, so gain a digit before asking for it again."""
-        enough = None
-        for _ in range(1 if self.loose else 20):
-            gain = self._cg.step(self._precondition(self._cg.residual), moving)
-            self.steps += moving
-            enough = gain / 100 if enough is None else enough
-            if (gain <= enough).all():
-                break
-
-
-def _relative(error: Tensor, least_norm: Tensor) -> Tensor:
-    return torch.where(error == 0, 0.0, error / least_norm.clamp(min=0))
+class _Sample(NamedTuple):
+    energy: float
+    error: float
+    iterations: int
+    derived: dict[str, np.ndarray] | None
 
 
 class Certifier:
-    def __init__(self, physics: LinearPhysics) -> None:
-        self.physics = physics
+    """`network` preconditions the refinement and, unless `u` is given, makes the prediction."""
+
+    def __init__(self, physics: LinearPhysics, network: Cycles | None = None) -> None:
+        self.physics, self.network = physics, network
         self._inverses = InverseCache()
+        # Each thread keeps its levels' memory, and its last tree, from one call to the next.
+        self._own = threading.local()
 
-    def __call__(self, problem: Problem, u: Tensor, tolerance: float | None = None) -> Certified:
-        """Bound the error of `u`, which must meet the boundary values; refine it if asked."""
-        multigrid = not problem.uniform and (
-            problem.grid.dim == 3 or "coefficient" in problem.by_cell
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.physics, self.network)
+
+    def __call__(
+        self,
+        problem: Problem,
+        u: Tensor | None = None,
+        tolerance: float | None = None,
+        bound: Bound = "guaranteed",
+    ) -> Certified:
+        """`u` must meet the boundary values."""
+        given = discretise_linear(self.physics, problem[:])
+        lifted = bool(
+            np.logical_and(problem.boundary.numpy(), given.problem.dirichlet.numpy()).any()
         )
-        shared = [name for name in OPERATOR_FIELDS if multigrid or name != "coefficient"]
-        groups, parts = list(problem.groups(*shared)), []
-        for group, guess in zip(groups, u.chunk(len(groups)), strict=True):
-            system = discretise_linear(self.physics, group)
-            cg = (
-                _MultigridRefinement(system, guess, self._inverses)
-                if multigrid
-                else _Refinement(system, guess, UnitMaterial(system, self._inverses))
+        # Taken off first, so that a few kelvin on top of 298 keep their digits.
+        problem, level = (
+            given.problem.without_level() if lifted else (given.problem, torch.zeros(()))
+        )
+        system = discretise_linear(self.physics, problem)
+        if u is not None:
+            solutions = ((u - level) * problem.active).contiguous().numpy()
+        elif lifted:
+            solutions = system.first_guess().contiguous().numpy()
+        else:
+            solutions = np.zeros((len(problem), *problem.boundary.shape[1:]))
+        loads = Loads(system)
+
+        def work(samples: np.ndarray) -> list[_Sample]:
+            return self._samples(
+                system,
+                samples.tolist(),
+                solutions,
+                loads,
+                level.numpy(),
+                u is None,
+                tolerance,
+                bound,
             )
-            parts.append(_certify(cg, tolerance))
-        return Certified(*(torch.cat(values) for values in zip(*parts, strict=True)))
 
+        # Only conduction's bound leaves the shared factorisation alone.
+        apart = bound != "guaranteed" or isinstance(self.physics, Poisson)
+        shares = np.array_split(
+            np.arange(len(problem)), min(len(problem), threads.count() if apart else 1)
+        )
+        rows = [row for share in threads.each(work, shares) for row in share]
+        numbers = torch.tensor([row[:3] for row in rows], dtype=torch.float64)
+        energy, errors, iterations = numbers.T.contiguous()
+        solution = torch.from_numpy(solutions)
+        if level.any() or not problem.anchored:
+            solution = given.constrain(solution.add_(level))
+        each = [row.derived for row in rows if row.derived is not None]
+        derived = (
+            {name: torch.from_numpy(np.stack([own[name] for own in each])) for name in each[0]}
+            if each
+            else self.physics._derived(solution, given.problem)
+        )
+        return Certified(solution, energy, errors, iterations.long(), derived)
 
-def _certify(cg: _Refinement, tolerance: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    u, error, least_norm = cg.u, cg.error, cg.norm - cg.error
-    while cg.steps.max() < _SHARPENING_ITERATIONS:
-        blunt = cg.error > _SHARP * cg.norm
-        if cg.loose:
-            blunt |= (error**2 > 4 * cg.gained) & (cg.error > _ROUNDING * cg.norm)
-        if not blunt.any():
-            break
-        cg.advance(blunt)
-        least_norm = torch.maximum(least_norm, cg.norm - cg.error)
-        if cg.loose:
-            error = torch.minimum(error, (cg.gained + cg.error**2).sqrt() * (1 + 1e-8))
-    bound = _relative(error, least_norm)
-    if tolerance is None or not (refined := bound > tolerance).any():
-        return u, bound, torch.zeros_like(cg.steps)
+    def _samples(
+        self,
+        system: LinearSystem,
+        samples: list[int],
+        solutions: np.ndarray,
+        loads: Loads,
+        levels: np.ndarray,
+        predicts: bool,
+        tolerance: float | None,
+        bound: Bound,
+    ) -> list[_Sample]:
+        """Overwrites their solutions, and returns each one's energy, error and iterations."""
+        rows: list[_Sample] = []
+        for index in samples:
+            if not rows or not system.problem.shares(*OPERATOR_FIELDS):
+                operator = operator_of(system, index)
+                cycle = self._cycle(operator)
+                if predicts or bound != "none":
+                    cycle.set_up(operator)
+                precondition = Preconditioner(operator, cycle)
+                estimator = (
+                    self._estimator(system, index, operator) if bound == "guaranteed" else None
+                )
+            u, load = solutions[index], loads(index, operator)
+            cg = Iteration(operator, u, np.empty_like(u))
+            operator.defect(load, u, cg.residual)
+            if predicts:
+                cg.predict(cycle)
+            result = Certificate(u, math.nan, 0)
+            if bound != "none" and math.isfinite(vectors.dot(u, u)):
+                result = certify(cg, load, precondition, estimator, tolerance)
+                u[...] = result.solution
+            energy = operator.norm_squared(u) / 2 - vectors.dot(load, u)
+            if levels.any():
+                energy -= load.reshape(len(u), -1).sum(1) @ levels[index % len(levels)].ravel()
+            rows.append(_Sample(energy, result.error, result.iterations, operator.derived(u)))
+        return rows
 
-    while True:
-        least_norm = torch.maximum(least_norm, cg.norm - cg.error)
-        bound = torch.where(refined, _relative(cg.error, least_norm), bound)
-        if not (bound > tolerance).any() or cg.steps.max() >= MAX_ITERATIONS:
-            break
-        cg.advance(bound > tolerance)
-    u = u.clone()
-    u[refined] = cg.system.constrain(cg.u)[refined]
-    return u, bound, cg.steps * refined
+    def _cycle(self, operator: Operator) -> Multigrid:
+        if not hasattr(self._own, "cycle"):
+            self._own.cycle = (
+                classical(operator) if self.network is None else compiled(self.network)
+            )
+        return self._own.cycle
+
+    def _estimator(self, system: LinearSystem, index: int, operator: Operator) -> Estimator:
+        problem = system.problem
+        if not isinstance(operator, LinkOperator):
+            own = discretise_linear(self.physics, problem[index : index + 1])
+            return by_unit_material(own, self._inverses)
+        a = problem.fields["coefficient"].numpy()
+        a = a[index % len(a)]
+        if "mask" in problem.fields or a.max() > ALIKE * a.min():
+            return along_tree(operator)
+        # All links are alike, so the tree depends only on where the fixed nodes are.
+        last: tuple[Any, np.ndarray, Tree] | None = getattr(self._own, "tree", None)
+        if last is None or last[0] != problem.grid or not np.array_equal(last[1], operator.free):
+            last = self._own.tree = problem.grid, operator.free, operator.tree
+        return along_tree(operator, last[2])

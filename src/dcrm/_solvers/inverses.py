@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
-from dcrm._core.links import Links
 from dcrm._core.problem import Problem
 from dcrm._core.stencil import Stencil
 from dcrm._intake.arrays import OPERATOR_FIELDS
 from dcrm._solvers.direct import Inverse, sparse_inverse
 from dcrm._solvers.iterative import iterative_inverse
+from dcrm._solvers.operators import LinkOperator, Operator, StencilOperator, edge_links
+from dcrm._solvers.plane_elasticity import PlaneElasticity
 from dcrm._solvers.transform import transform_inverse
-from dcrm.physics._linear import LinearSystem
+from dcrm.physics._linear import LinearSystem, discretise_linear
 from dcrm.physics._poisson import Conduction
 from dcrm.physics._system import System
 
@@ -25,11 +27,32 @@ def solved_for(system: System) -> Tensor:
     return unknown
 
 
-def exact_inverse(operator: Stencil | Links, unknown: Tensor, spacing: Sequence[float]) -> Inverse:
-    """For an operator restricted to `unknown`. The factors of a volume's would not fit."""
-    if operator.dim == 2:
-        return sparse_inverse(operator.matrix(unknown), unknown)
-    return iterative_inverse(operator, spacing)
+def operator_of(system: LinearSystem, sample: int = 0, unknown: Tensor | None = None) -> Operator:
+    """One sample's, on `unknown` or else on all the values that are not fixed."""
+    problem, grid = system.problem, system.grid
+
+    def own(values: Tensor) -> np.ndarray:
+        return values[sample % len(values)].numpy()
+
+    free = np.ascontiguousarray(own(problem.unknown) if unknown is None else unknown.numpy())
+    if isinstance(system, Conduction):
+        mask = own(problem.fields["mask"])[0] if "mask" in problem.fields else None
+        a, by_cell = own(problem.fields["coefficient"])[0], "coefficient" in problem.by_cell
+        return LinkOperator(
+            edge_links(grid, a, mask, by_cell=by_cell), free, grid.periodic, grid.spacing
+        )
+    if len(problem) > 1:
+        system = discretise_linear(system.physics, problem[sample : sample + 1])
+    if grid.dim == 2:
+        return PlaneElasticity(system, free)
+    return StencilOperator(system.operator, free, grid.spacing, differences=True)
+
+
+def exact_inverse(stencil: Stencil, unknown: Tensor, spacing: Sequence[float]) -> Inverse:
+    """The factors of a volume's operator would not fit, so that is iterated on."""
+    if stencil.dim == 2:
+        return sparse_inverse(stencil.matrix(unknown), unknown)
+    return iterative_inverse(StencilOperator(stencil, unknown.numpy(), spacing))
 
 
 class InverseCache:
@@ -47,8 +70,11 @@ class InverseCache:
             inverse = transform_inverse(system.problem) if isinstance(system, Conduction) else None
             if inverse is None:
                 unknown = solved_for(system)
-                operator = system.restricted_to(unknown[None])
-                inverse = exact_inverse(operator, unknown, system.grid.spacing)
+                inverse = (
+                    sparse_inverse(system.operator.matrix(unknown), unknown)
+                    if system.grid.dim == 2
+                    else iterative_inverse(operator_of(system, unknown=unknown))
+                )
             self._last = system.problem, inverse
         return self._last[1]
 

@@ -1,24 +1,17 @@
-"""Conjugate gradients, and the untrained multigrid cycles that precondition them."""
+"""A network's cycles and conjugate gradients, on one sample."""
 
-import math
-from collections.abc import Callable, Sequence
-
+import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from dcrm._core.errors import InputError
-from dcrm._core.links import Links
-from dcrm._core.problem import per_sample
-from dcrm._core.stencil import Stencil
-from dcrm._solvers.direct import Inverse, sparse_inverse
-from dcrm.models import BlockMultigrid, MultigridUNet
-from dcrm.models._cycles import Cycles, unknowns_of
-from dcrm.physics import Poisson
+from dcrm._kernels import vectors
+from dcrm._solvers.cycles import Multigrid
+from dcrm._solvers.direct import Inverse
+from dcrm._solvers.operators import Operator
+from dcrm._solvers.preconditioner import Apply, Preconditioner
 
 MAX_ITERATIONS = 2000
-# The most unknowns in a cut across the grid for which a factorisation takes a few gigabytes.
-_LARGEST_CUT = 2500
 
 
 class NoConvergence(InputError):
@@ -29,90 +22,48 @@ class NoConvergence(InputError):
         )
 
 
-class ConjugateGradients:
-    """Solves A u = load from u = 0, for each sample. The preconditioner may change as it goes."""
+class Iteration:
+    """Improves `u` in place, and keeps its `residual` up to date."""
 
-    def __init__(self, times: Callable[[Tensor], Tensor], load: Tensor) -> None:
-        self._times = times
-        self.u, self.residual = torch.zeros_like(load), load.clone()
-        #: How far the squared energy norm of the error has fallen.
-        self.gained = torch.zeros_like(per_sample(load))
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+    def __init__(self, operator: Operator, u: np.ndarray, residual: np.ndarray) -> None:
+        self.operator, self.u, self.residual = operator, u, residual
+        self._z = operator.work.ravel().view(u.dtype)[: u.size].reshape(u.shape)
+        # The last direction, and minus A times it.
+        self._p, self._q = np.zeros_like(u), np.empty_like(u)
+        self._curvature = 0.0
+        #: How far each step of CG lowered the squared energy norm of the error.
+        self.gains: list[float] = []
 
-    def step(self, z: Tensor, moving: Tensor | bool = True) -> Tensor:
-        """Step along the preconditioned residual `z`, and return the step's share of `gained`."""
-        if self._last is not None:
-            direction, pushed, curvature = self._last
-            z = torch.addcmul(z, _ratio(_dot(z, pushed), curvature, z), direction, value=-1)
-        pushed = self._times(z)
-        slope, curvature = _dot(self.residual, z) * moving, _dot(z, pushed)
-        self._last, length = (z, pushed, curvature), _ratio(slope, curvature, z)
-        self.u.addcmul_(length, z)
-        self.residual.addcmul_(length, pushed, value=-1)
-        gain = slope * length.flatten()
-        self.gained = self.gained + gain
-        return gain
+    def predict(self, network: Multigrid) -> None:
+        """The network's own steps, whose lengths are learned."""
+        for k, (step, momentum) in enumerate(network.mixing):
+            network(self.residual, self._z, k)
+            vectors.turn(self._p, momentum, self._z, step, self.residual)
+            self.operator.defect(None, self._p, self._q)
+            vectors.move(self.u, self._p, self.residual, self._q, 1.0)
 
-
-def _dot(one: Tensor, other: Tensor) -> Tensor:
-    return torch.linalg.vecdot(one.flatten(1), other.flatten(1))
-
-
-def _ratio(top: Tensor, bottom: Tensor, like: Tensor) -> Tensor:
-    return torch.where(bottom > 0, top / bottom, 0.0).reshape(-1, *[1] * (like.ndim - 1))
-
-
-def times_of(operator: Stencil | Links) -> Callable[[Tensor], Tensor]:
-    return lambda u: operator.subtract_from(u.new_zeros(()), u).neg_()
+    def step(self, precondition: Apply) -> float:
+        """One step of flexible CG, whose preconditioner may change. Returns its gain."""
+        precondition(self.residual, self._z)
+        momentum = vectors.dot(self._z, self._q) / self._curvature if self._curvature > 0 else 0.0
+        slope = vectors.turn(self._p, momentum, self._z, 1.0, self.residual)
+        self._curvature = -self.operator.defect(None, self._p, self._q)
+        length = slope / self._curvature if self._curvature > 0 else 0.0
+        vectors.move(self.u, self._p, self.residual, self._q, length)
+        self.gains.append(slope * length)
+        return self.gains[-1]
 
 
-class Preconditioner:
-    """For one operator, restricted to its unknowns. It may be singular.
-
-    A cycle is cheap, but can be slow on islands of high contrast. So once the cycles have cost what
-    a factorisation would, and if that fits in memory, the factorisation takes over.
-    """
-
-    def __init__(self, operator: Stencil | Links, spacing: Sequence[float]) -> None:
-        self._operator, self._unknown = operator, unknowns_of(operator)
-        with torch.no_grad():
-            cycle = _untrained(operator).cycle_on(operator, spacing)
-        self._apply: Inverse = lambda residual: cycle(residual, 0).mul_(self._unknown)
-        count = self._unknown.numel()
-        cut = count / max(operator.shape)
-        self._patience = 20 + cut**3 // (100 * count) if cut <= _LARGEST_CUT else math.inf
-
-    @torch.no_grad()
-    def __call__(self, residual: Tensor) -> Tensor:
-        if self._patience == 0:
-            matrix = self._operator.matrix(self._unknown[0])
-            shifted = matrix + sparse.diags_array(1e-12 * matrix.diagonal(), format="csc")
-            self._apply = sparse_inverse(shifted, self._unknown[0])
-        self._patience -= 1
-        return self._apply(residual)
-
-
-def _untrained(operator: Stencil | Links) -> Cycles:
-    """Before training, each network is a classical, symmetric multigrid cycle."""
-    if isinstance(operator, Links) and operator.dim == 3 and min(operator.shape) > 2:
-        return BlockMultigrid(Poisson(), cycles=1).double()
-    with torch.random.fork_rng([]):
-        network = MultigridUNet(Poisson(), cycles=1).double()
-    for weight in network.gate_out.parameters():
-        torch.nn.init.zeros_(weight)
-    return network
-
-
-def iterative_inverse(operator: Stencil | Links, spacing: Sequence[float]) -> Inverse:
+def iterative_inverse(operator: Operator) -> Inverse:
     """Iterates until a step changes the solution by 1e-13 of its energy norm."""
-    precondition, unknown = Preconditioner(operator, spacing), unknowns_of(operator)
+    precondition = Preconditioner(operator)
 
-    def inverse(load: Tensor) -> Tensor:
-        cg, moving = ConjugateGradients(times_of(operator), load * unknown), torch.tensor(True)
-        for _ in range(MAX_ITERATIONS):
-            moving = cg.step(precondition(cg.residual), moving) > 1e-26 * cg.gained
-            if not moving.any():
-                return cg.u
-        raise NoConvergence
+    def solve(load: np.ndarray) -> Tensor:
+        cg = Iteration(operator, np.zeros(load.shape), np.ascontiguousarray(load * operator.free))
+        while cg.step(precondition) > (target := 1e-26 * sum(cg.gains)):
+            if len(cg.gains) == MAX_ITERATIONS:
+                raise NoConvergence
+            precondition.review(cg.gains, target)
+        return torch.from_numpy(cg.u)
 
-    return inverse
+    return lambda loads: torch.stack([solve(load) for load in loads.numpy()])

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -13,11 +13,11 @@ from dcrm._core.errors import InputError, warn
 from dcrm._core.problem import Problem, per_sample
 from dcrm._intake.arrays import build_problem
 from dcrm._intake.frame import as_array, field_components
-from dcrm._solvers.bound import Certifier
-from dcrm._solvers.iterative import MAX_ITERATIONS
+from dcrm._solvers.bound import Bound, Certifier
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
 from dcrm._surrogate.support import Support
+from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearPhysics
@@ -26,6 +26,7 @@ from dcrm.physics._system import System, discretise
 LARGE_BOUND = 0.1
 LARGE_RESIDUAL = 0.1
 SMALLEST_TOLERANCE = 1e-10
+MEASURES = ("error_bound", "error_estimate", "relative_residual")
 Outputs = dict[str, Tensor]
 
 
@@ -45,7 +46,8 @@ class Surrogate:
         self._operator = operator
         self._support = support
         physics = operator.physics
-        self._certifier = Certifier(physics) if isinstance(physics, LinearPhysics) else None
+        cycles = operator.network if isinstance(operator.network, Cycles) else None
+        self._certifier = Certifier(physics, cycles) if isinstance(physics, LinearPhysics) else None
 
     @property
     def physics(self) -> Physics:
@@ -56,6 +58,7 @@ class Surrogate:
         *,
         tolerance: float | None = None,
         steps: int = 1,
+        bound: Bound = "guaranteed",
         like_training: bool = False,
         **fields: Any,
     ) -> Result:
@@ -63,22 +66,32 @@ class Surrogate:
 
         The result has `solution`, `energy`, and `error_bound` or, where none can be proved,
         `relative_residual`. It has a sample axis if any field does. `tolerance` refines each
-        prediction until its bound is no larger. `steps` rolls a time step out. `like_training`
-        takes whatever is left out, and was the same throughout training, from the training.
+        prediction until its bound is no larger. `bound="estimate"` gives a cheaper
+        `error_estimate` in the bound's place, and `"none"` neither. `steps` rolls a time step out.
+        `like_training` takes whatever is left out, and never varied in training, from there.
         """
-        self._check_options(tolerance, steps)
+        if "bound" in self.physics.inputs:  # a physics of the user's may have an input so named
+            fields, bound = (
+                fields | ({} if isinstance(bound, str) else {"bound": bound}),
+                "guaranteed",
+            )
+        self._check_options(tolerance, steps, bound)
         setting = self._support.setting
         problem = build_problem(
             self.physics, setting.completed(self.physics, fields) if like_training else fields
         )
         absent = [name for name in setting.values if fields.get(name) is None]
         setting.warn_of_defaults(() if like_training else absent, "like_training=True")
-        result = _collect(problem, lambda batch: self._predict(batch, tolerance, steps))
+        result = _collect(problem, lambda batch: self._predict(batch, tolerance, steps, bound))
         warn_if_doubtful(result, tolerance)
         return _shaped_like(result, fields, self.physics, problem.grid.dim)
 
-    def _check_options(self, tolerance: float | None, steps: int) -> None:
+    def _check_options(self, tolerance: float | None, steps: int, bound: Bound) -> None:
         check_steps(self.physics, steps)
+        if bound not in get_args(Bound):
+            raise InputError(f"bound must be one of {', '.join(get_args(Bound))}, not {bound!r}.")
+        if tolerance is not None and bound == "none":
+            raise InputError("A tolerance needs a bound or an estimate to stop at. Choose either.")
         if tolerance is not None and self._certifier is None:
             raise InputError(
                 f"{type(self.physics).__name__} has no error bound to hold under a tolerance. "
@@ -87,29 +100,56 @@ class Surrogate:
         check_tolerance(tolerance)
 
     @torch.no_grad()
-    def _predict(self, problem: Problem, tolerance: float | None = None, steps: int = 1) -> Outputs:
+    def _predict(
+        self,
+        problem: Problem,
+        tolerance: float | None = None,
+        steps: int = 1,
+        bound: Bound = "guaranteed",
+    ) -> Outputs:
         self._support.check_dim(problem.grid.shape, "nodes")
         if not self._operator.network.general:
             self._support.check(self.physics, problem)
-        return roll_out(self.physics, problem, steps, lambda s: self._step(s, tolerance))
+        return roll_out(self.physics, problem, steps, lambda s: self._step(s, tolerance, bound))
 
-    def _step(self, system: System, tolerance: float | None) -> Outputs:
-        problem, u = system.problem, self._operator(system)
-        if not u.isfinite().all():
-            raise InputError(
-                "The network's output is not finite: these fields are far outside what it can "
-                "take. Check their units, or use dcrm solve."
+    def _step(self, system: System, tolerance: float | None, bound: Bound) -> Outputs:
+        certifier, weight = self._certifier, self._operator.weight
+        # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
+        by_kernels = certifier is not None and certifier.network is not None
+        by_kernels &= weight.is_cpu and weight.dtype == torch.float32
+        u = None if by_kernels else _finite(self._operator(system))
+        if certifier is None:
+            assert u is not None
+            return {"solution": u} | (
+                {} if bound == "none" else {"relative_residual": _relative_residual(system, u)}
             )
-        if self._certifier is None:
-            # Measured against the first guess, which is what no surrogate at all would give. The
-            # floor keeps rounding from looking large where that guess is already the answer.
-            left, start = (per_sample(system.residual(v) ** 2) for v in (u, system.first_guess()))
-            floor = 1e-8 * per_sample((system.applied_load() * problem.unknown) ** 2)
-            start = start + floor / problem.areas.amax() ** 2
-            return {"solution": u, "relative_residual": (left / start.clamp(min=1e-300)).sqrt()}
-        certified = self._certifier(problem, u, tolerance)
-        outputs = {"solution": certified.solution, "error_bound": certified.bound}
+        certified = certifier(system.problem, u, tolerance, bound)
+        outputs = {
+            "solution": certified.solution,
+            "energy": _finite(certified.energy),
+        }
+        outputs |= certified.derived
+        if bound != "none":
+            outputs["error_bound" if bound == "guaranteed" else "error_estimate"] = certified.bound
         return outputs if tolerance is None else outputs | {"iterations": certified.iterations}
+
+
+def _finite(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise InputError(
+            "The network's output is not finite: these fields are far outside what it can take. "
+            "Check their units, or use dcrm solve."
+        )
+    return values
+
+
+def _relative_residual(system: System, u: Tensor) -> Tensor:
+    """Measured against the first guess, which is what no surrogate at all would give."""
+    left, start = (per_sample(system.residual(v) ** 2) for v in (u, system.first_guess()))
+    # A floor keeps rounding from looking large where that guess is already the answer.
+    floor = 1e-8 * per_sample((system.applied_load() * system.problem.unknown) ** 2)
+    start = start + floor / system.problem.areas.amax() ** 2
+    return (left / start.clamp(min=1e-300)).sqrt()
 
 
 def load(
@@ -120,6 +160,8 @@ def load(
     compile: bool = False,
 ) -> Surrogate:
     """Load a surrogate from a run folder or from its `surrogate.safetensors`.
+
+    `builtin:poisson`, `builtin:poisson3d` and `builtin:elasticity` ship with dcrm.
 
     One trained on a physics of your own imports that class, and so needs `trust_code`. The network
     runs on `device`; with `compile` it is compiled for each new shape of input.
@@ -172,7 +214,9 @@ def roll_out(
         system = discretise(physics, problem)
         outputs = step(system)
         u = outputs["solution"]
-        history.append(outputs | {"energy": system.energy(u)} | physics._derived(u, problem))
+        if "energy" not in outputs:  # the certifier gives it, and the rest, more quickly
+            outputs |= {"energy": system.energy(u)} | physics._derived(u, problem)
+        history.append(outputs)
         if physics.state is not None:
             problem = problem.with_nodal_fields(**{physics.state: u})
     if steps == 1:
@@ -187,13 +231,15 @@ def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
 
 
 def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
-    if "error_bound" in outputs:
-        name, limit = "error_bound", tolerance or LARGE_BOUND
+    if (name := next((name for name in MEASURES if name in outputs), None)) is None:
+        return
+    if name != "relative_residual":
+        limit = tolerance or LARGE_BOUND
         advice = "Set a tolerance to refine them, or train on fields like these."
         if tolerance is not None:
-            advice = f"{MAX_ITERATIONS} iterations did not reach the tolerance; use dcrm solve."
+            advice = "Refining did not reach the tolerance; use dcrm solve."
     else:
-        name, limit = "relative_residual", LARGE_RESIDUAL
+        limit = LARGE_RESIDUAL
         advice = "Compare some with dcrm solve, or train on fields like these."
     values = outputs[name].reshape(len(outputs[name]), -1).max(1)
     if large := int((values > limit).sum()):
@@ -204,8 +250,17 @@ def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None 
 
 
 def _collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
-    parts = [to_arrays(compute(batch), problem.grid.dim) for batch in problem.batches()]
-    return Result({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    result, done = Result(), 0
+    for batch in problem.batches():
+        arrays = to_arrays(compute(batch), problem.grid.dim)
+        if len(batch) == len(problem):
+            return Result(arrays)
+        for name, values in arrays.items():
+            if name not in result:
+                result[name] = np.empty((len(problem), *values.shape[1:]), values.dtype)
+            result[name][done : done + len(batch)] = values
+        done += len(batch)
+    return result
 
 
 def _shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, dim: int) -> Result:

@@ -21,6 +21,9 @@ from dcrm.models._operator import Operator
 FILE_NAME = "surrogate.safetensors"
 # Version 2 adds volumes, the model blocks, the setting, and the keys by_cell and optional.
 FORMAT_VERSION = 2
+SHIPPED = ("poisson", "poisson3d", "elasticity")
+SHIPPED_FOLDER = Path(__file__).with_name("shipped")
+_PREFIX = "builtin:"
 
 
 def describe_physics(instance: physics.Physics) -> dict[str, Any]:
@@ -81,8 +84,18 @@ def save(path: Path, operator: Operator, support: Support) -> None:
         scratch.write_bytes(safetensors.torch.save(packed, {"dcrm": json.dumps(description)}))
 
 
+def locate(run: Path) -> Path:
+    """The file of a run, or of a surrogate that ships with dcrm."""
+    if not str(run).startswith(_PREFIX) or run.exists():
+        return run / FILE_NAME if run.is_dir() else run
+    if (name := str(run).removeprefix(_PREFIX)) not in SHIPPED:
+        choices = ", ".join(_PREFIX + name for name in SHIPPED)
+        raise InputError(f"There is no surrogate {run}. Choose from {choices}.")
+    return SHIPPED_FOLDER / f"{name}.safetensors"
+
+
 def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
-    path = run / FILE_NAME if run.is_dir() else run
+    path = locate(run)
     if not path.is_file():
         raise InputError(
             f"There is no surrogate at {path}. Give a finished run's folder, or its {FILE_NAME}."

@@ -11,10 +11,9 @@ from torch import Tensor, nn
 from dcrm._core.errors import InputError
 from dcrm._core.links import Links, block_copies, block_sums
 from dcrm._core.options import Count
-from dcrm._core.stencil import Stencil
 from dcrm._core.transfer import finest_axes
 from dcrm.models._base import full_precision
-from dcrm.models._cycles import Cycle, Cycles
+from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics, Poisson
 from dcrm.physics._poisson import Conduction
 from dcrm.physics._system import System
@@ -68,35 +67,49 @@ class BlockMultigrid(Cycles):
     def accelerate(self) -> None:
         """Its stencil already runs as a compiled loop."""
 
+    def weights(self) -> Tensor:
+        """For each cycle and level: the two Jacobi weights, and the factor on the correction."""
+        least, most = self.factors.new_tensor([_LEAST, _MOST])
+        return least.lerp(most, self.factors.sigmoid())
+
     def forward(self, system: System) -> Tensor:
         assert isinstance(system, Conduction)
         with full_precision(self.mixing):
-            u, unknown = system.first_guess(), system.problem.unknown
-            load = -system.gradient(u) * unknown
-            return u + self.approximate(system.restricted_to(unknown), system.grid.spacing, load)
+            guess, unknown = system.first_guess(), system.problem.unknown
+            load, fine = -system.gradient(guess) * unknown, system.links.restricted_to(unknown)
+            levels, links = [], fine
+            for axes, twice in block_plan(system.grid.shape, system.grid.spacing):
+                dims = tuple(axis - links.dim for axis in axes)
+                levels.append(_Level(links, links.inverse_magnitude(), dims, twice))
+                links = links.coarsened(axes)
+            last = 2 * links.inverse_magnitude()
 
-    def cycle_on(self, operator: Stencil | Links, spacing: Sequence[float]) -> Cycle:
-        assert isinstance(operator, Links)
-        levels, spacing = [], list(spacing)
-        while math.prod(operator.shape) > 1:
-            axes = finest_axes([int(n) for n in operator.shape], spacing)
-            coarse = operator.coarsened(axes)
-            twice = len(axes) > 1 and bool(math.prod(coarse.shape) > _SMALL)
-            dims = tuple(axis - operator.dim for axis in axes)
-            levels.append(_Level(operator, operator.inverse_magnitude(), dims, twice))
-            operator, spacing = coarse, [h * 2 ** (k in axes) for k, h in enumerate(spacing)]
-        last = 2 * operator.inverse_magnitude()
-
-        def cycle(residual: Tensor, k: int) -> Tensor:
-            least, most = self.factors.new_tensor([_LEAST, _MOST])
-            rows = least.lerp(most, self.factors[k].sigmoid())
-            weights = [rows[min(depth, len(rows) - 1)].unbind() for depth in range(len(levels))]
-            return _visit(list(zip(levels, weights, strict=True)), last, residual)
-
-        return cycle
+            u = update = torch.zeros_like(load)
+            for k, (rows, mixing) in enumerate(zip(self.weights(), self.mixing, strict=True)):
+                each = [
+                    (level, rows[min(n, len(rows) - 1)].unbind()) for n, level in enumerate(levels)
+                ]
+                correction = _visit(each, last, fine.subtract_from(load, u) if k else load)
+                u, update = advance(u, update, correction, unknown.to(u.dtype), mixing)
+            return guess + u
 
 
-def _visit(levels: list[tuple[_Level, Sequence[Tensor]]], last: Tensor, residual: Tensor) -> Tensor:
+def block_plan(
+    shape: Sequence[int], spacing: Sequence[float]
+) -> list[tuple[tuple[int, ...], bool]]:
+    """For each level down to one node: the axes to halve, and whether to visit the next twice."""
+    plan = []
+    while math.prod(shape) > 1:
+        axes = finest_axes(shape, spacing)
+        shape = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(shape)]
+        spacing = [2 * h if axis in axes else h for axis, h in enumerate(spacing)]
+        plan.append((axes, len(axes) > 1 and math.prod(shape) > _SMALL))
+    return plan
+
+
+def _visit(
+    levels: Sequence[tuple[_Level, Sequence[Tensor]]], last: Tensor, residual: Tensor
+) -> Tensor:
     """`last` is one over the diagonal of the single node below the coarsest level."""
     if not levels:
         return last * residual

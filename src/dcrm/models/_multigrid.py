@@ -10,13 +10,12 @@ from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 
 from dcrm._core.grid import along
-from dcrm._core.links import Links
 from dcrm._core.options import Count
 from dcrm._core.stencil import Stencil, beside
 from dcrm._core.transfer import Transfer, coarsen, coarsening_plan, own_weights
 from dcrm.models._base import full_precision
 from dcrm.models._compile import compiled
-from dcrm.models._cycles import Cycle, Cycles, advance
+from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem
 from dcrm.physics._system import System
@@ -103,16 +102,13 @@ class MultigridUNet(Cycles):
                 u, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
             return u
 
-    def cycle_on(self, operator: Stencil | Links, spacing: Sequence[float]) -> Cycle:
-        stencil = operator.stencil() if isinstance(operator, Links) else operator
-        levels, coarsest = self._hierarchy(stencil, spacing)
-        return lambda residual, k: self._cycle(levels, coarsest, residual, self.relaxation[k].exp())
-
     def _hierarchy(
         self, operator: Stencil, spacing: Sequence[float]
     ) -> tuple[list[_Level], Stencil]:
         levels = []
-        for axes in coarsening_plan(operator, spacing):
+        for axes in coarsening_plan(
+            operator.shape, operator.periodic, spacing, operator.components
+        ):
             level, operator = self._stage(self._level, operator.weights[operator.centre])(
                 operator, axes
             )

@@ -1,6 +1,5 @@
 """A network with its boundary conditions: the map from problems to solutions."""
 
-import torch
 from torch import Tensor, nn
 
 from dcrm._core.problem import Problem
@@ -27,9 +26,7 @@ class Operator(nn.Module):
         """
         offset: Tensor | float = 0.0
         if self.physics.shift_invariant:
-            offset = problem.level()
-            shifted = torch.where(problem.dirichlet, problem.boundary - offset, problem.boundary)
-            problem = problem.with_fields(boundary=shifted)
+            problem, offset = problem.without_level()
         return discretise(self.physics, problem.to(self.weight.device, self.weight.dtype)), offset
 
     def forward(self, system: System) -> Tensor:

@@ -102,7 +102,7 @@ def cell_stiffness(spacing: tuple[float, ...]) -> np.ndarray:
     return np.stack([products, products.swapaxes(3, 4) + laplacian]) * math.prod(spacing) / 2**dim
 
 
-def _to_stencil(cell: np.ndarray) -> np.ndarray:
+def stencil_table(cell: np.ndarray) -> np.ndarray:
     """From the values of the cells round a node, one for each `cell[k]`, to its weights."""
     values, corners, _, dim, _ = cell.shape
     table = np.zeros((*[3] * dim, dim, dim, corners, values))
@@ -133,7 +133,7 @@ class _Multilinear(LinearSystem):
         else:
             cell = lam * cell[0] + mu * cell[1]
         around = torch.cat([grid.to_corner(values, corner) for corner in range(2**dim)], 1)
-        weights = values.new_tensor(_to_stencil(cell)) @ around.flatten(2)
+        weights = values.new_tensor(stencil_table(cell)) @ around.flatten(2)
         weights = weights.reshape(-1, *[3] * dim, dim, dim, *grid.shape)
         return Stencil(
             weights.permute(*range(1, dim + 1), 0, *range(dim + 1, 2 * dim + 3)), grid.periodic

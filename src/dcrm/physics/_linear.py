@@ -4,7 +4,6 @@ from functools import cached_property
 
 from torch import Tensor
 
-from dcrm._core.links import Links
 from dcrm._core.problem import Problem, per_sample, total
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
@@ -25,6 +24,10 @@ class LinearSystem(System):
         return self._operator()
 
     @cached_property
+    def source_load(self) -> Tensor:
+        return self._source_load()
+
+    @cached_property
     def load(self) -> Tensor:
         """b. With no Dirichlet node, the quadrature's small imbalance is spread evenly."""
         load, problem = self.applied_load(), self.problem
@@ -33,16 +36,12 @@ class LinearSystem(System):
         return load - problem.areas * (problem.unanchored * total(load) / total(problem.areas))
 
     def applied_load(self) -> Tensor:
-        load = self._source_load()
+        load = self.source_load
         return load + self.nodal_load if self.nodal_load.ndim else load
 
     def times(self, u: Tensor) -> Tensor:
         """A u."""
         return self.operator.times_differences(u)
-
-    def restricted_to(self, unknown: Tensor) -> Stencil | Links:
-        """A on these values alone, in its most compact form."""
-        return self.operator.restricted_to(unknown)
 
     def norm_squared(self, u: Tensor) -> Tensor:
         """u . A u for each sample: the square of the energy norm."""

@@ -61,9 +61,6 @@ class Conduction(LinearSystem):
     def times(self, u: Tensor) -> Tensor:
         return -self.links.subtract_from(self.links.ground, u)
 
-    def restricted_to(self, unknown: Tensor) -> Links:
-        return self.links.restricted_to(unknown)
-
     def norm_squared(self, u: Tensor) -> Tensor:
         terms = [
             per_sample(g * torch.sub(*self.grid.ends(u, axis)) ** 2)

@@ -1,0 +1,217 @@
+"""The set-up and the W-cycle of `BlockMultigrid`, in float32, on arrays as `links` has them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcrm._kernels.compiling import inner, kernel
+from dcrm._kernels.links import Conductances, constant, relax
+from dcrm._kernels.threads import spread
+
+_REAL = np.dtype(np.float32)
+
+
+@dataclass
+class _Level:
+    links: Conductances
+    ground: np.ndarray
+    free: np.ndarray
+    #: One over twice the diagonal, and zero where nothing is unknown.
+    inverse: np.ndarray
+    scratch: np.ndarray
+
+
+class BlockCycle:
+    """`plan` has, for each level, 1 for each axis to halve, and whether to visit the next twice."""
+
+    def __init__(
+        self,
+        links: Conductances,
+        free: np.ndarray,
+        plan: Sequence[tuple[tuple[int, ...], bool]],
+        scratch: np.ndarray,
+    ) -> None:
+        self._plan, self._levels = plan, []
+        #: Below the finest: the residual and the error of the first visit, and of the second.
+        self._vectors: list[np.ndarray] = []
+        ground = constant(0, free.shape[2], _REAL)
+        for shifts, _ in [*plan, (None, False)]:
+            inverse = np.empty(links[0].shape, _REAL)
+            spread(_invert, len(inverse), inverse.size, inverse, *links, ground, free)
+            self._levels.append(_Level(links, ground, free, inverse, scratch))
+            if shifts is not None:
+                shape = np.right_shift(np.add(inverse.shape, shifts), shifts).tolist()
+                coarse = np.zeros((4, *shape), _REAL)
+                spread(_coarsen, shape[0], inverse.size, coarse, *links, ground, free, *shifts)
+                links, ground = (coarse[0], coarse[1], coarse[2]), coarse[3]
+                free, scratch = constant(1, shape[2], free.dtype), np.empty(shape, _REAL)
+                self._vectors.append(np.empty((4, *shape), _REAL))
+
+    def __call__(
+        self, residual: np.ndarray, error: np.ndarray, weights: np.ndarray, depth: int = 0
+    ) -> None:
+        """`weights` has a row for each level; the last serves those that have none."""
+        level, size = self._levels[depth], error.size
+        if depth == len(self._plan):
+            np.multiply(residual, 2 * level.inverse, out=error)
+            return
+        (shifts, twice), (outer, inner, factor) = (
+            self._plan[depth],
+            weights[min(depth, len(weights) - 1)],
+        )
+        operator, other = (level.links, level.ground), level.scratch
+        spread(_scale, size, size, other.ravel(), residual.ravel(), level.inverse.ravel(), outer)
+        relax(error, residual, other, *operator, level.inverse, inner, 1)
+        relax(other, residual, error, *operator, level.free)
+
+        rest, coarse, left, second = self._vectors[depth]
+        spread(_sum_blocks, len(rest), size, rest, other, *shifts)
+        self(rest, coarse, weights, depth + 1)
+        if twice:
+            below = self._levels[depth + 1]
+            relax(left, rest, coarse, below.links, below.ground, below.free)
+            self(left, second, weights, depth + 1)
+            coarse += second
+        spread(_add_blocks, len(error), size, error, coarse, level.free, factor, *shifts)
+        relax(other, residual, error, *operator, level.inverse, inner, 1)
+        relax(error, residual, other, *operator, level.inverse, outer, 1)
+
+
+@inner
+def _row(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
+    """The index of a row, in an array that may hold one row for all."""
+    return min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)
+
+
+@kernel
+def _scale(
+    start: int, stop: int, out: np.ndarray, residual: np.ndarray, inverse: np.ndarray, weight: float
+) -> float:
+    out, residual, inverse = out[start:stop], residual[start:], inverse[start:]
+    for k in range(len(out)):
+        out[k] = weight * inverse[k] * residual[k]
+    return 0.0
+
+
+@kernel
+def _invert(
+    first: int,
+    stop: int,
+    inverse: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+    grounds: np.ndarray,
+    frees: np.ndarray,
+) -> float:
+    _, ny, nz = inverse.shape
+    for i in range(first, stop):
+        for j in range(ny):
+            out, ground, free, along = (
+                inverse[i, j],
+                grounds[_row(grounds, i, j)],
+                frees[_row(frees, i, j)],
+                gz[i, j],
+            )
+            west, east, south, north = gx[i - 1, j], gx[i, j], gy[i, j - 1], gy[i, j]
+            out[0] = along[nz - 1]
+            for k in range(nz - 1):
+                out[k + 1] = along[k]
+            for k in range(nz):
+                diagonal = out[k] + along[k] + west[k] + east[k] + south[k] + north[k] + ground[k]
+                out[k] = np.float32(0.5) / diagonal if free[k] & (diagonal > 1e-36) else 0
+    return 0.0
+
+
+@kernel
+def _coarsen(
+    first: int,
+    stop: int,
+    coarse: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+    grounds: np.ndarray,
+    frees: np.ndarray,
+    sx: int,
+    sy: int,
+    sz: int,
+) -> float:
+    """Sums the links that leave each block. A link to a node that is not free becomes ground."""
+    nx, ny, nz = gx.shape
+    for i in range(first << sx, min(nx, stop << sx)):
+        east, west = (i + 1) % nx, (i + nx - 1) % nx
+        for j in range(ny):
+            north, south = (j + 1) % ny, (j + ny - 1) % ny
+            out, free, ground = (
+                coarse[:, i >> sx, j >> sy],
+                frees[_row(frees, i, j)],
+                grounds[_row(grounds, i, j)],
+            )
+            free_east, free_west = frees[_row(frees, east, j)], frees[_row(frees, west, j)]
+            free_north, free_south = frees[_row(frees, i, north)], frees[_row(frees, i, south)]
+            leaves_x, leaves_y = east >> sx != i >> sx, north >> sy != j >> sy
+            to_east, to_west, to_north, to_south = gx[i, j], gx[west, j], gy[i, j], gy[i, south]
+            along = gz[i, j]
+            for k in range(nz):
+                ahead, block = k + 1 if k + 1 < nz else 0, k >> sz
+                own = np.float32(free[k])
+                x, y, z = own * to_east[k], own * to_north[k], own * along[k]
+                leak = ground[k] + own * to_west[k] * np.float32(not free_west[k])
+                leak += own * to_south[k] * np.float32(not free_south[k])
+                leak += own * along[k - 1] * np.float32(not free[k - 1])
+                leak += x * np.float32(not free_east[k]) + y * np.float32(not free_north[k])
+                out[0, block] += x * np.float32(leaves_x & free_east[k])
+                out[1, block] += y * np.float32(leaves_y & free_north[k])
+                out[2, block] += z * np.float32((ahead >> sz != block) & free[ahead])
+                out[3, block] += leak + z * np.float32(not free[ahead])
+    return 0.0
+
+
+@kernel
+def _sum_blocks(
+    first: int, stop: int, coarse: np.ndarray, fine: np.ndarray, sx: int, sy: int, sz: int
+) -> float:
+    nx, ny, nz = fine.shape
+    for i in range(first << sx, min(nx, stop << sx)):
+        for j in range(ny):
+            out, row = coarse[i >> sx, j >> sy], fine[i, j]
+            if not (i & sx or j & sy):
+                for k in range(len(out)):
+                    out[k] = 0
+            if sz:
+                for k in range(nz // 2):
+                    out[k] += row[2 * k] + row[2 * k + 1]
+                out[nz - 1 >> 1] += row[nz - 1] * (nz & 1)
+            else:
+                for k in range(nz):
+                    out[k] += row[k]
+    return 0.0
+
+
+@kernel
+def _add_blocks(
+    first: int,
+    stop: int,
+    fine: np.ndarray,
+    coarse: np.ndarray,
+    frees: np.ndarray,
+    factor: float,
+    sx: int,
+    sy: int,
+    sz: int,
+) -> float:
+    _, ny, nz = fine.shape
+    for i in range(first, stop):
+        for j in range(ny):
+            out, row, free = fine[i, j], coarse[i >> sx, j >> sy], frees[_row(frees, i, j)]
+            if sz:
+                for k in range(nz // 2):
+                    out[2 * k] += factor * row[k] * np.float32(free[2 * k])
+                    out[2 * k + 1] += factor * row[k] * np.float32(free[2 * k + 1])
+                out[nz - 1] += factor * row[nz - 1 >> 1] * free[nz - 1] * (nz & 1)
+            else:
+                for k in range(nz):
+                    out[k] += factor * row[k] * np.float32(free[k])
+    return 0.0

@@ -1,0 +1,354 @@
+"""Lists of loops over one block of float32, run by a single compiled call.
+
+A multigrid cycle is hundreds of short loops, and calling each from Python would cost more than it
+does. Here an array is just its offset in the block, so a neighbour is another offset, and one set
+of loops serves any number of axes and components.
+"""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from dcrm._kernels.compiling import inner, kernel
+from dcrm._kernels.threads import WORTHWHILE, spread
+
+DEFECT, SCALE, COPY, RESTRICT, PROLONG, INTERPOLATE, GALERKIN, GATE, SWEEP = range(9)
+#: `DEFECT` takes its terms in groups of so many.
+GROUP = 5
+# Loops run over so many values at a time, so that what they write stays in the first cache.
+_CHUNK = 512
+# Below 2, a sweep lowers the energy whatever the operator, so a cycle of such sweeps is positive.
+_STABLE = 1.9
+_REAL: Any = np.float32
+
+
+class Program:
+    def __init__(self) -> None:
+        self._steps: list[tuple[int, list[int]]] = []
+        self._batches: list[tuple[int, int, np.ndarray]] = []
+
+    def add(self, operation: int, length: int, *arguments: int, size: int | None = None) -> None:
+        """Threads may share out `range(length)`. `size` is the number of values in all."""
+        self._steps.append((length if size is None else size, [operation, length, *arguments]))
+
+    def __call__(self, block: np.ndarray) -> None:
+        if not self._batches:
+            for large, steps in groupby(self._steps, lambda step: step[0] >= WORTHWHILE):
+                # A large step runs on its own, since threads must finish one before the next.
+                for batch in [[step] for step in steps] if large else [list(steps)]:
+                    code = [word for _, words in batch for word in (len(words), *words)]
+                    self._batches.append((large * batch[0][0], 64 if large else 1, np.array(code)))
+        for size, parts, compiled in self._batches:
+            spread(_run, parts, size, parts, block, compiled)
+
+
+@kernel
+def _run(first: int, last: int, parts: int, block: np.ndarray, code: np.ndarray) -> float:
+    at = 0
+    while at < len(code):
+        operation, length, words = code[at + 1], code[at + 2], code[at + 3 : at + 1 + code[at]]
+        start, stop = length * first // parts, length * last // parts
+        at += 1 + code[at]
+        if operation == SCALE:
+            _scale(block, start, stop, words)
+        elif operation == COPY:
+            _copy(block, start, stop, words)
+        elif operation == RESTRICT:
+            _restrict(block, start, stop, words)
+        elif operation == PROLONG:
+            _prolong(block, start, stop, words)
+        elif operation == GALERKIN:
+            _galerkin(block, start, stop, words)
+        elif operation == SWEEP:
+            _sweep(block, length, words)
+        else:
+            for chunk in range(start, stop, _CHUNK):
+                count = min(_CHUNK, stop - chunk)
+                if operation == DEFECT:
+                    _defect(block, chunk, count, words)
+                elif operation == INTERPOLATE:
+                    _interpolate(block, chunk, count, words)
+                else:
+                    _gate(block, chunk, count, words)
+    return 0.0
+
+
+@inner
+def _at(offset: int, k: int) -> int:
+    """Unsigned, so that the index needs no test for wrapping round, and the loop vectorises."""
+    return np.uint64(offset + k)  # type: ignore[return-value]
+
+
+@inner
+def _defect(m: np.ndarray, first: int, count: int, words: np.ndarray) -> None:
+    """out, start, and then pairs of weight and value: out = start - the sum of their products."""
+    out, start = words[0] + first, words[1] + first
+    for at in range(2, len(words), 2 * GROUP):
+        w = words[at:]
+        a, b, c, d, e = w[0] + first, w[2] + first, w[4] + first, w[6] + first, w[8] + first
+        u, v, x, y, z = w[1] + first, w[3] + first, w[5] + first, w[7] + first, w[9] + first
+        if at == 2:
+            for k in range(count):
+                m[_at(out, k)] = m[_at(start, k)]
+        for k in range(count):
+            total = m[_at(a, k)] * m[_at(u, k)] + m[_at(b, k)] * m[_at(v, k)]
+            total += m[_at(c, k)] * m[_at(x, k)] + m[_at(d, k)] * m[_at(y, k)]
+            m[_at(out, k)] -= total + m[_at(e, k)] * m[_at(z, k)]
+
+
+@inner
+def _scale(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """out, two gates, values, their factors, adds: out is set to, or gains, the gated values."""
+    out, one, other, values, first, second = (
+        words[0],
+        words[1],
+        words[2],
+        words[3],
+        m[words[4]],
+        m[words[4] + 1],
+    )
+    adds = words[5] != 0
+    for k in range(start, stop):
+        gated = (first * m[_at(one, k)] + second * m[_at(other, k)]) * m[_at(values, k)]
+        m[_at(out, k)] = gated + m[_at(out, k)] if adds else gated
+
+
+@inner
+def _copy(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """out, its stride, source, its stride, layers, their width, the source's step, adds.
+
+    In each slab of the range, so many layers are copied or added from every step-th of the source.
+    """
+    layers, width, step, adds = words[4], words[5], words[6], words[7]
+    for slab in range(start, stop):
+        out, source = words[0] + slab * words[1], words[2] + slab * words[3]
+        if width == 1 and step == 2 and not adds:
+            for k in range(layers):
+                m[_at(out, k)] = m[_at(source, 2 * k)]
+            continue
+        for layer in range(layers):
+            to, of = out + layer * width, source + layer * step * width
+            if adds:
+                for k in range(width):
+                    m[_at(to, k)] += m[_at(of, k)]
+            else:
+                for k in range(width):
+                    m[_at(to, k)] = m[_at(of, k)]
+
+
+@inner
+def _restrict(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """coarse, fine, low, high, the coarse and fine slabs' strides, layers, their width.
+
+    The range is of slabs if the width is 1, and otherwise of the coarse layers of all slabs.
+    """
+    layers, width = words[6], words[7]
+    for index in range(start, stop):
+        slab, layer = (index, 0) if width == 1 else divmod(index, layers)
+        place, even = (
+            slab * words[4] + (layer + 1) * width,
+            words[1] + slab * words[5] + (2 * layer + 1) * width,
+        )
+        out, low, high = words[0] + place, words[2] + place, words[3] + place - width
+        if width == 1:
+            for k in range(layers):
+                carried = m[_at(high, k)] * m[_at(even - 1, 2 * k)]
+                m[_at(out, k)] = (
+                    m[_at(even, 2 * k)] + carried + m[_at(low, k)] * m[_at(even + 1, 2 * k)]
+                )
+        else:
+            for k in range(width):
+                carried = m[_at(high, k)] * m[_at(even - width, k)]
+                m[_at(out, k)] = (
+                    m[_at(even, k)] + carried + m[_at(low, k)] * m[_at(even + width, k)]
+                )
+
+
+@inner
+def _prolong(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """As `_restrict`, then the number of fine layers, and whether to add to them or set them."""
+    layers, width, count, keep = words[6], words[7], words[8], _REAL(words[9])
+    for index in range(start, stop):
+        slab, layer = (index, 0) if width == 1 else divmod(index, layers)
+        place, even = (
+            slab * words[4] + (layer + 1) * width,
+            words[1] + slab * words[5] + (2 * layer + 1) * width,
+        )
+        coarse, low, high = words[0] + place, words[2] + place, words[3] + place
+        if width == 1:
+            for k in range(count // 2):
+                own = m[_at(coarse, k)]
+                between = m[_at(low, k)] * own + m[_at(high, k)] * m[_at(coarse + 1, k)]
+                m[_at(even, 2 * k)] = own + (m[_at(even, 2 * k)] if keep else _REAL(0))
+                m[_at(even + 1, 2 * k)] = between + (m[_at(even + 1, 2 * k)] if keep else _REAL(0))
+            if count % 2:
+                m[even + count - 1] = m[coarse + count // 2] + (
+                    m[even + count - 1] if keep else _REAL(0)
+                )
+            continue
+        for k in range(width * (2 * layer < count)):
+            m[_at(even, k)] = m[_at(coarse, k)] + (m[_at(even, k)] if keep else _REAL(0))
+        for k in range(width * (2 * layer + 1 < count)):
+            between = (
+                m[_at(low, k)] * m[_at(coarse, k)] + m[_at(high, k)] * m[_at(coarse + width, k)]
+            )
+            m[_at(even + width, k)] = between + (m[_at(even + width, k)] if keep else _REAL(0))
+
+
+@inner
+def _add_up(
+    m: np.ndarray, out: int, first: int, count: int, arrays: np.ndarray, absolute: bool
+) -> None:
+    for k in range(count):
+        m[_at(out, k)] = 0
+    for array in arrays:
+        for k in range(count):
+            value = m[_at(array + first, k)]
+            m[_at(out, k)] += abs(value) if absolute else value
+
+
+@inner
+def _interpolate(m: np.ndarray, first: int, count: int, words: np.ndarray) -> None:
+    """low, high, scratch, diagonal, rotations; then the odd nodes' weights behind, level, ahead."""
+    low, high, middle, diagonal = (
+        words[0] + first,
+        words[1] + first,
+        words[2] + first,
+        words[3] + first,
+    )
+    third, zero, half = (len(words) - 5) // 3, _REAL(0), _REAL(0.5)
+    limit = _REAL(0.02 if words[4] else -np.inf)
+    for index, out in enumerate((low, middle, high)):
+        _add_up(m, out, first, count, words[5 + index * third : 5 + (index + 1) * third], False)
+    for k in range(count):
+        before, after, own = m[_at(low, k)], m[_at(high, k)], m[_at(diagonal, k)]
+        leak = max(before + m[_at(middle, k)] + after, zero)
+        before, after = max(-before, zero), max(-after, zero)
+        spare = max(_REAL(1e-3) * own - before - after - leak, zero) * half
+        scale = _REAL(1) / (before + after + leak + spare + spare + _REAL(1e-30))
+        before, after = (before + spare) * scale, (after + spare) * scale
+        equal = (own > 0) & (leak < limit * own)
+        m[_at(low, k)] = (before + after) * half if equal else before
+        m[_at(high, k)] = (before + after) * half if equal else after
+
+
+@inner
+def _galerkin(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """Three coarse weights, the even and the odd nodes' three, low and high for the rows and for
+    the columns, 1 on real nodes, and the step along the axis."""
+    back, middle, ahead, even0, even1, even2 = (
+        words[0],
+        words[1],
+        words[2],
+        words[3],
+        words[4],
+        words[5],
+    )
+    odd0, odd1, odd2, low, high = words[6], words[7], words[8], words[9], words[10]
+    low_column, high_column, real, step = words[11], words[12], words[13], words[14]
+    for first in range(start, stop, _CHUNK):
+        last = min(first + _CHUNK, stop)
+        for k in range(first, last):
+            j = k - step
+            to_low = m[_at(odd0, j)] + m[_at(odd1, j)] * m[_at(low_column, j)]
+            m[_at(back, k)] = m[_at(real, k)] * (
+                m[_at(high, j)] * to_low + m[_at(even0, k)] * m[_at(low_column, j)]
+            )
+        for k in range(first, last):
+            to_high = m[_at(odd2, k)] + m[_at(odd1, k)] * m[_at(high_column, k)]
+            m[_at(ahead, k)] = m[_at(real, k)] * (
+                m[_at(low, k)] * to_high + m[_at(even2, k)] * m[_at(high_column, k)]
+            )
+        for k in range(first, last):
+            j = k - step
+            to_low = m[_at(odd0, k)] + m[_at(odd1, k)] * m[_at(low_column, k)]
+            to_high = m[_at(odd2, j)] + m[_at(odd1, j)] * m[_at(high_column, j)]
+            total = m[_at(even1, k)] + m[_at(high, j)] * to_high + m[_at(low, k)] * to_low
+            total += (
+                m[_at(even0, k)] * m[_at(high_column, j)] + m[_at(even2, k)] * m[_at(low_column, k)]
+            )
+            m[_at(middle, k)] = m[_at(real, k)] * total
+
+
+@inner
+def _sigmoid(x: float) -> float:
+    """Within 1e-5. The library's exponential would be called for one value at a time."""
+    one, t = _REAL(1), min(max(-x, _REAL(-20)), _REAL(20)) * _REAL(1 / 32)
+    e = _REAL(1 / 120) + t * (_REAL(1 / 720) + t * _REAL(1 / 5040))
+    e = one + t * (one + t * (_REAL(1 / 2) + t * (_REAL(1 / 6) + t * (_REAL(1 / 24) + t * e))))
+    for _ in range(5):
+        e *= e
+    return one / (one + e)
+
+
+@inner
+def _gate(m: np.ndarray, first: int, count: int, words: np.ndarray) -> None:
+    """before, after, four of scratch, each node's count of odd indices, diagonal, the layers, their
+    width, the number of axes, the shared gate and its two factors; then the weights beside the
+    centre in pairs, and all of the row's."""
+    before, after, inverse, own = (
+        words[0] + first,
+        words[1] + first,
+        words[2] + first,
+        words[3] + first,
+    )
+    sides, skew, odds, diagonal = (
+        words[4] + first,
+        words[5] + first,
+        words[6] + first,
+        words[7] + first,
+    )
+    layers, hidden, dim, zero = m[words[8] :], words[9], words[10], _REAL(0)
+    _add_up(m, inverse, first, count, words[13 + 2 * dim :], True)
+    for k in range(count):
+        size = m[_at(inverse, k)]
+        m[_at(inverse, k)] = _REAL(1) / size if size > _REAL(1e-30) else zero
+        m[_at(own, k)] = _REAL(4) * m[_at(diagonal, k)] * m[_at(inverse, k)] - _REAL(2)
+    for k in range(count):
+        m[_at(sides, k)], m[_at(skew, k)] = 1.5, 0
+    for axis in range(dim):
+        low, high = words[13 + 2 * axis] + first, words[14 + 2 * axis] + first
+        for k in range(count):
+            a, b, scale = m[_at(low, k)], m[_at(high, k)], _REAL(4) * m[_at(inverse, k)]
+            m[_at(sides, k)] += (a + b) * scale
+            m[_at(skew, k)] += abs(a - b) * scale
+    bias_before, bias_after = layers[8 * hidden], layers[8 * hidden + 1]
+    for k in range(count):
+        m[_at(before, k)], m[_at(after, k)] = bias_before, bias_after
+    for unit in range(hidden):
+        w = layers[8 * unit :]
+        a, b, c, d, e, to_before, to_after = w[0], w[1], w[2], w[3], w[4], w[6], w[7]
+        bias = w[5] - e * _REAL(dim / 2)
+        for k in range(count):
+            odd = m[_at(odds, k)]
+            x = bias + a * m[_at(own, k)] + b * m[_at(sides, k)] + c * m[_at(skew, k)] + e * odd
+            x = max(x + (d if abs(odd - _REAL(2)) == _REAL(1) else -d), zero)
+            m[_at(before, k)] += to_before * x
+            m[_at(after, k)] += to_after * x
+    shared, one, other = words[11] + first, m[words[12]], m[words[12] + 1]
+    for k in range(count):
+        a, b = _REAL(2.8) * _sigmoid(m[_at(before, k)]), _REAL(2.8) * _sigmoid(m[_at(after, k)])
+        m[_at(before, k)], m[_at(after, k)] = a * m[_at(inverse, k)], b * m[_at(inverse, k)]
+        m[_at(shared, k)] = min(one * a + other * b, _REAL(_STABLE)) * m[_at(inverse, k)]
+
+
+@inner
+def _sweep(m: np.ndarray, rows: int, words: np.ndarray) -> None:
+    """Chebyshev sweeps on a few rows: scratch, their number; then for each row its error and its
+    residual, and pairs of weight and value."""
+    inverses, steps, width = m[words[0] :], m[words[0] + rows :], (len(words) - 2) // rows
+    for sweep in range(words[1]):
+        momentum, gain = (2 * sweep - 1) / (2 * sweep + 3), (8 * sweep + 4) / (2 * sweep + 3)
+        for row in range(rows):
+            own, total = words[2 + row * width : 2 + (row + 1) * width], _REAL(0)
+            for at in range(2, width, 2):
+                total += m[own[at]] * m[own[at + 1]] if sweep else abs(m[own[at]])
+            if sweep:
+                steps[row] = momentum * steps[row] + gain * inverses[row] * (m[own[1]] - total)
+            else:
+                inverses[row] = 1 / total if total > 1e-30 else 0
+                steps[row] = gain * inverses[row] * m[own[1]]
+        for row in range(rows):
+            error = words[2 + row * width]
+            m[error] = steps[row] + (m[error] if sweep else 0)

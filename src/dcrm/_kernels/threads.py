@@ -1,0 +1,55 @@
+"""Sharing work between threads. Kernels release the interpreter's lock, so plain threads serve."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+#: Below this many values, handing work to a thread costs more than it saves.
+WORTHWHILE = 2**18
+T = TypeVar("T")
+_local = threading.local()
+
+
+def count() -> int:
+    """As many as torch uses, unless this is itself one of the threads."""
+    return 1 if hasattr(_local, "worker") else torch.get_num_threads()
+
+
+def _become_worker() -> None:
+    _local.worker = True
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, so it gets a pool of its own."""
+    return ThreadPoolExecutor(workers, "dcrm", _become_worker)
+
+
+def start(work: Callable[[], T], size: int) -> Callable[[], T]:
+    """Begin the work beside this thread if that pays; the returned function gives its result."""
+    if size < WORTHWHILE or count() == 1:
+        return cache(work)
+    return _pool(os.getpid(), count()).submit(work).result
+
+
+def each(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    items = list(items)
+    if len(items) == 1 or count() == 1:
+        return list(map(work, items))
+    return list(_pool(os.getpid(), count()).map(work, items))
+
+
+def spread(kernel: Callable[..., Any], length: int, size: int, *arguments: Any) -> float:
+    """The sum of `kernel(start, stop, *arguments)` over shares of `range(length)`."""
+    if size < WORTHWHILE or (parts := min(count(), length)) == 1:
+        return kernel(0, length, *arguments)
+    ends, pool = [length * part // parts for part in range(parts + 1)], _pool(os.getpid(), count())
+    others: list[Future[float]] = [
+        pool.submit(kernel, *ends[part : part + 2], *arguments) for part in range(1, parts)
+    ]
+    return kernel(*ends[:2], *arguments) + sum(other.result() for other in others)

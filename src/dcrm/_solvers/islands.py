@@ -1,0 +1,67 @@
+"""Solving for the level of each good conductor that a poor one surrounds."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from dcrm._kernels import vectors
+from dcrm._solvers.direct import factorise
+from dcrm._solvers.operators import LinkOperator
+
+# Below this contrast a cycle copes, and the correction costs more than it saves.
+_CONTRAST = 300
+_MOST = 5000
+
+
+class Islands:
+    """With Z for the islands' indicators, and Q = Z (Z' A Z)^-1 Z', turns a cycle M into
+
+    Q + (I - Q A) M (I - A Q), which is still symmetric and is exact on the islands' levels.
+    """
+
+    @classmethod
+    def of(cls, operator: LinkOperator) -> "Islands | None":
+        limit = operator.strongest / _CONTRAST
+        if not any(((g > 0) & (g < limit)).any() for g in operator.by_axis):
+            return None
+        labels, count = operator.tree.islands(operator.links)
+        sizes = np.bincount(labels, minlength=count + 1)[1:]
+        kept = 1 + np.argsort(-sizes)[: min(_MOST, int((sizes > 1).sum()))]
+        numbers = np.zeros(count + 1, np.int16)
+        numbers[kept] = 1 + np.arange(len(kept))
+        return cls(operator, numbers[labels], len(kept)) if len(kept) else None
+
+    def __init__(self, operator: LinkOperator, labels: np.ndarray, count: int) -> None:
+        self._labels, grid = labels, labels.reshape(operator.shape)
+        # A Z is zero but at the two ends of the links that cross a shore.
+        islands, nodes, weights = [], [], []
+        for axis, g in enumerate(operator.by_axis):
+            here = np.nonzero((grid != np.roll(grid, -1, axis)) & (g > 0))
+            there = (*here[:axis], here[axis] + 1, *here[axis + 1 :])
+            low, high = (np.ravel_multi_index(at, grid.shape, mode="wrap") for at in (here, there))
+            islands += [labels[low], labels[low], labels[high], labels[high]]
+            nodes += [low, high, high, low]
+            weights += [g[here], -g[here]] * 2
+        island, node, weight = map(np.concatenate, (islands, nodes, weights))
+        used = (island > 0) & operator.free.ravel()[node]
+        island, node, weight = island[used] - 1, node[used], weight[used].astype(float)
+        self._shore, column = np.unique(node, return_inverse=True)
+        self._flows = sparse.csr_array((weight, (island, column)), (count, len(self._shore)))
+        self._pushes = sparse.csr_array(self._flows.T)
+        coupling = sparse.csc_array((weight, (island, labels[node])), (count, count + 1))[:, 1:]
+        self._factors = factorise(
+            coupling + sparse.diags_array(1e-12 * coupling.diagonal(), format="csc")
+        )
+
+    def __call__(
+        self, cycle: Callable[[np.ndarray, np.ndarray], None], residual: np.ndarray, out: np.ndarray
+    ) -> None:
+        r, z = residual.ravel(), out.ravel()
+        net, on_shore = vectors.sums_by_label(r, self._labels, self._flows.shape[0]), r[self._shore]
+        r[self._shore] = on_shore - self._pushes @ self._factors.solve(net)
+        cycle(residual, out)
+        r[self._shore] = on_shore
+        vectors.add_by_label(
+            z, self._labels, self._factors.solve(net - self._flows @ z[self._shore])
+        )

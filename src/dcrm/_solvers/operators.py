@@ -1,0 +1,184 @@
+"""One sample's operator on NumPy arrays, as the iterations on a CPU need it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from dcrm._core.grid import Grid
+from dcrm._core.links import Links
+from dcrm._core.stencil import Point, Stencil, all_points, beside
+from dcrm._kernels import conductances, links
+from dcrm._kernels.links import Conductances, as_volume, constant, in_three
+from dcrm._kernels.tree import Tree
+
+#: A cycle's finest weights, by point, row and column, each as a volume with room to spare.
+Planes = Mapping[tuple[Point, int, int], np.ndarray]
+
+
+class Operator:
+    """Vectors are contiguous arrays of (components, *grid), and `free` marks the unknowns."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(
+        self, free: np.ndarray, periodic: Sequence[bool], spacing: Sequence[float]
+    ) -> None:
+        self.free, self.periodic, self.spacing = free, tuple(periodic), tuple(spacing)
+        self.shape, self.dim = free.shape[1:], free.ndim - 1
+
+    @cached_property
+    def work(self) -> np.ndarray:
+        """A vector in float64 that anyone may overwrite between the steps of an iteration."""
+        return np.empty(self.free.shape)
+
+    def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
+        """out = start - A u on the unknowns, and zero elsewhere. Returns u . out."""
+        raise NotImplementedError
+
+    def norm_squared(self, u: np.ndarray) -> float:
+        """u . A u, over all nodes."""
+        raise NotImplementedError
+
+    def derived(self, u: np.ndarray) -> dict[str, np.ndarray] | None:
+        """The physics' further outputs, if they are quicker to get here than in torch."""
+        return None
+
+    def in_torch(self) -> Stencil | Links:
+        """Restricted to the unknowns."""
+        raise NotImplementedError
+
+    @property
+    def points(self) -> list[Point]:
+        """The centre and the later half of the stencil."""
+        return list(all_points(self.dim)[3**self.dim // 2 :])
+
+    def write_stencil(self, planes: Planes) -> float:
+        """Write the restricted operator's weights, divided by the scale that is returned."""
+        stencil = self.in_torch()
+        assert isinstance(stencil, Stencil)
+        weights = stencil.weights.numpy()
+        scale = float(np.abs(weights[stencil.centre]).max()) or 1.0
+        for (point, c, d), plane in planes.items():
+            np.multiply(
+                weights[point][0, c, d], 1 / scale, out=self._within(plane), casting="same_kind"
+            )
+        return scale
+
+    def _within(self, plane: np.ndarray) -> np.ndarray:
+        inside = plane[tuple(map(slice, in_three(self.shape, 1)))]
+        return inside if self.dim == 3 else inside[:, 0]
+
+
+class StencilOperator(Operator):
+    """Any operator, applied in torch. With `differences`, its rows sum to zero."""
+
+    def __init__(
+        self,
+        stencil: Stencil,
+        free: np.ndarray,
+        spacing: Sequence[float],
+        *,
+        differences: bool = False,
+    ) -> None:
+        super().__init__(free, stencil.periodic, spacing)
+        self._stencil, self._differences = stencil, differences
+
+    def _times(self, u: np.ndarray) -> np.ndarray:
+        v = torch.from_numpy(u)[None]
+        if self._differences:
+            return self._stencil.times_differences(v)[0].numpy()
+        return -self._stencil.subtract_from(v.new_zeros(()), v)[0].numpy()
+
+    def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
+        np.multiply((0 if start is None else start) - self._times(u), self.free, out=out)
+        return float(np.vdot(u, out))
+
+    def norm_squared(self, u: np.ndarray) -> float:
+        return float(np.vdot(without_level(u), self._times(u)))
+
+    def in_torch(self) -> Stencil:
+        return self._stencil.restricted_to(torch.from_numpy(self.free)[None])
+
+
+def without_level(u: np.ndarray) -> np.ndarray:
+    return u - u.mean(tuple(range(1, u.ndim)), keepdims=True)
+
+
+class LinkOperator(Operator):
+    """A network of conductances. Vectors are of the same type as its links."""
+
+    def __init__(
+        self,
+        network: Conductances,
+        free: np.ndarray,
+        periodic: Sequence[bool],
+        spacing: Sequence[float],
+    ) -> None:
+        super().__init__(free, periodic, spacing)
+        self.links, self.dtype = network, network[0].dtype
+        self.free_volume = as_volume(free, self.dim)
+        self._zero = constant(0, self.shape[-1], self.dtype)
+
+    @property
+    def by_axis(self) -> list[np.ndarray]:
+        return [g.reshape(self.shape) for g in self.links[:: 4 - self.dim]]
+
+    @cached_property
+    def strongest(self) -> float:
+        return max(float(g.max()) for g in self.by_axis) or 1.0
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.links, self.free_volume, in_three(self.periodic, False), self.strongest)
+
+    def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
+        shape = self.free_volume.shape
+        given = self._zero if start is None else start.reshape(shape)
+        return links.relax(
+            out.reshape(shape), given, u.reshape(shape), self.links, self._zero, self.free_volume
+        )
+
+    def norm_squared(self, u: np.ndarray) -> float:
+        return links.energy(as_volume(u, self.dim), self.links)
+
+    def in_torch(self) -> Links:
+        ahead = tuple(torch.from_numpy(g)[None, None].double() for g in self.by_axis)
+        whole = Links(ahead, torch.zeros_like(ahead[0]), self.periodic)
+        return whole.restricted_to(torch.from_numpy(self.free)[None])
+
+    @property
+    def points(self) -> list[Point]:
+        return [(1,) * self.dim, *(beside(self.dim, axis, 1) for axis in range(self.dim))]
+
+    def write_stencil(self, planes: Planes) -> float:
+        centre, *ahead = (planes[point, 0, 0] for point in self.points)
+        links.write_stencil(
+            self.links,
+            self.free_volume,
+            1 / self.strongest,
+            self.dim,
+            centre,
+            *in_three(ahead, centre),
+        )
+        return self.strongest
+
+
+def link_factors(grid: Grid) -> tuple[float, ...]:
+    """The conductance of each axis' links in a material of conductivity 1."""
+    return in_three([math.prod(grid.spacing) / h**2 for h in grid.spacing], 0.0)
+
+
+def edge_links(
+    grid: Grid, a: np.ndarray, mask: np.ndarray | None, *, by_cell: bool
+) -> Conductances:
+    """The links of the scheme on nodes, which `dcrm.physics._poisson.Conduction` defines."""
+    cells = np.zeros(grid.shape)
+    inside = cells[tuple(map(slice, grid.cells))]
+    inside[...] = a if by_cell else 1.0
+    if mask is not None:
+        inside *= mask
+    nodal = None if by_cell else as_volume(np.require(a, float, ["C", "W"]), grid.dim)
+    return conductances.along_edges(as_volume(cells, grid.dim), link_factors(grid), nodal)
