@@ -11,8 +11,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import torch
-from measuring import DARCY, network_alone, print_row, seconds, trained
+from measuring import DARCY, print_row, seconds, trained
 
 import dcrm
 from dcrm._cli.main import main
@@ -41,12 +40,15 @@ def by_samples(run: RunFolder, count: int) -> tuple[float, float, float]:
 
 
 def by_nodes(run: RunFolder, nodes: int) -> tuple[float, float, float]:
-    (problem,) = Darcy(resolution=nodes)._draw(1, np.random.default_rng(0))
-    network, model = network_alone(run), dcrm.load(run.path)
-    single = problem.to("cpu", torch.float32)
+    fields, model = Darcy(resolution=nodes).sample(1, np.random.default_rng(0)), dcrm.load(run.path)
+    model.predict(source=1, coefficient=np.ones((9, 9)))  # loads the kernels
     before = peak_megabytes()
-    alone = seconds(lambda: network(single[:]))
-    return alone, peak_megabytes() - before, seconds(lambda: model._predict(problem[:]))
+    bounded = seconds(lambda: model.predict(**fields))
+    return (
+        bounded,
+        peak_megabytes() - before,
+        seconds(lambda: model.predict(**fields, bound="none")),
+    )
 
 
 def isolated(measure: Callable[..., tuple], *arguments: object) -> tuple:
@@ -61,13 +63,13 @@ if __name__ == "__main__":
     for count, (size, taken, peak) in rows.items():
         print_row(count, f"{size:.0f}", f"{taken / rows[400][1]:.1f}x", f"{peak:.0f}")
     print()
-    print_row("grid", "time a node", "added bytes a node", "with the bound", header=True)
+    print_row("grid", "time a node", "added bytes a node", "with no bound", header=True)
     rows = {nodes: isolated(by_nodes, darcy, nodes) for nodes in (256, 512, 1024)}
-    for nodes, (alone, added, bounded) in rows.items():
-        relative = alone / nodes**2 / (rows[256][0] / 256**2)
+    for nodes, (bounded, added, alone) in rows.items():
+        relative = bounded / nodes**2 / (rows[256][0] / 256**2)
         print_row(
             f"{nodes}²",
             f"{relative:.2f}x",
             f"{added * 2**20 / nodes**2:.0f}",
-            f"{bounded / alone:.2f}x",
+            f"{alone / bounded:.2f}x",
         )

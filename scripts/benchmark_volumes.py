@@ -18,9 +18,9 @@ from dcrm._kernels import vectors
 from dcrm._solvers.cycles import compiled
 from dcrm.physics import Poisson
 
-# What a cycle reads and writes at a node of the finest level: the first sweep, three more, a
-# defect, and the two transfers. The coarser levels add a third.
-_CYCLE_BYTES = (12 + 3 * 28 + 25 + 4.5 + 9.5) * 4 / 3
+# What a cycle reads and writes at a node of the finest level: the operator, the residual, the error
+# and the scratch once on the way down and once up, and a transfer. Coarser levels add a third.
+_CYCLE_BYTES = (29 + 33.5 + 4.5) * 4 / 3
 
 
 def loading(pores: np.ndarray, dtype: type) -> Loading:

@@ -16,7 +16,7 @@ import dcrm
 from dcrm._core.links import Links, block_copies, block_sums
 from dcrm._effective import properties
 from dcrm._intake.arrays import build_problem
-from dcrm._kernels import program, threads
+from dcrm._kernels import blocks, program, threads
 from dcrm._solvers.bound import Certifier
 from dcrm.models import BlockMultigrid, MultigridUNet
 from dcrm.models._operator import Operator
@@ -89,9 +89,10 @@ def test_each_network(physics, model, seed, dim, by_cell, contrast):
 
 @pytest.fixture
 def eager_threads(monkeypatch):
-    """Three threads, however small the work."""
+    """Three threads and several tiles, however small the work."""
     for module in (threads, program):
         monkeypatch.setattr(module, "WORTHWHILE", 1)
+    monkeypatch.setattr(blocks, "_TILE", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
@@ -109,6 +110,16 @@ def test_threads_change_nothing_but_rounding(name, dim, samples, request):
     shared = predicted()
     assert distance(shared.solution, alone.solution) < 1e-6
     np.testing.assert_allclose(shared.error_bound, alone.error_bound, rtol=0.05)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_tiles_of_a_volume_leave_no_seams(periodic, request):
+    k = np.random.default_rng(0).uniform(1, 9, (14, 19, 6))
+    load = {"periodic": True} if periodic else {"axis": 2}
+    whole = dcrm.effective(coefficient=k, tolerance=None, field=True, **load)
+    request.getfixturevalue("eager_threads")
+    tiled = dcrm.effective(coefficient=k, tolerance=None, field=True, **load)
+    np.testing.assert_allclose(tiled.flux, whole.flux, atol=1e-6)
 
 
 @pytest.mark.parametrize("scheme", ["volumes", "nodes"])

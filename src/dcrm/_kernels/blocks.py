@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dcrm._kernels.compiling import inner, kernel
-from dcrm._kernels.links import Conductances, constant, relax
-from dcrm._kernels.threads import spread
+from dcrm._kernels.links import Conductances, constant, relax, relax_rows, row_of
+from dcrm._kernels.threads import cuts, spread
 
 _REAL = np.dtype(np.float32)
+# So many nodes of a plane are smoothed together, which keeps three planes in the second cache.
+_TILE = 12_288
+#: A level's residual, error, scratch and coarse error; its links, ground, free nodes and inverse.
+_State = tuple[Any, ...]
 
 
 @dataclass
@@ -60,37 +65,115 @@ class BlockCycle:
             self._plan[depth],
             weights[min(depth, len(weights) - 1)],
         )
-        operator, other = (level.links, level.ground), level.scratch
-        spread(_scale, size, size, other.ravel(), residual.ravel(), level.inverse.ravel(), outer)
-        relax(error, residual, other, *operator, level.inverse, inner, 1)
-        relax(other, residual, error, *operator, level.free)
-
         rest, coarse, left, second = self._vectors[depth]
-        spread(_sum_blocks, len(rest), size, rest, other, *shifts)
+        state = (
+            residual,
+            error,
+            level.scratch,
+            coarse,
+            level.links,
+            level.ground,
+            level.free,
+            level.inverse,
+        )
+        _smooth(state, False, (outer, inner, factor), shifts)
+        spread(_sum_blocks, len(rest), size, rest, level.scratch, *shifts)
         self(rest, coarse, weights, depth + 1)
         if twice:
             below = self._levels[depth + 1]
             relax(left, rest, coarse, below.links, below.ground, below.free)
             self(left, second, weights, depth + 1)
             coarse += second
-        spread(_add_blocks, len(error), size, error, coarse, level.free, factor, *shifts)
-        relax(other, residual, error, *operator, level.inverse, inner, 1)
-        relax(error, residual, other, *operator, level.inverse, outer, 1)
+        _smooth(state, True, (outer, inner, factor), shifts)
+
+
+def _smooth(state: _State, up: bool, weights: tuple[float, ...], shifts: tuple[int, ...]) -> None:
+    """Three passes over a level, made in one, since memory is slower than the arithmetic.
+
+    Down: two sweeps from zero, and the defect into the scratch. Up: the coarse correction, and two
+    sweeps. Each pass follows a plane and a row behind the last, while those are in the cache. That
+    leaves seams round each thread's share and round the grid, which are done afterwards.
+    """
+    (nx, _, nz), size = state[0].shape, state[0].size
+    rows, seams = max(8, _TILE // nz), np.array(cuts(nx, size)[:-1])
+    spread(_passes, nx, size, seams[:0], rows, state, up, weights, shifts)
+    _passes(0, 0, seams, rows, state, up, weights, shifts)
 
 
 @inner
-def _row(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
-    """The index of a row, in an array that may hold one row for all."""
-    return min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)
+def _pass(
+    number: int,
+    i: int,
+    first: int,
+    stop: int,
+    state: _State,
+    up: bool,
+    weights: tuple[float, ...],
+    shifts: tuple[int, ...],
+) -> None:
+    residual, error, other, coarse, links, ground, frees, inverse = state
+    (outer, between, factor), (sx, sy, sz), nz = weights, shifts, error.shape[2]
+    if number == 2 and not up:
+        relax_rows(
+            i,
+            first,
+            stop,
+            other,
+            residual,
+            error,
+            links,
+            ground,
+            frees,
+            np.float32(1),
+            np.float32(0),
+        )
+    elif number:
+        out, u = (other, error) if up and number == 1 else (error, other)
+        weight = between if number == 1 else outer
+        relax_rows(i, first, stop, out, residual, u, links, ground, inverse, weight, np.float32(1))
+    elif not up:
+        for j in range(first, stop):
+            row, given, scale = other[i, j], residual[i, j], inverse[i, j]
+            for k in range(nz):
+                row[k] = outer * scale[k] * given[k]
+    else:
+        for j in range(first, stop):
+            row, blocks, free = error[i, j], coarse[i >> sx, j >> sy], frees[row_of(frees, i, j)]
+            for k in range(nz // 2 * sz):
+                row[2 * k] += factor * blocks[k] * np.float32(free[2 * k])
+                row[2 * k + 1] += factor * blocks[k] * np.float32(free[2 * k + 1])
+            for k in range(nz // 2 * 2 * sz, nz):
+                row[k] += factor * blocks[k >> sz] * np.float32(free[k])
 
 
 @kernel
-def _scale(
-    start: int, stop: int, out: np.ndarray, residual: np.ndarray, inverse: np.ndarray, weight: float
+def _passes(
+    first: int,
+    stop: int,
+    seams: np.ndarray,
+    rows: int,
+    state: _State,
+    up: bool,
+    weights: tuple[float, ...],
+    shifts: tuple[int, ...],
 ) -> float:
-    out, residual, inverse = out[start:stop], residual[start:], inverse[start:]
-    for k in range(len(out)):
-        out[k] = weight * inverse[k] * residual[k]
+    nx, ny, _ = state[0].shape
+    tiled = ny > rows
+    for start in range(0, ny, rows):
+        for i in range(first, stop):
+            for lag in range(min(3, (i - first) // 2 + 1)):
+                low, high = (
+                    max(start - lag * tiled, lag * tiled),
+                    min(start + rows, ny) - lag * tiled,
+                )
+                _pass(lag, i - lag, low, high, state, up, weights, shifts)
+    for lag in range(1, 3 if len(seams) else 1):
+        for seam in seams:
+            for i in range(seam - lag, seam - lag + min(2 * lag, nx)):
+                _pass(lag, i % nx, np.int64(0), ny, state, up, weights, shifts)
+        for i in range(nx * tiled):
+            _pass(lag, i, np.int64(0), lag, state, up, weights, shifts)
+            _pass(lag, i, ny - lag, ny, state, up, weights, shifts)
     return 0.0
 
 
@@ -110,8 +193,8 @@ def _invert(
         for j in range(ny):
             out, ground, free, along = (
                 inverse[i, j],
-                grounds[_row(grounds, i, j)],
-                frees[_row(frees, i, j)],
+                grounds[row_of(grounds, i, j)],
+                frees[row_of(frees, i, j)],
                 gz[i, j],
             )
             west, east, south, north = gx[i - 1, j], gx[i, j], gy[i, j - 1], gy[i, j]
@@ -146,11 +229,11 @@ def _coarsen(
             north, south = (j + 1) % ny, (j + ny - 1) % ny
             out, free, ground = (
                 coarse[:, i >> sx, j >> sy],
-                frees[_row(frees, i, j)],
-                grounds[_row(grounds, i, j)],
+                frees[row_of(frees, i, j)],
+                grounds[row_of(grounds, i, j)],
             )
-            free_east, free_west = frees[_row(frees, east, j)], frees[_row(frees, west, j)]
-            free_north, free_south = frees[_row(frees, i, north)], frees[_row(frees, i, south)]
+            free_east, free_west = frees[row_of(frees, east, j)], frees[row_of(frees, west, j)]
+            free_north, free_south = frees[row_of(frees, i, north)], frees[row_of(frees, i, south)]
             leaves_x, leaves_y = east >> sx != i >> sx, north >> sy != j >> sy
             to_east, to_west, to_north, to_south = gx[i, j], gx[west, j], gy[i, j], gy[i, south]
             along = gz[i, j]
@@ -187,31 +270,4 @@ def _sum_blocks(
             else:
                 for k in range(nz):
                     out[k] += row[k]
-    return 0.0
-
-
-@kernel
-def _add_blocks(
-    first: int,
-    stop: int,
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    frees: np.ndarray,
-    factor: float,
-    sx: int,
-    sy: int,
-    sz: int,
-) -> float:
-    _, ny, nz = fine.shape
-    for i in range(first, stop):
-        for j in range(ny):
-            out, row, free = fine[i, j], coarse[i >> sx, j >> sy], frees[_row(frees, i, j)]
-            if sz:
-                for k in range(nz // 2):
-                    out[2 * k] += factor * row[k] * np.float32(free[2 * k])
-                    out[2 * k + 1] += factor * row[k] * np.float32(free[2 * k + 1])
-                out[nz - 1] += factor * row[nz - 1 >> 1] * free[nz - 1] * (nz & 1)
-            else:
-                for k in range(nz):
-                    out[k] += factor * row[k] * np.float32(free[k])
     return 0.0

@@ -24,7 +24,7 @@ _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a loop that only kernels of its own file call."""
+    """For a loop that only kernels call. Numba's cache notices changes to their own file alone."""
     return numba.njit(function, **_INNER)
 
 

@@ -45,7 +45,7 @@ def relax(
     It works from differences, so that no digit is lost inside a good conductor.
     """
     factors = out.dtype.type(weight), out.dtype.type(keep)
-    return spread(_relax, len(u), u.size, out, start, u, *links, ground, scale, *factors)
+    return spread(_relax, len(u), u.size, out, start, u, links, ground, scale, *factors)
 
 
 def batch_defect(
@@ -98,9 +98,58 @@ def write_stencil(
 
 
 @inner
-def _row(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
+def row_of(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
     """The index of a row, in an array that may hold one row for all."""
     return min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)
+
+
+@inner
+def relax_rows(
+    i: int,
+    first: int,
+    stop: int,
+    outs: np.ndarray,
+    starts: np.ndarray,
+    u: np.ndarray,
+    links: Conductances,
+    grounds: np.ndarray,
+    scales: np.ndarray,
+    weight: float,
+    keep: float,
+) -> float:
+    """`relax`, on some rows of one plane."""
+    (nx, ny, nz), (gx, gy, gz), real, total = u.shape, links, outs.dtype.type, 0.0
+    for j in range(first, stop):
+        out, own, to_next = outs[i, j], u[i, j], gz[i, j]
+        start, ground, scale = (
+            starts[row_of(starts, i, j)],
+            grounds[row_of(grounds, i, j)],
+            scales[row_of(scales, i, j)],
+        )
+        west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
+        south, north, to_south, to_north = u[i, j - 1], u[i, j + 1 - ny], gy[i, j - 1], gy[i, j]
+        part = real(0)
+        for k in range(0, nz, max(1, nz - 1)):  # the two ends, which wrap round
+            here = real(own[k])
+            rest = start[k] - ground[k] * here
+            rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
+            rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
+            rest += to_next[k - 1] * (own[k - 1] - here) + to_next[k] * (own[k + 1 - nz] - here)
+            out[k] = keep * here + weight * real(scale[k]) * rest
+            part += here * out[k]
+        for below in range(nz - 2):
+            k = below + 1
+            here = real(own[k])
+            rest = start[k] - ground[k] * here
+            rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
+            if ny > 1:
+                rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
+            rest += to_next[below] * (own[below] - here) + to_next[k] * (own[k + 1] - here)
+            value = keep * here + weight * real(scale[k]) * rest
+            out[k] = value
+            part += here * value
+        total += part
+    return total
 
 
 @kernel
@@ -110,46 +159,15 @@ def _relax(
     outs: np.ndarray,
     starts: np.ndarray,
     u: np.ndarray,
-    gx: np.ndarray,
-    gy: np.ndarray,
-    gz: np.ndarray,
+    links: Conductances,
     grounds: np.ndarray,
     scales: np.ndarray,
     weight: float,
     keep: float,
 ) -> float:
-    (nx, ny, nz), real, total = u.shape, outs.dtype.type, 0.0
+    total = 0.0
     for i in range(first, stop):
-        for j in range(ny):
-            out, own, to_next = outs[i, j], u[i, j], gz[i, j]
-            start, ground, scale = (
-                starts[_row(starts, i, j)],
-                grounds[_row(grounds, i, j)],
-                scales[_row(scales, i, j)],
-            )
-            west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
-            south, north, to_south, to_north = u[i, j - 1], u[i, j + 1 - ny], gy[i, j - 1], gy[i, j]
-            part = real(0)
-            for k in range(0, nz, max(1, nz - 1)):  # the two ends, which wrap round
-                here = real(own[k])
-                rest = start[k] - ground[k] * here
-                rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
-                rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
-                rest += to_next[k - 1] * (own[k - 1] - here) + to_next[k] * (own[k + 1 - nz] - here)
-                out[k] = keep * here + weight * real(scale[k]) * rest
-                part += here * out[k]
-            for below in range(nz - 2):
-                k = below + 1
-                here = real(own[k])
-                rest = start[k] - ground[k] * here
-                rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
-                if ny > 1:
-                    rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
-                rest += to_next[below] * (own[below] - here) + to_next[k] * (own[k + 1] - here)
-                value = keep * here + weight * real(scale[k]) * rest
-                out[k] = value
-                part += here * value
-            total += part
+        total += relax_rows(i, 0, u.shape[1], outs, starts, u, links, grounds, scales, weight, keep)
     return total
 
 

@@ -44,11 +44,17 @@ def each(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     return list(_pool(os.getpid(), count()).map(work, items))
 
 
+def cuts(length: int, size: int) -> list[int]:
+    """Where `spread` begins each share, and where it ends the last."""
+    parts = 1 if size < WORTHWHILE else min(count(), length)
+    return [length * part // parts for part in range(parts + 1)]
+
+
 def spread(kernel: Callable[..., Any], length: int, size: int, *arguments: Any) -> float:
     """The sum of `kernel(start, stop, *arguments)` over shares of `range(length)`."""
-    if size < WORTHWHILE or (parts := min(count(), length)) == 1:
+    if size < WORTHWHILE or (parts := len(ends := cuts(length, size)) - 1) == 1:
         return kernel(0, length, *arguments)
-    ends, pool = [length * part // parts for part in range(parts + 1)], _pool(os.getpid(), count())
+    pool = _pool(os.getpid(), count())
     others: list[Future[float]] = [
         pool.submit(kernel, *ends[part : part + 2], *arguments) for part in range(1, parts)
     ]

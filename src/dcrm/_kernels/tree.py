@@ -10,6 +10,7 @@ import numpy as np
 
 from dcrm._kernels.compiling import inlined, kernel
 from dcrm._kernels.links import Conductances
+from dcrm._kernels.threads import spread
 
 #: Links within this factor of each other count as equally strong.
 ALIKE = 8.0
@@ -54,7 +55,10 @@ class Tree:
 
     def energy(self, residual: np.ndarray, links: Conductances) -> float:
         """`residual` is in float64, and is overwritten."""
-        return _carry(residual.ravel(), _flat(links), self._axes, self._state, self._order)
+        flow, state = residual.ravel(), self._state
+        _carry(flow, self._axes, state, self._order)
+        volumes = (values.reshape(links[0].shape) for values in (flow, state))
+        return spread(_flow_energy, len(links[0]), len(flow), *volumes, *links)
 
     def islands(self, links: Conductances) -> tuple[np.ndarray, int]:
         """Numbers from 1 the good conductors that the tree enters by a weak link; all else is 0."""
@@ -67,17 +71,23 @@ def _flat(links: Conductances) -> Conductances:
 
 
 @inlined
+def _neighbour(node: int, direction: int, axes: Axes) -> int:
+    """Behind (even) or ahead (odd) along an axis."""
+    axis, ahead = direction >> 1, direction & 1
+    step, period = axes[axis], axes[3 + axis]
+    if period and node // step % period == ahead * (period - 1):
+        step *= 1 - period
+    return node + step * (2 * ahead - 1)
+
+
+@inlined
 def _beside(node: int, direction: int, links: Conductances, axes: Axes) -> tuple[int, float]:
-    """The neighbour behind (even) or ahead (odd) along an axis, and the link to it.
+    """The neighbour, and the link to it.
 
     Past an end that does not wrap round, the link is the last of another row, which is zero.
     """
-    axis, ahead = direction >> 1, direction & 1
-    step, period = axes[axis], axes[3 + axis]
-    other = node + step if ahead else node - step
-    if period and node // step % period == ahead * (period - 1):
-        other += -step * period if ahead else step * period
-    return other, links[axis][node if ahead else other]
+    other = _neighbour(node, direction, axes)
+    return other, links[direction >> 1][node if direction & 1 else other]
 
 
 @inlined
@@ -187,17 +197,39 @@ def _grow(
 
 
 @kernel
-def _carry(
-    flow: np.ndarray, links: Conductances, axes: Axes, state: np.ndarray, order: np.ndarray
-) -> float:
-    energy = 0.0
+def _carry(flow: np.ndarray, axes: Axes, state: np.ndarray, order: np.ndarray) -> None:
+    """Turns each node's residual into the flow to its parent."""
     for index in range(len(order) - 1, -1, -1):
         node = order[index]
         if state[node] != _ROOT:
-            parent, conductance = _beside(node, state[node], links, axes)
-            energy += flow[node] ** 2 / conductance
-            flow[parent] += flow[node]
-    return energy
+            flow[_neighbour(node, state[node], axes)] += flow[node]
+
+
+@kernel
+def _flow_energy(
+    first: int,
+    stop: int,
+    flows: np.ndarray,
+    states: np.ndarray,
+    gx: np.ndarray,
+    gy: np.ndarray,
+    gz: np.ndarray,
+) -> float:
+    """In memory's order rather than the tree's, which is several times faster."""
+    (_, ny, nz), total = flows.shape, 0.0
+    for i in range(first, stop):
+        for j in range(ny):
+            flow, state, along = flows[i, j], states[i, j], gz[i, j]
+            west, east, south, north = gx[i - 1, j], gx[i, j], gy[i, j - 1], gy[i, j]
+            for k in range(nz):
+                to = state[k]
+                link = west[k] * (to == 0) + east[k] * (to == 1) + along[k] * (to == 5)
+                link += south[k] * (to == 2) + north[k] * (to == 3)
+                total += flow[k] ** 2 / link if link > 0 else 0.0
+            for k in range(nz - 1):
+                total += flow[k + 1] ** 2 / along[k] if state[k + 1] == 4 else 0.0
+            total += flow[0] ** 2 / along[nz - 1] if state[0] == 4 else 0.0
+    return total
 
 
 @inlined

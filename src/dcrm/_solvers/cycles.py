@@ -97,11 +97,11 @@ class _Blocks(Multigrid):
             (in_three([int(axis in axes) for axis in range(self._dim)], 0), twice)
             for axes, twice in block_plan(operator.shape, operator.spacing)
         ]
-        self._scale, self._single = operator.strongest, None
+        self._single = None
         if operator.dtype == np.float32:  # CG uses the other half of `work`
             scratch = operator.work.ravel().view(np.float32)[operator.free.size :].reshape(shape)
         else:
-            self._single = np.empty((6, *shape), np.float32)
+            self._scale, self._single = operator.strongest, np.empty((6, *shape), np.float32)
             for g, single in zip(links, self._single, strict=False):
                 np.multiply(g, 1 / self._scale, out=single, casting="same_kind")
             links, scratch = (self._single[0], self._single[1], self._single[2]), self._single[3]
