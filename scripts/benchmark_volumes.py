@@ -2,13 +2,14 @@
 
 import multiprocessing
 import re
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import peers
 import tifffile
 import torch
-from measuring import interleaved, print_row, seconds, untrained
+from measuring import interleaved, print_row, untrained
 from scipy import sparse
 
 import dcrm
@@ -68,7 +69,7 @@ def _footprint(path: Path, side: int) -> tuple[float, float]:
     dcrm.effective(coefficient=pores[:104, :104, :104] * 1.0, axis=0)  # loads the kernels
     before = kilobytes("VmRSS")
     cells = np.pad(pores, (0, max(0, side - 256)), "symmetric")[:side, :side, :side] * 1.0
-    taken = seconds(lambda: dcrm.effective(coefficient=cells, axis=0), 1)
+    (taken,) = interleaved({0: lambda: dcrm.effective(coefficient=cells, axis=0)}, 3).values()
     return 1e9 * taken / side**3, 1024 * (kilobytes("VmHWM") - before) / side**3
 
 
@@ -115,7 +116,8 @@ def run(pores: np.ndarray, path: Path) -> None:
 
     print_row("cells", "ns a voxel", "peak bytes a voxel", header=True)
     for side in (128, 256, 400, 500):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print_row(
-                f"{side}³", *(f"{value:.0f}" for value in pool.apply(_footprint, (path, side)))
+                f"{side}³",
+                *(f"{value:.0f}" for value in pool.submit(_footprint, path, side).result()),
             )

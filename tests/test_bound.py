@@ -146,7 +146,7 @@ def test_an_estimate_is_close_and_has_its_own_name(tolerance):
 
 def test_islands_take_fewer_steps_and_a_slow_cycle_gives_way_to_a_factorisation(monkeypatch):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
-    fields = {"coefficient": np.where(noise > 0.03, 1e5, 1), "cells": ["coefficient"], "source": 1}
+    fields = {"coefficient": np.where(noise > 0.03, 1e6, 1), "cells": ["coefficient"], "source": 1}
     factorised, calls = preconditioner._factorised, []
     monkeypatch.setattr(
         preconditioner, "_factorised", lambda operator: calls.append(1) or factorised(operator)

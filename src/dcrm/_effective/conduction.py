@@ -28,6 +28,7 @@ class Conducting(Loading):
     """
 
     operator: LinkOperator
+    looseness = 2.0
 
     def __init__(
         self,
@@ -51,6 +52,7 @@ class Conducting(Loading):
         layers = self.operator.by_axis[direction].sum(tuple(grid.others(direction))).astype(float)
         resistances = np.divide(1, layers, np.zeros_like(layers), where=layers > 0)
         self._drops = resistances * (grid.size[direction] / (resistances.sum() or 1))
+        self._first = float(layers @ self._drops**2) / self.volume
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -99,6 +101,9 @@ class Conducting(Loading):
             links.energy(as_volume(u, self.grid.dim), self._network, self._all_drops())
             / self.volume
         )
+
+    def first_energy(self, zero: np.ndarray) -> float:
+        return self._first
 
     def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
         terms = zip(

@@ -25,6 +25,8 @@ class Loading:
     volume: float
     #: The cells that the load strains.
     carrying: np.ndarray
+    #: What the bounds' gap is first taken to be, over the last step's gain.
+    looseness = 10.0
 
     def residual(self, u: np.ndarray, out: np.ndarray) -> None:
         """In the type of `out`."""
@@ -32,6 +34,9 @@ class Loading:
 
     def energy(self, u: np.ndarray) -> float:
         return self.product(u, self, u)
+
+    def first_energy(self, zero: np.ndarray) -> float:
+        return self.energy(zero)
 
     def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
         """The energy's bilinear form, between this field and another load's."""
@@ -98,7 +103,7 @@ def minimise(
     # The bounds are moved apart by this share, to cover rounding in the operator and the sums.
     rounding = 1e-12 if operator.dtype == np.float64 else 1e-6
     cg = Iteration(operator, *(np.zeros(operator.free.shape, operator.dtype) for _ in range(2)))
-    gains, first = cg.gains, loading.energy(cg.u)
+    gains, first = cg.gains, loading.first_energy(cg.u)
 
     def assess(known: float | None) -> Minimum:
         value, lower = loading.energy(cg.u), None
@@ -114,14 +119,14 @@ def minimise(
     if network is not None:
         network.set_up(operator)
         cg.predict(network)
-        if not (predicted := loading.energy(cg.u)) <= first:  # it may even be NaN
+        if not (predicted := loading.energy(cg.u)) <= 1.001 * first:  # it may even be NaN
             return minimise(loading, None, tolerance, report)
         first = predicted
     if tolerance is None:
         return assess(None)
 
     precondition, lower, stalls = loading.preconditioner(network), None, 0
-    looseness = 10.0  # the bounds' gap over a step's gain; a bound is computed only once it may do
+    looseness = loading.looseness  # a bound is computed only once it may do
     while len(gains) < MAX_ITERATIONS and stalls < 3:
         gain = cg.step(precondition)
         allowed = tolerance * max(

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._kernels.compiling import inner, kernel
+from dcrm._kernels.compiling import inner, kernel, wide_vectors
 from dcrm._kernels.links import Conductances, constant, relax, relax_rows, row_of
 from dcrm._kernels.threads import cuts, spread
 
 _REAL = np.dtype(np.float32)
 # So many nodes of a plane are smoothed together, which keeps three planes in the second cache.
 _TILE = 12_288
+_ONE_SEAM = np.zeros(1, int)
 #: A level's residual, error, scratch and coarse error; its links, ground, free nodes and inverse.
 _State = tuple[Any, ...]
 
@@ -48,20 +49,26 @@ class BlockCycle:
             if shifts is not None:
                 shape = np.right_shift(np.add(inverse.shape, shifts), shifts).tolist()
                 coarse = np.zeros((4, *shape), _REAL)
-                spread(_coarsen, shape[0], inverse.size, coarse, *links, ground, free, *shifts)
+                spread(
+                    _coarsen, shape[0], inverse.size, coarse, scratch, *links, ground, free, *shifts
+                )
                 links, ground = (coarse[0], coarse[1], coarse[2]), coarse[3]
                 free, scratch = constant(1, shape[2], free.dtype), np.empty(shape, _REAL)
                 self._vectors.append(np.empty((4, *shape), _REAL))
 
     def __call__(
-        self, residual: np.ndarray, error: np.ndarray, weights: np.ndarray, depth: int = 0
+        self,
+        residual: np.ndarray,
+        error: np.ndarray,
+        weights: Sequence[tuple[float, ...]],
+        depth: int = 0,
     ) -> None:
         """`weights` has a row for each level; the last serves those that have none."""
         level, size = self._levels[depth], error.size
         if depth == len(self._plan):
             np.multiply(residual, 2 * level.inverse, out=error)
             return
-        (shifts, twice), (outer, inner, factor) = (
+        (shifts, twice), own = (
             self._plan[depth],
             weights[min(depth, len(weights) - 1)],
         )
@@ -76,7 +83,7 @@ class BlockCycle:
             level.free,
             level.inverse,
         )
-        _smooth(state, False, (outer, inner, factor), shifts)
+        _smooth(state, False, own, shifts)
         spread(_sum_blocks, len(rest), size, rest, level.scratch, *shifts)
         self(rest, coarse, weights, depth + 1)
         if twice:
@@ -84,7 +91,7 @@ class BlockCycle:
             relax(left, rest, coarse, below.links, below.ground, below.free)
             self(left, second, weights, depth + 1)
             coarse += second
-        _smooth(state, True, (outer, inner, factor), shifts)
+        _smooth(state, True, own, shifts)
 
 
 def _smooth(state: _State, up: bool, weights: tuple[float, ...], shifts: tuple[int, ...]) -> None:
@@ -95,9 +102,12 @@ def _smooth(state: _State, up: bool, weights: tuple[float, ...], shifts: tuple[i
     leaves seams round each thread's share and round the grid, which are done afterwards.
     """
     (nx, _, nz), size = state[0].shape, state[0].size
-    rows, seams = max(8, _TILE // nz), np.array(cuts(nx, size)[:-1])
-    spread(_passes, nx, size, seams[:0], rows, state, up, weights, shifts)
-    _passes(0, 0, seams, rows, state, up, weights, shifts)
+    rows, seams = max(8, _TILE // nz), cuts(nx, size)[:-1]
+    if len(seams) > 1:
+        spread(_passes, nx, size, _ONE_SEAM[:0], rows, state, up, weights, shifts)
+        _passes(0, 0, np.array(seams), rows, state, up, weights, shifts)
+    else:
+        _passes(0, nx, _ONE_SEAM, rows, state, up, weights, shifts)
 
 
 @inner
@@ -111,6 +121,7 @@ def _pass(
     weights: tuple[float, ...],
     shifts: tuple[int, ...],
 ) -> None:
+    wide_vectors()
     residual, error, other, coarse, links, ground, frees, inverse = state
     (outer, between, factor), (sx, sy, sz), nz = weights, shifts, error.shape[2]
     if number == 2 and not up:
@@ -157,6 +168,7 @@ def _passes(
     weights: tuple[float, ...],
     shifts: tuple[int, ...],
 ) -> float:
+    wide_vectors()
     nx, ny, _ = state[0].shape
     tiled = ny > rows
     for start in range(0, ny, rows):
@@ -212,6 +224,7 @@ def _coarsen(
     first: int,
     stop: int,
     coarse: np.ndarray,
+    scratch: np.ndarray,
     gx: np.ndarray,
     gy: np.ndarray,
     gz: np.ndarray,
@@ -222,52 +235,67 @@ def _coarsen(
     sz: int,
 ) -> float:
     """Sums the links that leave each block. A link to a node that is not free becomes ground."""
-    nx, ny, nz = gx.shape
+    (nx, ny, nz), real = gx.shape, np.float32
+    row = scratch[first << sx, 0]
     for i in range(first << sx, min(nx, stop << sx)):
         east, west = (i + 1) % nx, (i + nx - 1) % nx
         for j in range(ny):
-            north, south = (j + 1) % ny, (j + ny - 1) % ny
-            out, free, ground = (
-                coarse[:, i >> sx, j >> sy],
+            north, south, x, y = (j + 1) % ny, (j + ny - 1) % ny, i >> sx, j >> sy
+            free, ground, along = (
                 frees[row_of(frees, i, j)],
                 grounds[row_of(grounds, i, j)],
+                gz[i, j],
             )
+            for k in range(nz - 1):
+                row[k] = along[k] * real(free[k] & free[k + 1] & (k & 1 >= sz))
+            row[nz - 1] = along[nz - 1] * real(free[nz - 1] & free[0] & (nz - 1 >> sz > 0))
+            _add_pairs(coarse[2, x, y], row, sz)
+            for axis in range(2):
+                link, leaves = (gy[i, j], north >> sy != y) if axis else (gx[i, j], east >> sx != x)
+                beyond = frees[row_of(frees, i, north) if axis else row_of(frees, east, j)]
+                if leaves:
+                    for k in range(nz):
+                        row[k] = link[k] * real(free[k] & beyond[k])
+                    _add_pairs(coarse[axis, x, y], row, sz)
+
+            row[0] = along[nz - 1] * real(not free[nz - 1])
+            for k in range(nz - 1):
+                row[k + 1] = along[k] * real(not free[k])
+            row[nz - 1] += along[nz - 1] * real(not free[0])
+            to_east, to_west, to_north, to_south = gx[i, j], gx[west, j], gy[i, j], gy[i, south]
             free_east, free_west = frees[row_of(frees, east, j)], frees[row_of(frees, west, j)]
             free_north, free_south = frees[row_of(frees, i, north)], frees[row_of(frees, i, south)]
-            leaves_x, leaves_y = east >> sx != i >> sx, north >> sy != j >> sy
-            to_east, to_west, to_north, to_south = gx[i, j], gx[west, j], gy[i, j], gy[i, south]
-            along = gz[i, j]
+            for k in range(nz - 1):
+                row[k] += along[k] * real(not free[k + 1])
             for k in range(nz):
-                ahead, block = k + 1 if k + 1 < nz else 0, k >> sz
-                own = np.float32(free[k])
-                x, y, z = own * to_east[k], own * to_north[k], own * along[k]
-                leak = ground[k] + own * to_west[k] * np.float32(not free_west[k])
-                leak += own * to_south[k] * np.float32(not free_south[k])
-                leak += own * along[k - 1] * np.float32(not free[k - 1])
-                leak += x * np.float32(not free_east[k]) + y * np.float32(not free_north[k])
-                out[0, block] += x * np.float32(leaves_x & free_east[k])
-                out[1, block] += y * np.float32(leaves_y & free_north[k])
-                out[2, block] += z * np.float32((ahead >> sz != block) & free[ahead])
-                out[3, block] += leak + z * np.float32(not free[ahead])
+                leak = to_east[k] * real(not free_east[k]) + to_west[k] * real(not free_west[k])
+                leak += to_north[k] * real(not free_north[k]) + to_south[k] * real(
+                    not free_south[k]
+                )
+                row[k] = ground[k] + real(free[k]) * (row[k] + leak)
+            _add_pairs(coarse[3, x, y], row, sz)
     return 0.0
+
+
+@inner
+def _add_pairs(out: np.ndarray, row: np.ndarray, shift: int) -> None:
+    """Adds a row to the blocks that it lies in."""
+    for k in range(len(row) // 2 * shift):
+        out[k] += row[2 * k] + row[2 * k + 1]
+    for k in range(len(row) // 2 * 2 * shift, len(row)):
+        out[k >> shift] += row[k]
 
 
 @kernel
 def _sum_blocks(
     first: int, stop: int, coarse: np.ndarray, fine: np.ndarray, sx: int, sy: int, sz: int
 ) -> float:
-    nx, ny, nz = fine.shape
+    nx, ny, _ = fine.shape
     for i in range(first << sx, min(nx, stop << sx)):
         for j in range(ny):
             out, row = coarse[i >> sx, j >> sy], fine[i, j]
             if not (i & sx or j & sy):
                 for k in range(len(out)):
                     out[k] = 0
-            if sz:
-                for k in range(nz // 2):
-                    out[k] += row[2 * k] + row[2 * k + 1]
-                out[nz - 1 >> 1] += row[nz - 1] * (nz & 1)
-            else:
-                for k in range(nz):
-                    out[k] += row[k]
+            _add_pairs(out, row, sz)
     return 0.0

@@ -10,6 +10,7 @@ from typing import Any
 import numba
 from filelock import FileLock
 from numba.core import caching, compiler_lock, event
+from numba.extending import intrinsic
 
 # Sums may be reordered, which vectorising needs; infinities and NaN keep their meaning. Kernels
 # allocate nothing, so views need no reference counts, which would cost more than a short row.
@@ -21,6 +22,17 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+
+@intrinsic
+def wide_vectors(context: Any) -> Any:
+    """Lets the calling function use 512-bit vectors, which LLVM leaves unused unless asked."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return target.get_dummy_value()
+
+    return numba.void(), generate
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

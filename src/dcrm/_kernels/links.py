@@ -9,9 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from dcrm._kernels.compiling import inner, kernel
+from dcrm._kernels.compiling import inlined, inner, kernel, wide_vectors
 from dcrm._kernels.threads import spread
 
+_RUN = 4096
 Conductances = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -26,8 +27,8 @@ def as_volume(values: np.ndarray, dim: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def constant(value: float, length: int, dtype: np.dtype) -> np.ndarray:
-    """One row, which `relax` takes for a whole array of that value."""
-    return np.full((1, 1, length), value, dtype)
+    """One long row, which `relax` takes for a whole array of that value."""
+    return np.full((1, 1, max(length, _RUN)), value, dtype)
 
 
 def relax(
@@ -97,7 +98,13 @@ def write_stencil(
     spread(_stencil, len(free), free.size, *links, free, scale, dim == 3, *planes)
 
 
-@inner
+@inlined
+def at(index: int) -> int:
+    """Unsigned, so that the index needs no test for wrapping round, and the loop vectorises."""
+    return np.uint64(index)  # type: ignore[return-value]
+
+
+@inlined
 def row_of(values: np.ndarray, i: int, j: int) -> tuple[int, int]:
     """The index of a row, in an array that may hold one row for all."""
     return min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)
@@ -117,36 +124,58 @@ def relax_rows(
     weight: float,
     keep: float,
 ) -> float:
-    """`relax`, on some rows of one plane."""
-    (nx, ny, nz), (gx, gy, gz), real, total = u.shape, links, outs.dtype.type, 0.0
-    for j in range(first, stop):
-        out, own, to_next = outs[i, j], u[i, j], gz[i, j]
-        start, ground, scale = (
-            starts[row_of(starts, i, j)],
-            grounds[row_of(grounds, i, j)],
-            scales[row_of(scales, i, j)],
+    """`relax`, on some rows of one plane, as runs of nodes whose neighbours lie at fixed offsets.
+
+    A row is three runs, since its ends wrap round. Where those links are zero, many rows are one.
+    """
+    wide_vectors()
+    (nx, ny, nz), size, real, total = u.shape, u.size, outs.dtype.type, 0.0
+    out, v, gx, gy, gz = (
+        outs.reshape(size),
+        u.reshape(size),
+        links[0].reshape(size),
+        links[1].reshape(size),
+        links[2].reshape(size),
+    )
+    start, ground, scale = (
+        starts.reshape(starts.size),
+        grounds.reshape(grounds.size),
+        scales.reshape(scales.size),
+    )
+    plane, wraps = ny * nz, False
+    for j in range(max(0, first - 1), stop):
+        wraps |= links[2][i, j, nz - 1] != 0
+    to_west, to_east = -plane if i else size - plane, plane if i < nx - 1 else plane - size
+    j, k = first, 0
+    while j < stop:
+        place, to_back, to_ahead = i * plane + j * nz + k, -1, 1
+        to_south, to_north = -nz if j else plane - nz, nz if j < ny - 1 else nz - plane
+        if not wraps and 0 < j < ny - 1 and nz <= _RUN:
+            rows = min(stop - j, ny - 1 - j, _RUN // nz)
+            count, j = rows * nz, j + rows
+        else:
+            count = min(_RUN, nz - 1 - k) if 0 < k < nz - 1 else 1
+            to_back, to_ahead = -1 if k else nz - 1, 1 if k < nz - 1 else 1 - nz
+            j, k = (j, k + count) if k + count < nz else (j + 1, 0)
+        given, leak, scaled = (
+            place * (len(start) == size),
+            place * (len(ground) == size),
+            place * (len(scale) == size),
         )
-        west, east, to_west, to_east = u[i - 1, j], u[i + 1 - nx, j], gx[i - 1, j], gx[i, j]
-        south, north, to_south, to_north = u[i, j - 1], u[i, j + 1 - ny], gy[i, j - 1], gy[i, j]
         part = real(0)
-        for k in range(0, nz, max(1, nz - 1)):  # the two ends, which wrap round
-            here = real(own[k])
-            rest = start[k] - ground[k] * here
-            rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
-            rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
-            rest += to_next[k - 1] * (own[k - 1] - here) + to_next[k] * (own[k + 1 - nz] - here)
-            out[k] = keep * here + weight * real(scale[k]) * rest
-            part += here * out[k]
-        for below in range(nz - 2):
-            k = below + 1
-            here = real(own[k])
-            rest = start[k] - ground[k] * here
-            rest += to_west[k] * (west[k] - here) + to_east[k] * (east[k] - here)
+        for n in range(count):
+            p = place + n
+            here = real(v[at(p)])
+            rest = start[at(given + n)] - ground[at(leak + n)] * here
+            rest += gx[at(p + to_west)] * (v[at(p + to_west)] - here)
+            rest += gx[at(p)] * (v[at(p + to_east)] - here)
             if ny > 1:
-                rest += to_south[k] * (south[k] - here) + to_north[k] * (north[k] - here)
-            rest += to_next[below] * (own[below] - here) + to_next[k] * (own[k + 1] - here)
-            value = keep * here + weight * real(scale[k]) * rest
-            out[k] = value
+                rest += gy[at(p + to_south)] * (v[at(p + to_south)] - here)
+                rest += gy[at(p)] * (v[at(p + to_north)] - here)
+            rest += gz[at(p + to_back)] * (v[at(p + to_back)] - here)
+            rest += gz[at(p)] * (v[at(p + to_ahead)] - here)
+            value = keep * here + weight * real(scale[at(scaled + n)]) * rest
+            out[at(p)] = value
             part += here * value
         total += part
     return total
@@ -165,6 +194,7 @@ def _relax(
     weight: float,
     keep: float,
 ) -> float:
+    wide_vectors()
     total = 0.0
     for i in range(first, stop):
         total += relax_rows(i, 0, u.shape[1], outs, starts, u, links, grounds, scales, weight, keep)
@@ -261,13 +291,15 @@ def _driven(
                 drop_y[j - 1],
                 drop_y[j],
             )
-            for k in range(nz):
-                here, behind, ahead = np.float64(own[k]), k - 1, k + 1 - nz
-                flow = to_west[k] * (west[k] - here + from_west) + to_east[k] * (
-                    east[k] - here - on_east
-                )
-                flow += to_south[k] * (south[k] - here + from_south)
-                flow += to_north[k] * (north[k] - here - on_north)
-                flow += to_next[behind] * (own[behind] - here + drop_z[behind])
-                out[k] = free[k] * (flow + to_next[k] * (own[ahead] - here - drop_z[k]))
+            for end in range(2):  # first the nodes between the ends, which need no wrapping round
+                for n in range(min(nz, 2) if end else nz - 2):
+                    k = n * (nz - 1) if end else n + 1
+                    behind, ahead = ((k + nz - 1) % nz, (k + 1) % nz) if end else (n, n + 2)
+                    here = np.float64(own[k])
+                    flow = to_west[k] * (west[k] - here + from_west)
+                    flow += to_east[k] * (east[k] - here - on_east)
+                    flow += to_south[k] * (south[k] - here + from_south)
+                    flow += to_north[k] * (north[k] - here - on_north)
+                    flow += to_next[behind] * (own[behind] - here + drop_z[behind])
+                    out[k] = free[k] * (flow + to_next[k] * (own[ahead] - here - drop_z[k]))
     return 0.0

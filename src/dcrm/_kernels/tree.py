@@ -1,9 +1,9 @@
-"""Carrying a residual to the fixed nodes along a spanning tree, which bounds the error.
+"""Carrying a residual to the fixed nodes along the links, which bounds the error.
 
-Any flow along the links that does so has an energy, the sum of flow^2 / conductance, no smaller
-than the squared energy norm of the error. On a tree the flow is one pass of sums over subtrees.
-The tree grows breadth first, and takes a weak link only when no stronger one is left, which keeps
-the flow out of poor conductors at the cost of a plain search.
+Any flow that does so has an energy, the sum of flow^2 / conductance, no smaller than the squared
+energy norm of the error. A search from the fixed nodes gives each node its parents, and one pass in
+the opposite order hands each node's flow on to them in equal shares. The search is breadth first,
+and takes a weak link only when no stronger one is left, which keeps flow out of poor conductors.
 """
 
 import numpy as np
@@ -15,8 +15,9 @@ from dcrm._kernels.threads import spread
 #: Links within this factor of each other count as equally strong.
 ALIKE = 8.0
 _CLASSES = 16
-# A node's state: the direction of its parent (0 to 5), or one of these.
-_ROOT, _WAITING, _UNSEEN = 6, 8, 8 + _CLASSES
+# A node's state: its neighbours have been looked at; it is in the order; or it waits on a link of
+# some class, or on none.
+_DONE, _QUEUED, _WAITING, _UNSEEN = 0, 1, 2, 2 + _CLASSES
 # Bits 0 to 5 of a node's kind mark its strong links, and this one any weak link.
 _WEAK = 64
 #: For each axis the step to the next node; then each one's period, or 0 if it does not wrap round.
@@ -35,18 +36,19 @@ class Tree:
     ) -> None:
         _, ny, nz = free.shape
         self._axes = (ny * nz, nz, 1, *np.multiply(free.shape, periodic).tolist())
-        self._state, order = np.empty(free.size, np.uint8), np.empty(free.size + 1, np.int32)
+        state, order = np.empty(free.size, np.uint8), np.empty(free.size + 1, np.int32)
         # The queues' entries are reused, so most of this is never touched.
         entries, ends = np.empty((3 * free.size + 1, 3), np.int32), np.full((_CLASSES, 2), -1)
-        kinds = np.empty(free.shape, np.uint8)
-        _sort_links(kinds, *links, links[0].dtype.type(strongest / ALIKE))
+        #: For each node, a bit for each direction in which it has a parent. Until then, its kind.
+        self._parents = np.empty(free.shape, np.uint8)
+        _sort_links(self._parents, *links, links[0].dtype.type(strongest / ALIKE))
         count = _grow(
             _flat(links),
             free.ravel(),
-            kinds.ravel(),
+            self._parents.ravel(),
             self._axes,
             strongest,
-            self._state,
+            state,
             order,
             entries,
             ends,
@@ -55,15 +57,14 @@ class Tree:
 
     def energy(self, residual: np.ndarray, links: Conductances) -> float:
         """`residual` is in float64, and is overwritten."""
-        flow, state = residual.ravel(), self._state
-        _carry(flow, self._axes, state, self._order)
-        volumes = (values.reshape(links[0].shape) for values in (flow, state))
-        return spread(_flow_energy, len(links[0]), len(flow), *volumes, *links)
+        flow = residual.reshape(self._parents.shape)
+        _carry(flow.ravel(), self._axes, self._parents.ravel(), self._order)
+        return spread(_flow_energy, len(flow), flow.size, flow, self._parents, *links)
 
     def islands(self, links: Conductances) -> tuple[np.ndarray, int]:
-        """Numbers from 1 the good conductors that the tree enters by a weak link; all else is 0."""
-        labels = np.zeros(len(self._state), np.int32)
-        return labels, _label(labels, _flat(links), self._axes, self._state, self._order)
+        """Numbers from 1 the good conductors that are entered by a weak link; all else is 0."""
+        labels = np.zeros(self._parents.size, np.int32)
+        return labels, _label(labels, _flat(links), self._axes, self._parents.ravel(), self._order)
 
 
 def _flat(links: Conductances) -> Conductances:
@@ -88,6 +89,13 @@ def _beside(node: int, direction: int, links: Conductances, axes: Axes) -> tuple
     """
     other = _neighbour(node, direction, axes)
     return other, links[direction >> 1][node if direction & 1 else other]
+
+
+@inlined
+def _if_marked(node: int, direction: int, bits: int, axes: Axes) -> int:
+    """With no wrapping round: the neighbour if its bit is set, and otherwise the node itself."""
+    step = axes[direction >> 1] * (bits >> direction & 1)
+    return np.uint64(node + step if direction & 1 else node - step)  # type: ignore[return-value]
 
 
 @inlined
@@ -126,16 +134,18 @@ def _grow(
     entries: np.ndarray,
     ends: np.ndarray,
 ) -> int:
-    """Fills `order`, parents first. It is itself the queue of the strongest links.
+    """Fills `order`, parents first, and turns `kinds` into parents.
 
-    Weaker ones wait in a linked list for each class, as entries of node, direction and successor.
+    The order is itself the queue of the strongest links. Weaker ones wait in a linked list for each
+    class, as entries of node, direction and successor.
     """
     size, done, count, used, spare, seed, fixed = len(free), 0, 0, 0, -1, 0, 0
     wraps = axes[3] + axes[4] + axes[5] > 0
     for node in range(size):
-        state[node] = _UNSEEN if free[node] else _ROOT
+        state[node] = _UNSEEN if free[node] else _DONE
     while True:
-        if fixed < size:  # first, the links that leave each fixed node
+        parents, root = 0, fixed < size
+        if root:  # first, the links that leave each fixed node
             while fixed < size - 1 and (free[fixed] or not kinds[fixed]):
                 fixed += 1
             node, fixed = fixed, fixed + 1
@@ -149,60 +159,75 @@ def _grow(
                 rank += 1
             if rank < _CLASSES:
                 entry = ends[rank, 0]
-                node, direction = entries[entry, 0], entries[entry, 1]
+                node, parents = entries[entry, 0], 1 << entries[entry, 1]
                 ends[rank, 0], entries[entry, 2], spare = entries[entry, 2], spare, entry
             else:
                 while seed < size and state[seed] != _UNSEEN:
                     seed += 1
                 if seed == size:
                     return count
-                node, direction = seed, _ROOT
-            if state[node] >= _WAITING:
-                state[node], order[count], count = direction, node, count + 1
-            continue
+                node = seed
+            if state[node] < _WAITING:
+                continue
+            order[count], count, done = node, count + 1, count + 1
 
-        kind = kinds[node]
+        kind, own = np.int64(kinds[node]), max(0, state[node] - _WAITING)
+        state[node] = _QUEUED
         if kind < _WEAK and not wraps:  # the usual case, which reads no conductance
             for direction in range(6):
-                step = axes[direction >> 1] * (kind >> direction & 1)
-                other = np.uint64(node + step if direction & 1 else node - step)
-                new = state[other] >= _WAITING
-                state[other], order[count] = direction ^ 1 if new else state[other], other
-                count += new
-            continue
-        for direction in range(6):
-            other, conductance = _beside(node, direction, links, axes)
-            if conductance > 0 and state[other] >= _WAITING:
+                other = _if_marked(node, direction, kind, axes)
+                found = state[other]
+                parents |= (found == _DONE) << direction
+                state[other], order[np.uint64(count)] = min(found, _QUEUED), other
+                count += found >= _WAITING
+        else:
+            for direction in range(6):
+                beside, conductance = _beside(node, direction, links, axes)
+                if not conductance > 0:
+                    continue
                 rank, limit = 0, strongest / ALIKE
                 while conductance < limit and rank < _CLASSES - 1:
                     rank, limit = rank + 1, limit / ALIKE
-                if rank == 0:
-                    state[other], order[count], count = direction ^ 1, other, count + 1
-                elif _WAITING + rank < state[other]:
-                    state[other] = _WAITING + rank
+                parents |= (state[beside] == _DONE and rank <= own) << direction
+                if rank == 0 and state[beside] >= _WAITING:
+                    state[beside], order[count], count = _QUEUED, beside, count + 1
+                elif _WAITING + rank < state[beside]:
+                    state[beside] = _WAITING + rank
                     if spare >= 0:
                         entry, spare = spare, entries[spare, 2]
                     else:
                         entry, used = used, used + 1
-                    entries[entry, 0], entries[entry, 1], entries[entry, 2] = (
-                        other,
-                        direction ^ 1,
-                        -1,
-                    )
+                    entries[entry, 0], entries[entry, 1] = beside, direction ^ 1
+                    entries[entry, 2] = -1
                     if ends[rank, 0] < 0:
                         ends[rank, 0] = entry
                     else:
                         entries[ends[rank, 1], 2] = entry
                     ends[rank, 1] = entry
+        state[node], kinds[node] = _DONE, 0 if root else parents
 
 
 @kernel
-def _carry(flow: np.ndarray, axes: Axes, state: np.ndarray, order: np.ndarray) -> None:
-    """Turns each node's residual into the flow to its parent."""
+def _carry(flow: np.ndarray, axes: Axes, parents: np.ndarray, order: np.ndarray) -> None:
+    """Turns each node's residual into the flow to each of its parents."""
+    wraps = axes[3] + axes[4] + axes[5] > 0
     for index in range(len(order) - 1, -1, -1):
         node = order[index]
-        if state[node] != _ROOT:
-            flow[_neighbour(node, state[node], axes)] += flow[node]
+        bits, count = np.int64(parents[node]), 0
+        for direction in range(6):
+            count += bits >> direction & 1
+        share = flow[node] / max(count, 1)
+        if wraps:
+            for direction in range(6):
+                if bits >> direction & 1:
+                    flow[_neighbour(node, direction, axes)] += share
+        else:
+            for axis in range(3):  # most nodes have no more than one parent along each
+                pair, step = bits >> 2 * axis & 3, axes[axis]
+                flow[np.uint64(node + step * ((pair >> 1) - (pair == 1)))] += share
+                if pair == 3:
+                    flow[node - step] += share
+        flow[node] = share
 
 
 @kernel
@@ -210,7 +235,7 @@ def _flow_energy(
     first: int,
     stop: int,
     flows: np.ndarray,
-    states: np.ndarray,
+    parents: np.ndarray,
     gx: np.ndarray,
     gy: np.ndarray,
     gz: np.ndarray,
@@ -219,17 +244,23 @@ def _flow_energy(
     (_, ny, nz), total = flows.shape, 0.0
     for i in range(first, stop):
         for j in range(ny):
-            flow, state, along = flows[i, j], states[i, j], gz[i, j]
+            flow, bits, along = flows[i, j], parents[i, j], gz[i, j]
             west, east, south, north = gx[i - 1, j], gx[i, j], gy[i, j - 1], gy[i, j]
             for k in range(nz):
-                to = state[k]
-                link = west[k] * (to == 0) + east[k] * (to == 1) + along[k] * (to == 5)
-                link += south[k] * (to == 2) + north[k] * (to == 3)
-                total += flow[k] ** 2 / link if link > 0 else 0.0
+                resistance = _over(west[k], bits[k], 0) + _over(east[k], bits[k], 1)
+                if ny > 1:
+                    resistance += _over(south[k], bits[k], 2) + _over(north[k], bits[k], 3)
+                total += flow[k] ** 2 * (resistance + _over(along[k], bits[k], 5))
             for k in range(nz - 1):
-                total += flow[k + 1] ** 2 / along[k] if state[k + 1] == 4 else 0.0
-            total += flow[0] ** 2 / along[nz - 1] if state[0] == 4 else 0.0
+                total += flow[k + 1] ** 2 * _over(along[k], bits[k + 1], 4)
+            total += flow[0] ** 2 * _over(along[nz - 1], bits[0], 4)
     return total
+
+
+@inlined
+def _over(conductance: float, bits: int, direction: int) -> float:
+    """In the conductance's own type, whose rounding the callers allow for."""
+    return np.float32(1) / conductance if bits >> direction & 1 else np.float32(0)  # type: ignore[return-value]
 
 
 @inlined
@@ -242,12 +273,15 @@ def _best_link(node: int, links: Conductances, axes: Axes) -> float:
 
 @kernel
 def _label(
-    labels: np.ndarray, links: Conductances, axes: Axes, state: np.ndarray, order: np.ndarray
+    labels: np.ndarray, links: Conductances, axes: Axes, parents: np.ndarray, order: np.ndarray
 ) -> int:
     count = 0
     for node in order:
-        if state[node] != _ROOT:
-            parent, conductance = _beside(node, state[node], links, axes)
+        direction = 0
+        while direction < 6 and not parents[node] >> direction & 1:
+            direction += 1
+        if direction < 6:
+            parent, conductance = _beside(node, direction, links, axes)
             if ALIKE * conductance < _best_link(node, links, axes):
                 count += 1
                 labels[node] = count

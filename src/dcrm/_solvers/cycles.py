@@ -88,7 +88,7 @@ class _Galerkin(Multigrid):
 class _Blocks(Multigrid):
     def __init__(self, network: BlockMultigrid) -> None:
         super().__init__(network)
-        self._factors = _with_mean(network.weights())
+        self._factors = [list(map(tuple, rows)) for rows in _with_mean(network.weights())]
 
     def set_up(self, operator: Operator) -> None:
         assert isinstance(operator, LinkOperator)
