@@ -24,8 +24,7 @@ _OPTIONS: dict[str, Any] = {
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
-@intrinsic
-def wide_vectors(context: Any) -> Any:
+def _widen(context: Any) -> Any:
     """Lets the calling function use 512-bit vectors, which LLVM leaves unused unless asked."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -33,6 +32,9 @@ def wide_vectors(context: Any) -> Any:
         return target.get_dummy_value()
 
     return numba.void(), generate
+
+
+wide_vectors: Any = intrinsic(_widen)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -213,7 +213,7 @@ def _carry(flow: np.ndarray, axes: Axes, parents: np.ndarray, order: np.ndarray)
     wraps = axes[3] + axes[4] + axes[5] > 0
     for index in range(len(order) - 1, -1, -1):
         node = order[index]
-        bits, count = np.int64(parents[node]), 0
+        bits, count = int(parents[node]), 0
         for direction in range(6):
             count += bits >> direction & 1
         share = flow[node] / max(count, 1)
