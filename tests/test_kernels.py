@@ -112,6 +112,17 @@ def test_threads_change_nothing_but_rounding(name, dim, samples, request):
     np.testing.assert_allclose(shared.error_bound, alone.error_bound, rtol=0.05)
 
 
+@pytest.mark.parametrize("size", [(1, 1, 1), (1, 1, 0.01)])
+def test_the_block_cycle_stays_stable_on_a_body_held_at_one_node(size):
+    """Every level holds that body's level exactly, so factors on the corrections would compound."""
+    types = np.zeros((20, 20, 20))
+    types[0, 0, 0] = 1
+    problem = build_problem(Poisson(), {"source": 1, "boundary_type": types, "size": size})
+    network = BlockMultigrid(Poisson(), cycles=1)
+    torch.nn.init.constant_(network.factors, 20)
+    assert Certifier(Poisson(), network)(problem, bound="none").energy < 0
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 def test_tiles_of_a_volume_leave_no_seams(periodic, request):
     k = np.random.default_rng(0).uniform(1, 9, (14, 19, 6))

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from dcrm._core.pieces import Pieces
+from dcrm._kernels.memory import aligned
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.cycles import Multigrid
 from dcrm._solvers.iterative import MAX_ITERATIONS, Iteration
@@ -102,7 +103,9 @@ def minimise(
     operator, estimator = loading.operator, loading.estimator()
     # The bounds are moved apart by this share, to cover rounding in the operator and the sums.
     rounding = 1e-12 if operator.dtype == np.float64 else 1e-6
-    cg = Iteration(operator, *(np.zeros(operator.free.shape, operator.dtype) for _ in range(2)))
+    cg = Iteration(
+        operator, *(aligned(operator.free.shape, operator.dtype, zero=True) for _ in range(2))
+    )
     gains, first = cg.gains, loading.first_energy(cg.u)
 
     def assess(known: float | None) -> Minimum:

@@ -170,7 +170,7 @@ def _one(
         tensor[i, j] = tensor[j, i] = loadings[i].product(minima[i].u, loadings[j], minima[j].u)
     values = {"effective": material.scale * tensor} | _bounds(minima, material.scale)
     if isinstance(material.physics, Poisson):
-        mean, diagonal = material.coefficient.mean(dtype=float) / material.scale, tensor.diagonal()
+        mean, diagonal = _mean(material.coefficient) / material.scale, tensor.diagonal()
         values["tortuosity"] = np.divide(
             mean, diagonal, np.full(len(tensor), np.inf), where=diagonal > 0
         )
@@ -202,6 +202,10 @@ def _minimised(
         if loading.operator.dtype == np.float64 or _reached(minimum, tolerance):
             break
     return loading, minimum
+
+
+def _mean(cells: np.ndarray) -> float:
+    return np.count_nonzero(cells) / cells.size if cells.dtype == bool else cells.mean(dtype=float)
 
 
 def _reached(minimum: Minimum, tolerance: float | None) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcrm._kernels.compiling import inner, kernel, wide_vectors
 from dcrm._kernels.links import Conductances, constant, relax, relax_rows, row_of
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.threads import cuts, spread
 
 _REAL = np.dtype(np.float32)
@@ -43,24 +44,24 @@ class BlockCycle:
         self._vectors: list[np.ndarray] = []
         ground = constant(0, free.shape[2], _REAL)
         for shifts, _ in [*plan, (None, False)]:
-            inverse = np.empty(links[0].shape, _REAL)
+            inverse = aligned(links[0].shape, _REAL)
             spread(_invert, len(inverse), inverse.size, inverse, *links, ground, free)
             self._levels.append(_Level(links, ground, free, inverse, scratch))
             if shifts is not None:
                 shape = np.right_shift(np.add(inverse.shape, shifts), shifts).tolist()
-                coarse = np.zeros((4, *shape), _REAL)
+                coarse = aligned((4, *shape), _REAL, zero=True)
                 spread(
                     _coarsen, shape[0], inverse.size, coarse, scratch, *links, ground, free, *shifts
                 )
                 links, ground = (coarse[0], coarse[1], coarse[2]), coarse[3]
-                free, scratch = constant(1, shape[2], free.dtype), np.empty(shape, _REAL)
-                self._vectors.append(np.empty((4, *shape), _REAL))
+                free, scratch = constant(1, shape[2], free.dtype), aligned(shape, _REAL)
+                self._vectors.append(aligned((4, *shape), _REAL))
 
     def __call__(
         self,
         residual: np.ndarray,
         error: np.ndarray,
-        weights: Sequence[tuple[float, ...]],
+        weights: Sequence[tuple[Any, ...]],
         depth: int = 0,
     ) -> None:
         """`weights` has a row for each level; the last serves those that have none."""
@@ -72,6 +73,7 @@ class BlockCycle:
             self._plan[depth],
             weights[min(depth, len(weights) - 1)],
         )
+        own = own if twice else (*own[:2], np.float32(1))
         rest, coarse, left, second = self._vectors[depth]
         state = (
             residual,

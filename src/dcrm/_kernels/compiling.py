@@ -9,7 +9,8 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core import caching, compiler_lock, event
+from llvmlite import ir
+from numba.core import caching, cgutils, compiler_lock, event
 from numba.extending import intrinsic
 
 # Sums may be reordered, which vectorising needs; infinities and NaN keep their meaning. Kernels
@@ -34,7 +35,22 @@ def _widen(context: Any) -> Any:
     return numba.void(), generate
 
 
+def _fetch(context: Any, array: Any, index: Any) -> Any:
+    """Asks for `array[index]` to be brought into the cache. It may lie outside the array."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = target.make_array(array)(target, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+        return target.get_dummy_value()
+
+    return numba.void(array, index), generate
+
+
 wide_vectors: Any = intrinsic(_widen)
+prefetch: Any = intrinsic(_fetch)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,14 +10,13 @@ import numpy as np
 
 from dcrm._kernels.compiling import kernel
 from dcrm._kernels.links import Conductances
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.threads import spread
 
 
 def _empty(cells: np.ndarray, factors: Sequence[float]) -> Conductances:
     """An axis with no factor is never written, and its zeros then take no memory."""
-    gx, gy, gz = (
-        (np.empty if factor else np.zeros)(cells.shape, cells.dtype) for factor in factors
-    )
+    gx, gy, gz = (aligned(cells.shape, cells.dtype, zero=not factor) for factor in factors)
     return gx, gy, gz
 
 
@@ -48,11 +47,12 @@ def across_faces(cells: np.ndarray, factors: Sequence[float]) -> Conductances:
 
 def place(out: np.ndarray, cells: np.ndarray, scale: float, chosen: np.ndarray) -> None:
     """out = scale cells, where chosen. A layer at a time keeps what lies between in the cache."""
+    factor = np.result_type(cells.dtype, out.dtype).type(scale)
 
     def layers(first: int, stop: int) -> float:
         step = max(1, 2**16 // out[0].size)
         for part in (slice(k, min(k + step, stop)) for k in range(first, stop, step)):
-            np.multiply(cells[part] * scale, chosen[part], out=out[part], casting="same_kind")
+            np.multiply(cells[part] * factor, chosen[part], out=out[part], casting="same_kind")
         return 0.0
 
     spread(layers, len(out), out.size)

@@ -12,6 +12,7 @@ import numpy as np
 from dcrm._kernels import program as op
 from dcrm._kernels.compiling import kernel
 from dcrm._kernels.links import in_three
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.padded import Allotter, Padded
 from dcrm._kernels.threads import spread
 
@@ -72,7 +73,7 @@ class GalerkinCycle:
         residual = self._vector(grid)
         error = self._visit(grid, mirrored | given, residual, plan, factors)
 
-        self._block = block = np.zeros(self._allot.size, np.float32)
+        self._block = block = aligned([self._allot.size], np.float32, zero=True)
         for where, array, values in self._constants:
             where.view(block, array)[...] = values
         self.weights = {key: grid.rows(block, array) for key, array in given.items()}

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from dcrm._kernels.compiling import inlined, inner, kernel, wide_vectors
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.threads import spread
 
 _RUN = 4096
@@ -28,7 +29,9 @@ def as_volume(values: np.ndarray, dim: int) -> np.ndarray:
 @lru_cache(maxsize=64)
 def constant(value: float, length: int, dtype: np.dtype) -> np.ndarray:
     """One long row, which `relax` takes for a whole array of that value."""
-    return np.full((1, 1, max(length, _RUN)), value, dtype)
+    row = aligned((1, 1, max(length, _RUN)), dtype)
+    row[...] = value
+    return row
 
 
 def relax(

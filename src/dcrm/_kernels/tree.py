@@ -8,7 +8,7 @@ and takes a weak link only when no stronger one is left, which keeps flow out of
 
 import numpy as np
 
-from dcrm._kernels.compiling import inlined, kernel
+from dcrm._kernels.compiling import inlined, kernel, prefetch
 from dcrm._kernels.links import Conductances
 from dcrm._kernels.threads import spread
 
@@ -20,6 +20,8 @@ _CLASSES = 16
 _DONE, _QUEUED, _WAITING, _UNSEEN = 0, 1, 2, 2 + _CLASSES
 # Bits 0 to 5 of a node's kind mark its strong links, and this one any weak link.
 _WEAK = 64
+# The order jumps about in memory, so what a node will need is fetched so many turns before its own.
+_AHEAD = 12
 #: For each axis the step to the next node; then each one's period, or 0 if it does not wrap round.
 Axes = tuple[int, ...]
 
@@ -99,6 +101,14 @@ def _if_marked(node: int, direction: int, bits: int, axes: Axes) -> int:
 
 
 @inlined
+def _fetch_round(values: np.ndarray, node: int, axes: Axes) -> None:
+    prefetch(values, node)
+    for axis in range(2):
+        prefetch(values, node - axes[axis])
+        prefetch(values, node + axes[axis])
+
+
+@inlined
 def _kind(conductance: float, limit: float, bit: int) -> int:
     return 1 << bit if conductance >= limit else _WEAK if conductance > 0 else 0
 
@@ -152,7 +162,9 @@ def _grow(
             if free[node]:
                 continue
         elif done < count:
-            node, done = order[done], done + 1
+            node, done, soon = order[done], done + 1, order[min(done + _AHEAD, count - 1)]
+            prefetch(kinds, soon)
+            _fetch_round(state, soon, axes)
         else:
             rank = 1
             while rank < _CLASSES and ends[rank, 0] < 0:
@@ -212,7 +224,9 @@ def _carry(flow: np.ndarray, axes: Axes, parents: np.ndarray, order: np.ndarray)
     """Turns each node's residual into the flow to each of its parents."""
     wraps = axes[3] + axes[4] + axes[5] > 0
     for index in range(len(order) - 1, -1, -1):
-        node = order[index]
+        node, soon = order[index], order[max(index - _AHEAD, 0)]
+        prefetch(parents, soon)
+        _fetch_round(flow, soon, axes)
         bits, count = int(parents[node]), 0
         for direction in range(6):
             count += bits >> direction & 1

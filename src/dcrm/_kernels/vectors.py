@@ -13,17 +13,20 @@ def dot(one: np.ndarray, other: np.ndarray) -> float:
     return spread(_dot, one.size, one.size, one.ravel(), other.ravel())
 
 
-def turn(p: np.ndarray, momentum: float, z: np.ndarray, gain: float, r: np.ndarray) -> float:
-    """p = momentum p + gain z. Returns r . p."""
-    kind = p.dtype.type
-    return spread(
-        _turn, p.size, p.size, p.ravel(), kind(momentum), z.ravel(), kind(gain), r.ravel()
-    )
+def turn(p: np.ndarray, momentum: float, z: np.ndarray, r: np.ndarray) -> float:
+    """p = momentum p + z. Returns r . p."""
+    return spread(_turn, p.size, p.size, p.ravel(), p.dtype.type(momentum), z.ravel(), r.ravel())
 
 
 def move(u: np.ndarray, p: np.ndarray, r: np.ndarray, q: np.ndarray, length: float) -> None:
     """u += length p, and r += length q."""
     spread(_move, u.size, u.size, u.ravel(), p.ravel(), r.ravel(), q.ravel(), u.dtype.type(length))
+
+
+def advance(u: np.ndarray, p: np.ndarray, momentum: float, z: np.ndarray, gain: float) -> None:
+    """p = momentum p + gain z, and u += p."""
+    kind = p.dtype.type
+    spread(_advance, u.size, u.size, u.ravel(), p.ravel(), kind(momentum), z.ravel(), kind(gain))
 
 
 def keep(values: np.ndarray, free: np.ndarray, other: np.ndarray) -> float:
@@ -77,14 +80,14 @@ def _dot(start: int, stop: int, one: np.ndarray, other: np.ndarray) -> float:
 
 @kernel
 def _turn(
-    start: int, stop: int, p: np.ndarray, momentum: float, z: np.ndarray, gain: float, r: np.ndarray
+    start: int, stop: int, p: np.ndarray, momentum: float, z: np.ndarray, r: np.ndarray
 ) -> float:
     total = 0.0
     for first in range(start, stop, _BLOCK):
         own, new, residual = p[first : min(first + _BLOCK, stop)], z[first:], r[first:]
         part = p.dtype.type(0)
         for k in range(len(own)):
-            value = momentum * own[k] + gain * new[k]
+            value = momentum * own[k] + new[k]
             own[k] = value
             part += value * residual[k]
         total += part
@@ -99,6 +102,17 @@ def _move(
     for k in range(len(u)):
         u[k] += length * p[k]
         r[k] += length * q[k]
+    return 0.0
+
+
+@kernel
+def _advance(
+    start: int, stop: int, u: np.ndarray, p: np.ndarray, momentum: float, z: np.ndarray, gain: float
+) -> float:
+    u, p, z = u[start:stop], p[start:], z[start:]
+    for k in range(len(u)):
+        p[k] = momentum * p[k] + gain * z[k]
+        u[k] += p[k]
     return 0.0
 
 

@@ -11,6 +11,7 @@ from dcrm._core.transfer import coarsening_plan
 from dcrm._kernels.blocks import BlockCycle
 from dcrm._kernels.galerkin import GalerkinCycle
 from dcrm._kernels.links import as_volume, in_three
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.padded import Padded
 from dcrm._solvers.operators import LinkOperator, Operator
 from dcrm.models import BlockMultigrid, MultigridUNet
@@ -101,7 +102,7 @@ class _Blocks(Multigrid):
         if operator.dtype == np.float32:  # CG uses the other half of `work`
             scratch = operator.work.ravel().view(np.float32)[operator.free.size :].reshape(shape)
         else:
-            self._scale, self._single = operator.strongest, np.empty((6, *shape), np.float32)
+            self._scale, self._single = operator.strongest, aligned((6, *shape), np.float32)
             for g, single in zip(links, self._single, strict=False):
                 np.multiply(g, 1 / self._scale, out=single, casting="same_kind")
             links, scratch = (self._single[0], self._single[1], self._single[2]), self._single[3]

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from dcrm._core.errors import InputError
 from dcrm._kernels import vectors
+from dcrm._kernels.memory import aligned
 from dcrm._solvers.cycles import Multigrid
 from dcrm._solvers.direct import Inverse
 from dcrm._solvers.operators import Operator
@@ -29,7 +30,7 @@ class Iteration:
         self.operator, self.u, self.residual = operator, u, residual
         self._z = operator.work.ravel().view(u.dtype)[: u.size].reshape(u.shape)
         # The last direction, and minus A times it.
-        self._p, self._q = np.zeros_like(u), np.empty_like(u)
+        self._p, self._q = aligned(u.shape, u.dtype, zero=True), aligned(u.shape, u.dtype)
         self._curvature = 0.0
         #: How far each step of CG lowered the squared energy norm of the error.
         self.gains: list[float] = []
@@ -38,15 +39,15 @@ class Iteration:
         """The network's own steps, whose lengths are learned."""
         for k, (step, momentum) in enumerate(network.mixing):
             network(self.residual, self._z, k)
-            vectors.turn(self._p, momentum, self._z, step, self.residual)
-            self.operator.defect(None, self._p, self._q)
-            vectors.move(self.u, self._p, self.residual, self._q, 1.0)
+            vectors.advance(self.u, self._p, momentum, self._z, step)
+            self.operator.defect(self.residual, self._p, self._q)
+            self.residual, self._q = self._q, self.residual
 
     def step(self, precondition: Apply) -> float:
         """One step of flexible CG, whose preconditioner may change. Returns its gain."""
         precondition(self.residual, self._z)
         momentum = vectors.dot(self._z, self._q) / self._curvature if self._curvature > 0 else 0.0
-        slope = vectors.turn(self._p, momentum, self._z, 1.0, self.residual)
+        slope = vectors.turn(self._p, momentum, self._z, self.residual)
         self._curvature = -self.operator.defect(None, self._p, self._q)
         length = slope / self._curvature if self._curvature > 0 else 0.0
         vectors.move(self.u, self._p, self.residual, self._q, length)

@@ -12,6 +12,7 @@ from dcrm._core.links import Links
 from dcrm._core.stencil import Point, Stencil, all_points, beside
 from dcrm._kernels import conductances, links
 from dcrm._kernels.links import Conductances, as_volume, constant, in_three
+from dcrm._kernels.memory import aligned
 from dcrm._kernels.tree import Tree
 
 #: A cycle's finest weights, by point, row and column, each as a volume with room to spare.
@@ -32,7 +33,7 @@ class Operator:
     @cached_property
     def work(self) -> np.ndarray:
         """A vector in float64 that anyone may overwrite between the steps of an iteration."""
-        return np.empty(self.free.shape)
+        return aligned(self.free.shape, float)
 
     def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
         """out = start - A u on the unknowns, and zero elsewhere. Returns u . out."""

@@ -25,7 +25,9 @@ _LEAST, _MOST = (1.0, 1.0, 1.0), (1.25, 5.0, 2.0)
 # The untrained cycle's, tuned on generated media.
 _CLASSICAL = (1.18, 3.8, 1.95)
 # A level of no more nodes is visited once: a second visit would cost calls and gain nothing.
-_SMALL = 8
+_SMALL = 100
+# Stretched cells are halved along one axis, and second visits to so many such levels are afforded.
+_STRETCHED = 3
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,14 @@ def block_plan(
     shape: Sequence[int], spacing: Sequence[float]
 ) -> list[tuple[tuple[int, ...], bool]]:
     """For each level down to one node: the axes to halve, and whether to visit the next twice."""
-    plan = []
+    plan, stretched = [], 0
     while math.prod(shape) > 1:
         axes = finest_axes(shape, spacing)
         shape = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(shape)]
         spacing = [2 * h if axis in axes else h for axis, h in enumerate(spacing)]
-        plan.append((axes, len(axes) > 1 and math.prod(shape) > _SMALL))
+        stretched += len(axes) == 1
+        affordable = len(axes) > 1 or stretched <= _STRETCHED
+        plan.append((axes, affordable and math.prod(shape) > _SMALL))
     return plan
 
 
@@ -123,6 +127,8 @@ def _visit(
     rest = block_sums(links.subtract_from(residual, error), level.dims)
     coarse = _visit(coarser, last, rest)
     if level.twice:
-        coarse = coarse + _visit(coarser, last, coarser[0][0].links.subtract_from(rest, coarse))
-    error = error + block_copies(factor * coarse, level.dims, links.shape)
+        # Two visits cannot overshoot, so only their sum may be enlarged.
+        left = coarser[0][0].links.subtract_from(rest, coarse)
+        coarse = factor * (coarse + _visit(coarser, last, left))
+    error = error + block_copies(coarse, level.dims, links.shape)
     return sweep(sweep(error, inner), outer)
