@@ -1,4 +1,4 @@
-"""What release 1 stored and computed. Nothing in tests/formats is ever regenerated."""
+"""What releases stored and computed. Nothing in tests/formats is ever regenerated."""
 
 import shutil
 
@@ -65,3 +65,12 @@ def test_results_are_read_back(tmp_path):
     options = "--keys", "boundary=solution", "--no-check-labels"
     cli("solve", FORMATS / "results-v1.npz", "-o", tmp_path / "out.npz", *options)
     assert np.load(tmp_path / "out.npz")["solution"].shape == (2, 12, 11)
+
+
+@pytest.mark.parametrize("name", ["poisson", "poisson3d", "elasticity"])
+def test_surrogates_of_format_2_predict_what_they_did(name):
+    with np.load(FORMATS / "shipped-v2" / f"{name}.npz") as file:
+        fields = dict(file)
+    expected = fields.pop("predicted")
+    model = dcrm.load(FORMATS / "shipped-v2" / f"{name}.safetensors")
+    assert distance(model.predict(**fields).solution, expected) < 1e-5

@@ -54,8 +54,7 @@ def gradient_at_centres(values: Tensor, grid: Grid) -> Tensor:
     """(N, components, *nodes) to (components, directions, N, *cells)."""
     slopes = []
     for axis, h in enumerate(grid.spacing):
-        low, high = grid.ends(values, axis)
-        steps = grid.corners(high - low, grid.others(axis))
+        steps = grid.corners(grid.steps(values, axis), grid.others(axis))
         slopes.append(reduce(torch.add, steps) / (h * len(steps)))
     return torch.stack(slopes).movedim(2, 0)
 

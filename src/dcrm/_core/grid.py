@@ -162,6 +162,11 @@ class Grid:
         count = self.shape[axis] - 1
         return values.narrow(dim, 0, count), values.narrow(dim, 1, count)
 
+    def steps(self, values: Tensor, axis: int) -> Tensor:
+        """How far nodal values rise along each interval."""
+        low, high = self.ends(values, axis)
+        return high - low
+
     def to_end(self, values: Tensor, axis: int, high: int) -> Tensor:
         """Move values held by intervals to their low (0) or high (1) end nodes."""
         if self.periodic[axis]:

@@ -12,7 +12,7 @@ from dcrm._core.grid import Grid
 
 FREE, DIRICHLET, NEUMANN = 0, 1, 2
 BATCH_NODES = 2**18
-_GEOMETRY = ("cells", "touching", "areas", "active", "dirichlet", "unknown", "unanchored")
+_GEOMETRY = ("cells", "areas", "active", "dirichlet", "unknown", "unanchored", "held")
 
 
 class Problem:
@@ -179,14 +179,18 @@ class Problem:
         return held.amax(tuple(range(2, held.ndim)), keepdim=True) == 0
 
     @cached_property
+    def held(self) -> Tensor:
+        """Each component's number of Dirichlet nodes, or 1 if it has none."""
+        return total(self.dirichlet.to(self.boundary.dtype)).clamp(min=1)
+
+    @cached_property
     def prescribed(self) -> Tensor:
         """The boundary values on Dirichlet nodes, and zero elsewhere."""
         return torch.where(self.dirichlet, self.boundary, 0.0)
 
     def level(self) -> Tensor:
         """The mean Dirichlet value of each component, or zero where there is none."""
-        count = total(self.dirichlet.to(self.boundary.dtype))
-        return total(self.prescribed) / count.clamp(min=1)
+        return total(self.prescribed) / self.held
 
     def without_level(self) -> tuple["Problem", Tensor]:
         """With `level` taken off the Dirichlet values, and that level."""

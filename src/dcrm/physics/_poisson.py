@@ -1,7 +1,7 @@
 """Diffusion: -div(a grad u) = f."""
 
 from collections.abc import Mapping
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import torch
@@ -42,6 +42,13 @@ def edge_conductances(grid: Grid, cells: Tensor) -> list[Tensor]:
     ]
 
 
+@lru_cache(maxsize=4)
+@torch.inference_mode(False)
+def _unmasked_halves(grid: Grid, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """The same for every training step."""
+    return edge_conductances(grid, torch.full((1, 1, *grid.cells), 0.5, dtype=dtype, device=device))
+
+
 @discretise.register(Poisson)
 class Conduction(LinearSystem):
     @cached_property
@@ -50,8 +57,11 @@ class Conduction(LinearSystem):
         problem, a = self.problem, self.problem.fields["coefficient"]
         if "coefficient" in problem.by_cell:
             return edge_conductances(self.grid, a * problem.cells)
-        halves = enumerate(edge_conductances(self.grid, problem.cells / 2))
-        return [torch.add(*self.grid.ends(a, axis)) * half for axis, half in halves]
+        if "mask" in problem.fields or torch.jit.is_tracing():
+            halves = edge_conductances(self.grid, problem.cells / 2)
+        else:
+            halves = _unmasked_halves(self.grid, a.dtype, a.device)
+        return [torch.add(*self.grid.ends(a, axis)) * half for axis, half in enumerate(halves)]
 
     @cached_property
     def links(self) -> Links:
@@ -63,7 +73,7 @@ class Conduction(LinearSystem):
 
     def norm_squared(self, u: Tensor) -> Tensor:
         terms = [
-            per_sample(g * torch.sub(*self.grid.ends(u, axis)) ** 2)
+            per_sample(g * self.grid.steps(u, axis).square())
             for axis, g in enumerate(self.conductances)
         ]
         return reduce(torch.add, terms)
