@@ -15,6 +15,7 @@ from dcrm._core.transfer import finest_axes
 from dcrm.models._base import full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics, Poisson
+from dcrm.physics._linear import is_linear
 from dcrm.physics._poisson import Conduction
 from dcrm.physics._system import System
 
@@ -24,8 +25,9 @@ from dcrm.physics._system import System
 _LEAST, _MOST = (1.0, 1.0, 1.0), (1.25, 5.0, 2.0)
 # The untrained cycle's, tuned on generated media.
 _CLASSICAL = (1.18, 3.8, 1.95)
-# A level of no more nodes is visited once: a second visit would cost calls and gain nothing.
-_SMALL = 100
+# A level of no more nodes is visited once, as a second visit would cost calls and gain nothing,
+# unless the whole grid is so small that it is among the first.
+_SMALL, _FIRST = 100, 2
 # Stretched cells are halved along one axis, and second visits to so many such levels are afforded.
 _STRETCHED = 3
 
@@ -55,7 +57,7 @@ class BlockMultigrid(Cycles):
     def __init__(
         self, physics: InstanceOf[Physics], *, cycles: Count = 6, levels: Count = 3
     ) -> None:
-        if not isinstance(physics, Poisson):
+        if not (isinstance(physics, Poisson) and is_linear(physics)):
             raise InputError(
                 f"blocks serves conduction alone, not {type(physics).__name__}. Use "
                 "model=multigrid."
@@ -107,7 +109,8 @@ def block_plan(
         spacing = [2 * h if axis in axes else h for axis, h in enumerate(spacing)]
         stretched += len(axes) == 1
         affordable = len(axes) > 1 or stretched <= _STRETCHED
-        plan.append((axes, affordable and math.prod(shape) > _SMALL))
+        worthwhile = math.prod(shape) > (_SMALL if len(plan) >= _FIRST else 1)
+        plan.append((axes, affordable and worthwhile))
     return plan
 
 
