@@ -16,6 +16,7 @@ import dcrm.cases
 from dcrm._core.boundary import edge_types
 from dcrm._intake.arrays import build_problem
 from dcrm.physics import AllenCahn, Elasticity, Poisson
+from dcrm.physics._linear import LinearSystem
 from dcrm.physics._system import System, discretise
 
 SHAPE, SIZE = (13, 9), (2.0, 1.0)
@@ -229,3 +230,18 @@ def test_a_density_of_the_wrong_shape_or_with_no_minimum_is_explained():
         dcrm.solve(physics=Unsummed(), source=np.ones((4, 4)))
     with pytest.raises(dcrm.InputError, match="bounded below"):
         dcrm.solve(physics=Unbounded(), source=np.ones((4, 4)))
+
+
+def test_a_subclass_with_its_own_density_gets_no_closed_form():
+    class Screened(Poisson):
+        def density(self, u, grad, fields):
+            return super().density(u, grad, fields) + 50 * u[0] ** 2
+
+    class Renamed(Poisson):
+        pass
+
+    # u = 2 solves -lap(u) + 100 u = 200, and no Poisson problem with that source.
+    fields = {"source": np.full((7, 7), 200.0), "boundary": 2.0}
+    np.testing.assert_allclose(dcrm.solve(physics=Screened(), **fields).solution, 2)
+    assert not Screened.shift_invariant
+    assert isinstance(discretise(Renamed(), build_problem(Renamed(), fields)), LinearSystem)

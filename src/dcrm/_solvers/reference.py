@@ -9,7 +9,7 @@ from dcrm._intake.arrays import OPERATOR_FIELDS
 from dcrm._solvers.inverses import InverseCache, exact_inverse, solved_for
 from dcrm._solvers.iterative import NoConvergence
 from dcrm.physics import Physics
-from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
+from dcrm.physics._linear import LinearSystem, discretise_linear, is_linear
 from dcrm.physics._system import System, discretise
 
 _NEWTON_STEPS = 200
@@ -28,7 +28,7 @@ class ReferenceSolver:
         solutions = problem.boundary.new_empty(len(problem), *problem.boundary.shape[1:])
         done = 0
         for batch in problem.batches():
-            if isinstance(self.physics, LinearPhysics):
+            if is_linear(self.physics):
                 parts = [
                     self._linear(discretise_linear(self.physics, group))
                     for group in batch.groups(*OPERATOR_FIELDS)

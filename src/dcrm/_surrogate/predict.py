@@ -20,7 +20,7 @@ from dcrm._surrogate.support import Support
 from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
-from dcrm.physics._linear import LinearPhysics
+from dcrm.physics._linear import is_linear
 from dcrm.physics._system import System, discretise
 
 LARGE_BOUND = 0.1
@@ -47,7 +47,7 @@ class Surrogate:
         self._support = support
         physics = operator.physics
         cycles = operator.network if isinstance(operator.network, Cycles) else None
-        self._certifier = Certifier(physics, cycles) if isinstance(physics, LinearPhysics) else None
+        self._certifier = Certifier(physics, cycles) if is_linear(physics) else None
 
     @property
     def physics(self) -> Physics:

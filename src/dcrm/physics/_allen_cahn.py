@@ -14,7 +14,7 @@ from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field, Physics
 from dcrm.physics._poisson import Conduction, Poisson
-from dcrm.physics._system import System, discretise
+from dcrm.physics._system import System, closed_form, discretise
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -31,6 +31,7 @@ class AllenCahn(Physics):
     inputs: ClassVar[Mapping[str, Field]] = {"previous": Field()}
     quadrature = "corners"
     state = "previous"
+    _closed_form: ClassVar[bool] = True
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         free = self.epsilon**2 / 2 * (grad**2).sum((0, 1)) + (u[0] ** 2 - 1) ** 2 / 4
@@ -40,7 +41,7 @@ class AllenCahn(Physics):
         return {"free_energy": discretise(self, problem.with_nodal_fields(previous=u)).energy(u)}
 
 
-@discretise.register(AllenCahn)
+@closed_form.register(AllenCahn)
 def _system(physics: AllenCahn, problem: Problem) -> System:
     return System(physics, problem) if problem.by_cell else _Step(physics, problem)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
@@ -46,6 +46,21 @@ class Physics:
 
     # Whether u is a displacement, so that turning the body costs no energy.
     _turns: ClassVar[bool] = False
+    # Whether `discretise` may use a closed form. It stands for the density written beside it.
+    _closed_form: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A new density inherits nothing that was true only of a built-in one."""
+        super().__init_subclass__(**options)
+
+        def owner(name: str) -> type:
+            return next(kind for kind in cls.__mro__ if name in vars(kind))
+
+        if cls._closed_form and owner("density") is not (built_in := owner("_closed_form")):
+            cls._closed_form = False
+            for name in ("shift_invariant", "_derived"):
+                if issubclass(built_in, owner(name)):
+                    setattr(cls, name, vars(Physics)[name])
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         """The energy per unit area or volume at each quadrature point, shaped like `u[0]`.

@@ -18,7 +18,7 @@ from dcrm._core.problem import Problem
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Field
 from dcrm.physics._linear import LinearPhysics, LinearSystem
-from dcrm.physics._system import discretise
+from dcrm.physics._system import closed_form
 
 #: The components of a symmetric tensor, in Voigt's order.
 VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}
@@ -42,6 +42,7 @@ class Elasticity(LinearPhysics):
         "coefficient": Field(default=1.0, positive=True),
     }
     _turns: ClassVar[bool] = True
+    _closed_form: ClassVar[bool] = True
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         ratio = fields["poisson_ratio"][0] if "poisson_ratio" in fields else self.poisson_ratio
@@ -113,7 +114,7 @@ def stencil_table(cell: np.ndarray) -> np.ndarray:
     return table.reshape(-1, corners * values)
 
 
-@discretise.register(Elasticity)
+@closed_form.register(Elasticity)
 class _Multilinear(LinearSystem):
     physics: Elasticity
 

@@ -1,6 +1,7 @@
 """Energies of the form coefficient * (a quadratic in grad u) - source . u."""
 
 from functools import cached_property
+from typing import TypeGuard
 
 from torch import Tensor
 
@@ -67,3 +68,8 @@ class LinearPhysics(Physics):
     """A physics with a `LinearSystem`. These are the ones that have an error bound."""
 
     shift_invariant = True
+
+
+def is_linear(physics: Physics) -> TypeGuard[LinearPhysics]:
+    """A subclass with a density of its own is not."""
+    return isinstance(physics, LinearPhysics) and physics._closed_form

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, lru_cache, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from pydantic.dataclasses import dataclass
@@ -16,7 +16,7 @@ from dcrm._core.options import STRICT
 from dcrm._core.problem import per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._linear import LinearPhysics, LinearSystem
-from dcrm.physics._system import discretise
+from dcrm.physics._system import closed_form
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -29,6 +29,7 @@ class Poisson(LinearPhysics):
     """
 
     quadrature = "corners"
+    _closed_form: ClassVar[bool] = True
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         return fields["coefficient"][0] / 2 * (grad**2).sum((0, 1)) - fields["source"][0] * u[0]
@@ -49,7 +50,7 @@ def _unmasked_halves(grid: Grid, dtype: torch.dtype, device: torch.device) -> li
     return edge_conductances(grid, torch.full((1, 1, *grid.cells), 0.5, dtype=dtype, device=device))
 
 
-@discretise.register(Poisson)
+@closed_form.register(Poisson)
 class Conduction(LinearSystem):
     @cached_property
     def conductances(self) -> list[Tensor]:

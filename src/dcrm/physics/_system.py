@@ -144,6 +144,10 @@ def _derivative(energy: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
 
 
 @singledispatch
+def closed_form(physics: Physics, problem: Problem) -> System:
+    """Built-in physics register their systems here."""
+    raise NotImplementedError
+
+
 def discretise(physics: Physics, problem: Problem) -> System:
-    """The system of a physics on a problem. Built-in physics register their closed forms."""
-    return System(physics, problem)
+    return closed_form(physics, problem) if physics._closed_form else System(physics, problem)
