@@ -35,7 +35,7 @@ hydra:
     name: ${hydra.runtime.choices.method}-${hydra.runtime.choices.case}-${hydra.runtime.choices.model}-seed${seed}
   callbacks:
     report:
-      _target_: dcrm._training.app.SweepEnd
+      _target_: dcrm.training._app.SweepEnd
   help:
     app_name: dcrm train
     header: "Train a surrogate. Choose from the groups as GROUP=OPTION, and set keys as KEY=VALUE.\n"

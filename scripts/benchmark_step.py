@@ -13,11 +13,11 @@ from lightning import Callback
 from measuring import print_row
 
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.app import CONF, resolve
-from dcrm._training.config import validate
-from dcrm._training.job import Job
 from dcrm.optim import Muon
 from dcrm.physics._system import discretise
+from dcrm.training._app import CONF, resolve
+from dcrm.training._config import validate
+from dcrm.training._job import Job
 
 STEPS = 150
 

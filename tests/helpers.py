@@ -15,8 +15,8 @@ from safetensors.torch import load_file
 from dcrm._cli.main import main
 from dcrm._core.grid import Grid
 from dcrm._intake.arrays import build_problem
-from dcrm._training import app
 from dcrm.physics import Poisson
+from dcrm.training import _app as app
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -49,7 +49,7 @@ def train(folder, *overrides, pictures=False):
     else:
         from matplotlib.figure import Figure
 
-        with mock.patch("dcrm._training.evaluation.sample_figure", return_value=Figure((0.1, 0.1))):
+        with mock.patch("dcrm.training._evaluation.sample_figure", return_value=Figure((0.1, 0.1))):
             cli(*smoke(folder, *overrides))
     return folder
 

@@ -9,7 +9,7 @@ from helpers import ROOT, cli, distance
 
 import dcrm
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.config import build
+from dcrm.training._config import build
 
 FORMATS = ROOT / "tests" / "formats"
 CASES = sorted(path.stem for path in (FORMATS / "cases-v1").glob("*.npz"))

@@ -14,7 +14,7 @@ from filelock import FileLock
 from helpers import cli, command, metrics, refused, same_weights, smoke, train, weights
 
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.module import SurrogateModule
+from dcrm.training._module import SurrogateModule
 
 LONG = [
     "trainer.max_steps=90",

@@ -13,7 +13,7 @@ from hydra import compose, initialize_config_dir
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.app import CONF
+from dcrm.training._app import CONF
 
 SHORT = ["trainer.max_steps=6", "trainer.val_check_interval=3", "model.widths=[4,4]"]
 

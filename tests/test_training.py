@@ -12,14 +12,14 @@ import dcrm
 from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.inverses import InverseCache
 from dcrm._solvers.reference import ReferenceSolver
-from dcrm._training.app import CONF
-from dcrm._training.config import validate
-from dcrm._training.data import ProblemData
-from dcrm._training.job import Job
-from dcrm._training.module import SurrogateModule
-from dcrm._training.trainer import check_options
 from dcrm.cases import Darcy, Files, Parametric
 from dcrm.physics._system import discretise
+from dcrm.training._app import CONF
+from dcrm.training._config import validate
+from dcrm.training._data import ProblemData
+from dcrm.training._job import Job
+from dcrm.training._module import SurrogateModule
+from dcrm.training._trainer import check_options
 
 METHODS = ["dcrm", "cpinn", "data"]
 SHORT = ["trainer.max_steps=4", "trainer.val_check_interval=2"]

@@ -12,7 +12,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     with plain_messages():
         if arguments[:1] == ["train"]:
-            from dcrm._training import app
+            from dcrm.training import _app as app
 
             app.main(arguments[1:])
         else:

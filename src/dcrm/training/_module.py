@@ -10,14 +10,14 @@ from torch import Tensor, distributed
 from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem
 from dcrm._surrogate.metrics import Scores, errors, summarise
-from dcrm._training.config import Config, build
-from dcrm._training.processes import settle_worker
-from dcrm._training.quiet import quieten
 from dcrm.methods._losses import Method
 from dcrm.methods._scales import Scales
 from dcrm.models._base import full_precision
 from dcrm.models._operator import Operator
 from dcrm.physics._system import discretise
+from dcrm.training._config import Config, build
+from dcrm.training._processes import settle_worker
+from dcrm.training._quiet import quieten
 
 _EVALUATION_NODES = 2**17
 

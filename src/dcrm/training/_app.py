@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from dcrm._core.errors import InputError
 from dcrm._core.messages import plain_messages
 from dcrm._report.run_folder import RunFolder
-from dcrm._training import runs
+from dcrm.training import _runs as runs
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ inside the package; a checkout, at its top.

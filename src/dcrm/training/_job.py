@@ -12,19 +12,19 @@ from dcrm._core.problem import Problem
 from dcrm._report.run_folder import RunFolder
 from dcrm._surrogate.storage import describe_physics
 from dcrm._surrogate.support import Support
-from dcrm._training import trainer
-from dcrm._training.checkpoints import Checkpoints
-from dcrm._training.config import Config, build
-from dcrm._training.data import ProblemData, head
-from dcrm._training.evaluation import Evaluation
-from dcrm._training.module import Diverged, SurrogateModule
-from dcrm._training.progress import Progress
 from dcrm.cases._base import Source
 from dcrm.methods._losses import Method
 from dcrm.methods._scales import Scales, estimate_scales
 from dcrm.models._base import Network
 from dcrm.models._operator import Operator
 from dcrm.physics._system import discretise
+from dcrm.training import _trainer as trainer
+from dcrm.training._checkpoints import Checkpoints
+from dcrm.training._config import Config, build
+from dcrm.training._data import ProblemData, head
+from dcrm.training._evaluation import Evaluation
+from dcrm.training._module import Diverged, SurrogateModule
+from dcrm.training._progress import Progress
 
 # By the grid's number of axes.
 _CALIBRATION_SAMPLES = {2: 64, 3: 4}

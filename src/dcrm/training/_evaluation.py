@@ -16,8 +16,8 @@ from dcrm._report.plots import sample_figure, save_figure
 from dcrm._report.run_folder import Row, RunFolder
 from dcrm._surrogate import storage
 from dcrm._surrogate.support import Support
-from dcrm._training.data import ProblemData, head
-from dcrm._training.module import Diverged, SurrogateModule
+from dcrm.training._data import ProblemData, head
+from dcrm.training._module import Diverged, SurrogateModule
 
 _PICTURES_A_RUN = 4
 _TAGS = {"train": "train", "validation": "val", "test": "test"}

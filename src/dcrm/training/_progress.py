@@ -6,8 +6,8 @@ from typing import Any, cast
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from dcrm._training.evaluation import Evaluation
-from dcrm._training.module import SurrogateModule
+from dcrm.training._evaluation import Evaluation
+from dcrm.training._module import SurrogateModule
 
 
 class Progress(Callback):

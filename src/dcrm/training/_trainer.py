@@ -10,9 +10,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from dcrm._core.errors import InputError
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.checkpoints import AtomicIO
-from dcrm._training.config import check_keys
-from dcrm._training.processes import launched_rank
+from dcrm.training._checkpoints import AtomicIO
+from dcrm.training._config import check_keys
+from dcrm.training._processes import launched_rank
 
 _PRECISIONS = ("32-true", "32", "64-true", "64", "bf16-mixed", "16-mixed")
 _EVALUATIONS_A_RUN = 30

@@ -12,10 +12,10 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from dcrm._core.atomic import PARTIAL, write_text
 from dcrm._core.errors import InputError
 from dcrm._report.run_folder import RunFolder
-from dcrm._training.checkpoints import newest_good
-from dcrm._training.config import foreign_targets, validate
-from dcrm._training.job import Job
-from dcrm._training.processes import launched_rank
+from dcrm.training._checkpoints import newest_good
+from dcrm.training._config import foreign_targets, validate
+from dcrm.training._job import Job
+from dcrm.training._processes import launched_rank
 
 
 class Stopped(KeyboardInterrupt):

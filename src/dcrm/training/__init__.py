@@ -2,6 +2,6 @@
 
 import lightning  # noqa: F401
 
-from dcrm._training.quiet import quieten
+from dcrm.training._quiet import quieten
 
 quieten()  # on import, so that it holds from the start in spawned processes too
