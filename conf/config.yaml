@@ -4,15 +4,19 @@ defaults:
   - model: unet
   - method: dcrm
   - case: case3
+  - logger: tensorboard
+  - callbacks: none
   - optional tuning: ${model}-${case}
   - experiment: null
   - optional tuning@_global_: ${experiment}-${case}
+  - hparams_search: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
 batch_size: 2  # over all processes
 compile: false
+init: null  # a run whose weights to start from
 resume: null  # a run folder to carry on
 trust_code: false  # lets a resumed run import the classes that its config names
 
@@ -20,16 +24,21 @@ schedule:
   warmup: 0.05  # the share of the steps over which the learning rate rises
   decay: 2  # then it falls to zero with this power of the steps left; 0 keeps it constant
 
+scheduler: null  # one of torch.optim.lr_scheduler, by _target_, in the schedule's place
+
 monitor:
   errors: true  # false: no reference solution is made, except for method=data
   samples: 16  # of each split, for the error curves
 
+logger: {}
+callbacks: {}
+
 hydra:
   output_subdir: null
   run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}_${hydra.job.name}
+    dir: outputs/${dcrm.stamp:}_${hydra.job.name}
   sweep:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}_sweep
+    dir: outputs/${dcrm.stamp:}_sweep
     subdir: ${hydra.job.num}_${hydra.job.name}
   job:
     name: ${hydra.runtime.choices.method}-${hydra.runtime.choices.case}-${hydra.runtime.choices.model}-seed${seed}

@@ -13,6 +13,7 @@ from lightning import Callback
 from measuring import print_row
 
 from dcrm._report.run_folder import RunFolder
+from dcrm.methods import Batch
 from dcrm.optim import Muon
 from dcrm.physics._system import discretise
 from dcrm.training._app import CONF, resolve
@@ -33,9 +34,7 @@ class Interleaved(Callback):
         self.job = job
         self.network = copy.deepcopy(job.module.operator.network)
         self.optimizer = Muon(self.network.parameters())
-        self.batch = job.data.labelled([job.data.splits["train"][0][:2]])[0].to(
-            "cpu", torch.float32
-        )
+        self.batch = job.data._labelled(job.data._splits["train"][0][:2]).to("cpu", torch.float32)
         system = discretise(job.module.operator.physics, self.batch)
         self.guess = system.first_guess()
         image = (
@@ -64,8 +63,8 @@ class Interleaved(Callback):
         u = self.network.output(self.network.trunk(self.image, periodic), self.guess, periodic)
         self.descend(u)
         self.lap("layers")
-        system = discretise(module.operator.physics, self.batch[:])
-        module.method._loss(system, u.detach().requires_grad_(), module.scales).mean().backward()
+        batch = Batch(discretise(module.operator.physics, self.batch[:]), module._scales)
+        module.method.loss(batch, u.detach().requires_grad_()).mean().backward()
         self.lap("loss")
 
 

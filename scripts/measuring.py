@@ -33,7 +33,7 @@ def train(run: RunFolder, overrides: Iterable[str], threads: int | None = None) 
     if not run.metrics.exists() and not run.failure.exists():
         arguments = [*overrides, f'hydra.run.dir="{run.path}"']
         if run.config.exists():
-            arguments = [f'resume="{run.path}"']
+            arguments = [f'resume="{run.path}"', "trust_code=true"]
         command = [sys.executable, "-m", "dcrm", "train", "trainer.enable_progress_bar=false"]
         environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
         subprocess.run(command + arguments, env=environment, stdout=subprocess.DEVNULL)

@@ -2,6 +2,8 @@ import os
 import sys
 
 os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side, and rounding then repeats exactly
+# The loggers are tested with no network.
+os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "WANDB_ERROR_REPORTING": "false"}
 
 import pytest
 from helpers import EXAMPLE, SHARED, train

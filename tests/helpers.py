@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -15,8 +16,12 @@ from safetensors.torch import load_file
 from dcrm._cli.main import main
 from dcrm._core.grid import Grid
 from dcrm._intake.arrays import build_problem
+from dcrm._report.run_folder import RunFolder
 from dcrm.physics import Poisson
+from dcrm.training import SurrogateModule
 from dcrm.training import _app as app
+from dcrm.training._config import validate
+from dcrm.training._job import Job
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -83,6 +88,54 @@ def weights(run):
 
 def same_weights(one, other):
     return one.keys() == other.keys() and all(torch.equal(one[k], other[k]) for k in one)
+
+
+def checkpoints(run):
+    return sorted((run / "checkpoints").glob("*.ckpt"))
+
+
+def assert_same_run(one, other):
+    assert same_weights(weights(one), weights(other))
+    assert metrics(one)["steps"] == metrics(other)["steps"]
+    curves = [
+        [(r["step"], r["val/objective"]) for r in RunFolder(run).read_history()]
+        for run in (one, other)
+    ]
+    assert curves[0] == curves[1]
+    last = [torch.load(checkpoints(run)[-1], weights_only=True) for run in (one, other)]
+    assert same_weights(last[0]["state_dict"], last[1]["state_dict"])
+    assert (
+        last[0]["optimizer_states"][0]["param_groups"]
+        == last[1]["optimizer_states"][0]["param_groups"]
+    )
+
+
+def stopped(folder, step, *overrides):
+    """Press Ctrl-C at a step, and return what is printed."""
+    original = SurrogateModule.training_step
+
+    def interrupt(module, batch, batch_idx):
+        if module.global_step == step:
+            raise KeyboardInterrupt
+        return original(module, batch, batch_idx)
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(SurrogateModule, "training_step", interrupt)
+        train(folder, *overrides)
+    signal.signal(signal.SIGINT, handler)
+    assert stop.value.code == 130
+    return folder
+
+
+def job(tmp_path, *overrides):
+    return Job(validate(composed("experiment=smoke", *overrides)), RunFolder(tmp_path))
+
+
+def error_before(tmp_path, *overrides):
+    fresh = job(tmp_path, *overrides)
+    problems = fresh.data._splits["test"]
+    return float(torch.cat([fresh.module._errors(p)["rel_l2"] for p in problems]).mean())
 
 
 def mesh(shape, size=(), periodic=()):

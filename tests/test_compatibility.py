@@ -4,12 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 import yaml
-from helpers import ROOT, cli, distance
+from helpers import ROOT, cli, distance, train, weights
 
 import dcrm
+from dcrm._core.targets import build
 from dcrm._report.run_folder import RunFolder
-from dcrm.training._config import build
 
 FORMATS = ROOT / "tests" / "formats"
 CASES = sorted(path.stem for path in (FORMATS / "cases-v1").glob("*.npz"))
@@ -59,6 +60,9 @@ def test_a_stopped_run_resumes(tmp_path):
     run = shutil.copytree(FORMATS / "run-v1", tmp_path / "run")
     cli("train", f"resume={run}")
     assert [row["step"] for row in RunFolder(run).read_history()] == [2, 4]
+    whole = "model.widths=[4]", "trainer.max_steps=4", "trainer.val_check_interval=2"
+    expected = weights(train(tmp_path / "whole", *whole))
+    torch.testing.assert_close(weights(run), expected, rtol=0, atol=2e-5)
 
 
 def test_results_are_read_back(tmp_path):

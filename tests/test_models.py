@@ -10,7 +10,7 @@ from dcrm._core.transfer import coarsen
 from dcrm._intake.arrays import build_problem
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm.cases import Cantilever, Darcy
-from dcrm.methods import Energy, Residual, Supervised
+from dcrm.methods import Batch, Energy, Residual, Supervised
 from dcrm.methods._scales import Scales
 from dcrm.models import MultigridUNet, PaperUNet, UNet
 from dcrm.models._operator import Operator
@@ -170,5 +170,5 @@ def test_tensors_follow_the_device(name, physics, method):
         if name == "unet"
         else MultigridUNet(physics, cycles=1, bottom=2),
     ).to("meta")
-    method._loss(system, model(system), UNIT).sum().backward()
+    method.loss(Batch(system, UNIT), model(system)).sum().backward()
     assert {weight.grad.device.type for weight in model.parameters()} == {"meta"}

@@ -11,9 +11,18 @@ from pathlib import Path
 import pytest
 import torch
 from filelock import FileLock
-from helpers import cli, command, metrics, refused, same_weights, smoke, train, weights
+from helpers import (
+    assert_same_run,
+    checkpoints,
+    cli,
+    command,
+    refused,
+    smoke,
+    stopped,
+    train,
+    weights,
+)
 
-from dcrm._report.run_folder import RunFolder
 from dcrm.training._module import SurrogateModule
 
 LONG = [
@@ -27,44 +36,6 @@ LONG = [
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
     return train(tmp_path_factory.mktemp("whole") / "run", *LONG)
-
-
-def checkpoints(run):
-    return sorted((run / "checkpoints").glob("*.ckpt"))
-
-
-def assert_same_run(one, other):
-    assert same_weights(weights(one), weights(other))
-    assert metrics(one)["steps"] == metrics(other)["steps"]
-    curves = [
-        [(r["step"], r["val/objective"]) for r in RunFolder(run).read_history()]
-        for run in (one, other)
-    ]
-    assert curves[0] == curves[1]
-    last = [torch.load(checkpoints(run)[-1], weights_only=True) for run in (one, other)]
-    assert same_weights(last[0]["state_dict"], last[1]["state_dict"])
-    assert (
-        last[0]["optimizer_states"][0]["param_groups"]
-        == last[1]["optimizer_states"][0]["param_groups"]
-    )
-
-
-def stopped(folder, step, *overrides):
-    """Press Ctrl-C at a step, and return what is printed."""
-    original = SurrogateModule.training_step
-
-    def interrupt(module, batch, batch_idx):
-        if module.global_step == step:
-            raise KeyboardInterrupt
-        return original(module, batch, batch_idx)
-
-    handler = signal.getsignal(signal.SIGINT)
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr(SurrogateModule, "training_step", interrupt)
-        train(folder, *overrides)
-    signal.signal(signal.SIGINT, handler)
-    assert stop.value.code == 130
-    return folder
 
 
 @pytest.mark.parametrize(

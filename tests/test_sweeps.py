@@ -1,16 +1,13 @@
 """Sweeps, reports and several processes."""
 
 import csv
-import os
 import shutil
 import statistics
-import subprocess
 
 import pytest
 import torch
-from helpers import cli, command, metrics, refused, smoke, spawn, train, weights
+from helpers import cli, metrics, refused, spawn, train, weights
 from hydra import compose, initialize_config_dir
-from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 from dcrm._report.run_folder import RunFolder
 from dcrm.training._app import CONF
@@ -99,40 +96,9 @@ def test_a_sweep_on_two_processes_matches_one_process(tmp_path):
     assert [row["finished"] for row in table(tmp_path / "sweep")] == ["1", "1"]
 
 
-def test_submitit_runs_a_job(tmp_path):
-    launcher = ["hydra/launcher=submitit_local", f"hydra.sweep.dir={tmp_path}"]
-    result = spawn("train", "-m", "experiment=smoke", *launcher, *SHORT)
-    assert result.returncode == 0, result.stderr
-    assert table(tmp_path)[0]["finished"] == "1"
-
-
 def test_the_slurm_recipe_asks_for_a_task_for_each_gpu():
     overrides = ["hydra/launcher=slurm", "trainer=ddp", "trainer.devices=4", "trainer.num_nodes=2"]
     with initialize_config_dir(str(CONF), version_base="1.3"):
         launcher = compose("config", overrides, return_hydra_config=True).hydra.launcher
     assert (launcher.nodes, launcher.tasks_per_node, launcher.gpus_per_node) == (2, 4, 4)
     assert launcher._target_.endswith("SlurmLauncher")
-
-
-def test_two_tasks_started_as_slurm_starts_them_make_one_run(tmp_path):
-    job = {
-        "SLURM_NTASKS": "2",
-        "SLURM_NTASKS_PER_NODE": "2",
-        "SLURM_NODEID": "0",
-        "SLURM_JOB_ID": "1",
-    }
-    job |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(find_free_network_port())}
-    tasks = [
-        subprocess.Popen(
-            command(*smoke(tmp_path / "two", "trainer=ddp_cpu", *SHORT)),
-            env=os.environ | job | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-        )
-        for rank in "01"
-    ]
-    try:
-        assert [task.wait(200) for task in tasks] == [0, 0]
-    finally:
-        for task in tasks:
-            task.kill()
-    expected = metrics(train(tmp_path / "one", *SHORT))["test/rel_l2"]
-    assert metrics(tmp_path / "two")["test/rel_l2"] == pytest.approx(expected, rel=1e-3)

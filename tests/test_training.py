@@ -5,7 +5,18 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import cli, composed, metrics, refused, same_weights, smoke, train, weights
+from helpers import (
+    cli,
+    composed,
+    error_before,
+    job,
+    metrics,
+    refused,
+    same_weights,
+    smoke,
+    train,
+    weights,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dcrm
@@ -17,16 +28,11 @@ from dcrm.physics._system import discretise
 from dcrm.training._app import CONF
 from dcrm.training._config import validate
 from dcrm.training._data import ProblemData
-from dcrm.training._job import Job
 from dcrm.training._module import SurrogateModule
 from dcrm.training._trainer import check_options
 
 METHODS = ["dcrm", "cpinn", "data"]
 SHORT = ["trainer.max_steps=4", "trainer.val_check_interval=2"]
-
-
-def job(tmp_path, *overrides):
-    return Job(validate(composed("experiment=smoke", *overrides)), RunFolder(tmp_path))
 
 
 def options(group):
@@ -35,6 +41,8 @@ def options(group):
 
 CHOSEN = {
     "model=blocks": ("model", "_target_", "dcrm.models.BlockMultigrid"),
+    "model=custom": ("model", "_target_", "dcrm.models.Custom"),
+    "model=fno": ("model", "_target_", "dcrm.models.FNO"),
     "model=multigrid": ("model", "_target_", "dcrm.models.MultigridUNet"),
     "model=unet": ("model", "_target_", "dcrm.models.UNet"),
     "model=unet_paper": ("model", "_target_", "dcrm.models.PaperUNet"),
@@ -53,7 +61,8 @@ CHOSEN = {
 
 @pytest.mark.parametrize("choice", [*options("model"), *options("trainer"), *options("experiment")])
 def test_every_config_composes_and_takes_effect(choice):
-    config, (group, key, value) = validate(composed(choice)), CHOSEN[choice]
+    needed = ["model.module._target_=my.Net"] * (choice == "model=custom")
+    config, (group, key, value) = validate(composed(choice, *needed)), CHOSEN[choice]
     check_options(config.trainer)
     assert getattr(config, group)[key] == value
 
@@ -74,12 +83,6 @@ def test_the_papers_experiment_has_its_set_up():
         100,
         32,
     )
-
-
-def error_before(tmp_path, *overrides):
-    fresh = job(tmp_path, *overrides)
-    problems = fresh.data.labelled(fresh.data.splits["test"])
-    return float(torch.cat([fresh.module.errors(p)["rel_l2"] for p in problems]).mean())
 
 
 @pytest.mark.parametrize("case", ["case3", "neumann", "periodic", "darcy"])
@@ -176,9 +179,9 @@ def test_every_pass_visits_each_sample_from_any_starting_step():
     data = ProblemData(
         Parametric(resolution=5, train_samples=7, test_samples=1), seed=0, batch_size=2
     )
-    batches = list(itertools.islice(data.batches_from(0), 12))
-    assert {sample for _, samples in batches[4:8] for sample in samples} == set(range(7))
-    assert list(itertools.islice(data.batches_from(5), 7)) == batches[5:]
+    batches = list(itertools.islice(data._turns_from(0), 12))
+    assert {sample for *_, samples in batches[4:8] for sample in samples} == set(range(7))
+    assert list(itertools.islice(data._turns_from(5), 7)) == batches[5:]
 
 
 @pytest.mark.parametrize("model", ["unet", "multigrid"])
@@ -200,7 +203,7 @@ def test_the_lowest_energy_wins_not_the_one_nearest_zero(tmp_path, monkeypatch):
         snapshots.append(module.operator.network.head.weight.detach().clone())
         return {"objective": torch.tensor([next(energies)])}
 
-    monkeypatch.setattr(SurrogateModule, "objective", objective)
+    monkeypatch.setattr(SurrogateModule, "_objective", objective)
     run = train(tmp_path, "trainer.max_steps=3", "trainer.val_check_interval=1")
     assert metrics(run)["best_step"] == 2
     assert torch.equal(weights(run)["network.head.weight"], snapshots[1])
@@ -294,7 +297,7 @@ def test_names_that_hydra_does_not_know(override, tmp_path, capsys):
 def test_balancing_makes_an_all_neumann_case_solvable(tmp_path):
     edges = "case.edges={left:neumann,bottom:neumann}"
     fresh = job(tmp_path, "case=neumann", edges, "case.balance=true")
-    (problem,) = fresh.data.labelled(fresh.data.splits["test"])
+    (problem,) = map(fresh.data._labelled, fresh.data._splits["test"])
     assert problem.mean(problem.labels).abs().max() < 1e-12
     assert (
         discretise(fresh.module.operator.physics, problem).residual(problem.labels).abs().max()

@@ -14,4 +14,5 @@ case:
   train_samples: 500
   validation_samples: 32
   test_samples: 200
+  resample: false  # true draws the training samples anew for each pass
   sharpness: [0.1, 10]

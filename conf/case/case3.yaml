@@ -5,6 +5,7 @@ dim: null  # 3 for volumes
 train_samples: 250
 validation_samples: 32
 test_samples: 1000
+resample: false  # true draws the training samples anew for each pass
 source: paper  # paper or waves
 alpha: [1, 10]
 beta: [0, 1.5707963267948966]

@@ -10,6 +10,7 @@ case:
   train_samples: 1000
   validation_samples: 32
   test_samples: 200
+  resample: false  # true draws the training samples anew for each pass
   low: 3
   high: 12
   distribution: two_phase  # two_phase or lognormal

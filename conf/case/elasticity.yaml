@@ -14,6 +14,7 @@ case:
   train_samples: 500
   validation_samples: 32
   test_samples: 200
+  resample: false  # true draws the training samples anew for each pass
   low: 1
   high: 10
   domain: rectangle  # rectangle, l_shape or holes

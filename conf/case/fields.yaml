@@ -10,5 +10,6 @@ case:
   train_samples: 1000
   validation_samples: 64
   test_samples: 200
+  resample: false  # true draws the training samples anew for each pass
   contrast: 20
   aspect: 3  # 1 keeps to one square grid

@@ -6,6 +6,7 @@ physics:
 train_samples: null  # null: all that are left
 validation_samples: null  # null: a tenth
 test_samples: null  # null: a tenth
+stream: null  # true reads each batch when it is needed; null does so past 256 MB
 read:
   keys: {}
   constants: {}

@@ -11,6 +11,7 @@ case:
   train_samples: 600
   validation_samples: 32
   test_samples: 50
+  resample: false  # true draws the training samples anew for each pass
   contrast: 1.0e+4
   features: [0.5, 3]  # in cells
   voids: 0.4  # the share of samples in which one phase is void

@@ -2,6 +2,7 @@
 model:
   _target_: dcrm.models.PaperUNet
   width: 32
+  dropout: 0.5
 
 optimizer:
   _target_: torch.optim.Adam

@@ -1,8 +1,11 @@
 """Neural surrogates for parametric PDEs, trained without labels by minimising the energy.
 
 The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.methods`,
-`dcrm.models`, `dcrm.optim` and `dcrm.physics`. Whatever starts with an underscore is private.
+`dcrm.models`, `dcrm.optim`, `dcrm.physics` and `dcrm.training`. Whatever starts with an underscore
+is private.
 """
+
+from typing import TYPE_CHECKING, Any
 
 from dcrm._core.errors import AccuracyWarning, InputError
 from dcrm._effective.properties import effective
@@ -19,4 +22,17 @@ __all__ = [
     "effective",
     "load",
     "solve",
+    "train",
 ]
+
+if TYPE_CHECKING:
+    from dcrm.training._api import train
+
+
+def __getattr__(name: str) -> Any:
+    """Lightning and Hydra take seconds to import, so only training waits for them."""
+    if name == "train":
+        from dcrm.training._api import train
+
+        return train
+    raise AttributeError(f"module 'dcrm' has no attribute {name!r}")

@@ -7,3 +7,4 @@ tasks_per_node: ${trainer.devices}
 gpus_per_node: ${trainer.devices}
 cpus_per_task: 4
 timeout_min: 120
+max_num_timeout: 20  # a job that runs out of time is requeued, and carries on

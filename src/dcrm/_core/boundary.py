@@ -108,6 +108,13 @@ def pad(u: Tensor, problem: Problem, coefficient: Tensor | float = 1.0) -> Tenso
 
 def _extended(values: Tensor, grid: Grid, mode: str) -> Tensor:
     """With a ring that wraps round periodic axes and follows `mode` on the others."""
+    if values.requires_grad and torch.are_deterministic_algorithms_enabled():
+        # On CUDA, a reflecting `pad` has no deterministic gradient.
+        for dim, wraps in enumerate(grid.periodic, -grid.dim):
+            ends = (-1, 0) if wraps else (1, -2) if mode == "reflect" else (0, -1)
+            low, high = (grid_line(values, dim, end) for end in ends)
+            values = torch.cat([low, values, high], dim)
+        return values
     if not any(grid.periodic):
         return functional.pad(values, (1, 1) * grid.dim, mode)
     for axis, wraps in enumerate(grid.periodic):

@@ -9,6 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from dcrm._core.errors import InputError
+from dcrm._core.targets import raised_in_own_code
 
 
 def _show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
@@ -21,6 +22,8 @@ def plain_messages() -> Iterator[None]:
     try:
         yield
     except (InputError, OSError) as error:
+        if raised_in_own_code(error):
+            raise
         sys.exit(f"Error: {error}")
     except MemoryError:
         sys.exit("Error: Out of memory. Use a coarser grid or fewer samples.")

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dcrm._core.devices import moved
 from dcrm._core.grid import Grid
 
 FREE, DIRICHLET, NEUMANN = 0, 1, 2
@@ -59,13 +60,15 @@ class Problem:
 
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
         """Consecutive batches of about `nodes` nodes each."""
-        step = max(1, nodes // math.prod(self.grid.shape))
-        return (self[start : start + step] for start in range(0, len(self), step))
+        return (self[span] for span in spans(len(self), self.grid, nodes))
+
+    def after(self, samples: int) -> "Problem":
+        return self[samples:]
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
         if self.boundary.device == torch.device(device) and dtype in (None, self.boundary.dtype):
             return self
-        return self._map(lambda t: t.to(device, dtype if t.is_floating_point() else None))
+        return self._map(lambda t: moved(t, device, dtype if t.is_floating_point() else None))
 
     def with_fields(self, **fields: Tensor) -> "Problem":
         """With other inputs or boundary values, given where the old ones were: by cell or node."""
@@ -128,6 +131,10 @@ class Problem:
     @property
     def boundary(self) -> Tensor:
         return self.fields["boundary"]
+
+    @property
+    def labelled(self) -> bool:
+        return self.solution is not None
 
     @property
     def labels(self) -> Tensor:
@@ -213,6 +220,11 @@ class Problem:
     def in_cells(self, name: str) -> Tensor:
         values = self.fields[name]
         return values if name in self.by_cell else self.grid.centres(values)
+
+
+def spans(count: int, grid: Grid, nodes: int = BATCH_NODES) -> list[slice]:
+    step = max(1, nodes // math.prod(grid.shape))
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def total(values: Tensor) -> Tensor:

@@ -1,14 +1,18 @@
 """Files and folders as a stream of problems."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dcrm._core.errors import check_version, warn
-from dcrm._core.problem import BATCH_NODES, Problem
+from dcrm._core.problem import Problem, spans
 from dcrm._files import account, formats
 from dcrm._files.conversions import convert
 from dcrm._files.inputs import FileSet, find_sets
@@ -51,8 +55,15 @@ class Dataset:
         self._sets = find_sets(inputs, [*self._names, *frame_keys(physics)], reading)
         self.files = [file for files in self._sets for file in files.files]
         self._kept: Plan | None = None
+        self._counts: list[int] = []
+        #: The bytes that all samples' fields take in float64; known once it is surveyed.
+        self.size = 0
+        self._open: tuple[int, ExitStack, Plan, Batch] | None = None
         #: The fields and keys that some file leaves to their defaults; known once it is surveyed.
         self.defaulted: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": None, "_kept": None}
 
     def __len__(self) -> int:
         return sum(count for _, count in self._survey.values())
@@ -73,6 +84,8 @@ class Dataset:
         absent = {} if self._materials else account.defaults(self.physics)
         for files in self._sets:
             with self._planned(files) as plan:
+                self._counts.append(plan.count)
+                self.size += 8 * sum(math.prod(shape) for _, shape in plan.fields.values())
                 given = account.origins(plan, self.physics, self.reading)
                 taken = self._setting.values.keys() - given.keys() - {"size", "periodic"}
                 given |= dict.fromkeys(sorted(taken), "the training")
@@ -87,18 +100,43 @@ class Dataset:
 
     def __iter__(self) -> Iterator[tuple[Path, Problem]]:
         unchecked, left_out = self.reading.check_labels, 0
-        for path, plan, first, arrays in self.batches():
-            with blamed_on(path):
-                problem, pieces = take_in(self.physics, arrays, first)
-            left_out += pieces
-            if not first and not problem.unknown.any():
-                warn(f"{path}: Every node is fixed, so nothing is solved. Free some with --edges.")
-            if unchecked and problem.solution is not None:
-                unchecked = False
-                if doubt := doubt_about_labels(self.physics, problem, plan.layout.label_fault):
-                    warn(f"{path}: {doubt}")
-            yield path, problem
+        for path, plan, start, batch in self.batches():
+            for first, arrays in _by_labels(batch, start):
+                with blamed_on(path):
+                    problem, pieces = take_in(self.physics, arrays, first)
+                left_out += pieces
+                if not first and not problem.unknown.any():
+                    warn(
+                        f"{path}: Every node is fixed, so nothing is solved. Free some with "
+                        "--edges."
+                    )
+                if unchecked and problem.labelled:
+                    unchecked = False
+                    if doubt := doubt_about_labels(self.physics, problem, plan.layout.label_fault):
+                        warn(f"{path}: {doubt}")
+                yield path, problem
         warn_of_pieces(left_out)
+
+    def read(self, numbers: Sequence[int]) -> list[Problem]:
+        """Like samples, by their places in the whole. The last file is left open."""
+        ends, problems = np.cumsum(self._counts), []
+        for index, own in groupby(numbers, lambda n: int(ends.searchsorted(n, "right"))):
+            if self._open is None or self._open[0] != index:
+                self.close()
+                stack = ExitStack()
+                plan = stack.enter_context(self._planned(self._sets[index]))
+                self._open = index, stack, plan, _shared(plan)
+            plan, shared = self._open[2:]
+            places = [number - int(ends[index]) + plan.count for number in own]
+            with blamed_on(self._sets[index].name), warnings.catch_warnings(action="ignore"):
+                arrays = self._batch(plan, shared, [slice(k, k + 1) for k in places])
+                problems += [take_in(self.physics, a)[0] for _, a in _by_labels(arrays, 0)]
+        return problems
+
+    def close(self) -> None:
+        if self._open is not None:
+            self._open[1].close()
+            self._open = None
 
     def batches(self, *, unmapped: bool = False) -> Iterator[tuple[Path, Plan, int, Batch]]:
         """Each batch as read and converted, but unchecked, with its first sample's number.
@@ -108,21 +146,20 @@ class Dataset:
         len(self)
         for files in self._sets:
             with self._planned(files) as plan:
-                shared = {
-                    name: stored.read(name).reshape(shape)
-                    for name, (stored, shape) in plan.fields.items()
-                    if shape[0] == 1
-                }
-                step = max(1, BATCH_NODES // math.prod(plan.grid.shape))
-                for start in range(0, plan.count, step):
-                    fields = shared | {
-                        name: stored.read(name, slice(start, start + step)).reshape(-1, *shape[1:])
-                        for name, (stored, shape) in plan.fields.items()
-                        if shape[0] > 1
-                    }
-                    arrays = convert(fields, plan, self.reading, unmapped=unmapped)
-                    arrays |= plan.frame.as_keys(self.physics)
-                    yield files.name, plan, start, self._setting.completed(self.physics, arrays)
+                shared = _shared(plan)
+                for span in spans(plan.count, plan.grid):
+                    yield files.name, plan, span.start, self._batch(plan, shared, [span], unmapped)
+
+    def _batch(
+        self, plan: Plan, shared: Batch, parts: Sequence[slice], unmapped: bool = False
+    ) -> Batch:
+        fields = dict(shared)
+        for name, (stored, shape) in plan.fields.items():
+            if shape[0] > 1:
+                read = [stored.read(name, part).reshape(-1, *shape[1:]) for part in parts]
+                fields[name] = np.concatenate(read) if read[1:] else read[0]
+        arrays = convert(fields, plan, self.reading, unmapped=unmapped)
+        return self._setting.completed(self.physics, arrays | plan.frame.as_keys(self.physics))
 
     @contextmanager
     def _planned(self, files: FileSet) -> Iterator[Plan]:
@@ -141,3 +178,25 @@ class Dataset:
             if len(self._sets) == 1 and all(p.suffix.lower() in formats.TEXT for p in files.paths):
                 self._kept = plan  # text is slow to parse, and holds no file open
             yield plan
+
+
+def _shared(plan: Plan) -> Batch:
+    return {k: v.read(k).reshape(shape) for k, (v, shape) in plan.fields.items() if shape[0] == 1}
+
+
+def _by_labels(batch: Batch, first: int) -> Iterator[tuple[int, Batch]]:
+    """Runs of samples with labels and without. One whose solution is all NaN has none."""
+    labels = batch.get("solution")
+    if labels is None or not (absent := np.isnan(labels).reshape(len(labels), -1).all(1)).any():
+        yield first, batch
+        return
+    starts = [0, *(np.flatnonzero(np.diff(absent)) + 1).tolist()]
+    for start, stop in pairwise([*starts, len(absent)]):
+        part = {
+            name: values[start:stop]
+            if np.ndim(values) > 3 and len(values) == len(absent) > 1
+            else values
+            for name, values in batch.items()
+            if name != "solution" or not absent[start]
+        }
+        yield first + start, part

@@ -104,9 +104,9 @@ def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Any
     return filled, solid[:, :1] if mask is None else solid[:, :1] & mask
 
 
-def joined(problems: Sequence[Problem]) -> Problem:
+def joined(problems: Sequence[Problem], *, masked: bool = False) -> Problem:
     """One problem from several with the same grid and fields, all labelled or none."""
-    masked = any("mask" in problem.fields for problem in problems)
+    masked |= any("mask" in problem.fields for problem in problems)
     parts = [p.fields | ({"mask": p.cells > 0} if masked else {}) for p in problems]
     fields = {
         name: torch.cat(

@@ -10,7 +10,15 @@ from dcrm._core.errors import InputError
 from dcrm._files.readers.images import natural_order
 from dcrm._report.run_folder import Row, RunFolder
 
-_INCIDENTAL = ("seed", "resume", "trust_code", "learning_rates", "trainer.enable_progress_bar")
+_INCIDENTAL = (
+    "seed",
+    "resume",
+    "trust_code",
+    "learning_rates",
+    "logger",
+    "trainer.enable_progress_bar",
+    "trainer.max_time",
+)
 
 
 @dataclass

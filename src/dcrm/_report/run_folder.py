@@ -14,7 +14,8 @@ from dcrm._core.atomic import write_text
 from dcrm._core.errors import InputError, check_version
 from dcrm._surrogate.storage import FILE_NAME
 
-FORMAT_VERSION = 1
+# Version 2 adds the keys init, scheduler, logger and callbacks, and the name of a scheduler's job.
+FORMAT_VERSION = 2
 Row = dict[str, float]
 
 
@@ -38,6 +39,11 @@ class RunFolder:
     @property
     def failure(self) -> Path:
         return self.path / "failure.txt"
+
+    @property
+    def job(self) -> Path:
+        """Names the scheduler's job that started the run."""
+        return self.path / ".job"
 
     @property
     def surrogate(self) -> Path:

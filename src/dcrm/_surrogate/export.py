@@ -1,6 +1,8 @@
 """A surrogate as an ONNX graph, with its scaling and boundary conditions inside."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -67,6 +69,18 @@ class _Graph(nn.Module):
         return u if self.components["boundary"] > 1 else u[:, 0]
 
 
+@contextmanager
+def _tracing() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            yield
+    except torch.onnx.OnnxExporterError as error:
+        raise InputError(
+            f"This network has a step that ONNX cannot hold ({str(error).splitlines()[0]}). Run it "
+            "with dcrm predict, or train model=unet to export."
+        ) from error
+
+
 def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
     """Write the graph, and return the shape of one sample of each of its inputs."""
     if find_spec("onnx") is None:
@@ -80,7 +94,7 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
         )
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)
-    with warnings.catch_warnings(action="ignore"), torch.no_grad(), replacing(path) as scratch:
+    with _tracing(), replacing(path) as scratch:
         # The newer exporter takes minutes over a multigrid UNet, where tracing takes seconds.
         torch.onnx.export(
             graph,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._core.devices import true_float32
 from dcrm._core.errors import InputError, warn
 from dcrm._core.problem import Problem, per_sample
 from dcrm._intake.arrays import build_problem
@@ -86,6 +88,10 @@ class Surrogate:
         warn_if_doubtful(result, tolerance)
         return _shaped_like(result, fields, self.physics, problem.grid.dim)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.safetensors` file that `dcrm.load` and `dcrm predict` take."""
+        storage.save(Path(path), self._operator, self._support)
+
     def _check_options(self, tolerance: float | None, steps: int, bound: Bound) -> None:
         check_steps(self.physics, steps)
         if bound not in get_args(Bound):
@@ -117,7 +123,8 @@ class Surrogate:
         # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
         by_kernels = certifier is not None and certifier.network is not None
         by_kernels &= weight.is_cpu and weight.dtype == torch.float32
-        u = None if by_kernels else _finite(self._operator(system))
+        with true_float32() if weight.is_cuda else nullcontext():
+            u = None if by_kernels else _finite(self._operator(system))
         if certifier is None:
             assert u is not None
             return {"solution": u} | (
@@ -163,14 +170,14 @@ def load(
 
     `builtin:poisson`, `builtin:poisson3d` and `builtin:elasticity` ship with dcrm.
 
-    One trained on a physics of your own imports that class, and so needs `trust_code`. The network
-    runs on `device`; with `compile` it is compiled for each new shape of input.
+    One with a physics or a network of your own imports that class, and so needs `trust_code`. The
+    network runs on `device`; with `compile` it is compiled for each new shape of input.
     """
     operator, support = storage.load(Path(run), trust_code=trust_code)
     try:
         operator.to(device)
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"The device {device!r} is not available here. Use 'cpu'.") from error
+    except (RuntimeError, AssertionError, TypeError) as error:  # MPS has no float64
+        raise InputError(f"The device {device!r} is not available for it. Use 'cpu'.") from error
     if compile:
         operator.network.accelerate()
     return Surrogate(operator, support)

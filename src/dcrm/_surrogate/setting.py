@@ -1,6 +1,6 @@
 """What all of a model's training problems had in common, and a new one may have left out."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,12 +26,13 @@ class Setting:
     by_cell: Collection[str] = ()
 
     @classmethod
-    def of(cls, physics: Physics, problems: Sequence[Problem]) -> "Setting":
-        common = _stated(physics, problems[0])
-        for problem in problems[1:]:
-            own = _stated(physics, problem)
-            common = {name: v for name, v in common.items() if name in own and own[name].equal(v)}
-        return cls(common, problems[0].by_cell)
+    def of(cls, physics: Physics, problem: Problem) -> "Setting":
+        return cls(_stated(physics, problem), problem.by_cell)
+
+    def shared_with(self, other: "Setting") -> "Setting":
+        theirs = other.values
+        common = {k: v for k, v in self.values.items() if k in theirs and theirs[k].equal(v)}
+        return Setting(common, self.by_cell)
 
     @classmethod
     def of_release_1(

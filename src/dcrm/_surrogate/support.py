@@ -1,7 +1,8 @@
 """The problems that a network was built for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -32,28 +33,33 @@ class Support:
     optional: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, physics: Physics, problems: Sequence[Problem]) -> "Support":
-        first = problems[0]
-        optional = physics._optional_fields(first.grid.dim)
-        given = tuple(name for name in optional if any(name in p.fields for p in problems))
+    def of(cls, physics: Physics, problems: Iterable[Problem]) -> "Support":
+        """Each problem is read once, and then let go."""
+        return reduce(cls._shared_with, (cls._of_one(physics, problem) for problem in problems))
+
+    @classmethod
+    def _of_one(cls, physics: Physics, problem: Problem) -> "Support":
+        optional = physics._optional_fields(problem.grid.dim)
         constants = {
-            name: float(values[(0,) * values.ndim])
-            for name, values in _values(first).items()
-            if name not in optional
+            name: float(values.min())
+            for name, values in _values(problem).items()
+            if name not in optional and values.min() == values.max()
         }
-        layout = {name: values[:1].clone() for name, values in _layout(first).items()}
-        for problem in problems:
-            values, arrays = _values(problem), _layout(problem)
-            constants = {k: v for k, v in constants.items() if (values[k] == v).all()}
-            same_grid = problem.grid == first.grid
-            layout = {k: v for k, v in layout.items() if same_grid and (arrays[k] == v).all()}
-        return cls(
-            first.grid,
-            constants,
-            layout,
-            Setting.of(physics, problems),
-            tuple(sorted(first.by_cell)),
-            given,
+        layout = {k: v[:1].clone() for k, v in _layout(problem).items() if (v == v[:1]).all()}
+        given = tuple(name for name in optional if name in problem.fields)
+        by_cell = tuple(sorted(problem.by_cell))
+        return cls(problem.grid, constants, layout, Setting.of(physics, problem), by_cell, given)
+
+    def _shared_with(self, other: "Support") -> "Support":
+        theirs = other.layout if other.grid == self.grid else {}
+        return replace(
+            self,
+            constants=dict(
+                item for item in self.constants.items() if item in other.constants.items()
+            ),
+            layout={k: v for k, v in self.layout.items() if k in theirs and theirs[k].equal(v)},
+            setting=self.setting.shared_with(other.setting),
+            optional=tuple(dict.fromkeys(self.optional + other.optional)),
         )
 
     def check_dim(self, shape: Sequence[int], unit: str) -> None:

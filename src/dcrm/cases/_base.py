@@ -12,6 +12,7 @@ from dcrm._core.errors import InputError
 from dcrm._core.grid import check_nodal_shape
 from dcrm._core.options import STRICT, Count
 from dcrm._core.problem import Problem
+from dcrm._files.stream import Samples
 from dcrm._intake.arrays import take_in
 from dcrm.physics import Physics, Poisson
 
@@ -25,7 +26,7 @@ class Source:
 
     physics: InstanceOf[Physics] = field(default_factory=Poisson)
 
-    def _splits(self, seed: int) -> dict[Split, list[Problem]]:
+    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
         """Each split as a list of problems, one for each grid in it."""
         raise NotImplementedError
 
@@ -39,6 +40,8 @@ class Case(Source):
     train_samples: Count = 250
     validation_samples: Count = 32
     test_samples: Count = 1000
+    #: Whether each pass over the training samples draws them anew.
+    resample: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,7 +57,7 @@ class Case(Source):
         volumes = {"dim": 3} if len(self.shape) == 3 else {}
         return [take_in(self.physics, volumes | dict(self.sample(count, rng)))[0]]
 
-    def _splits(self, seed: int) -> dict[Split, list[Problem]]:
+    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
         if self.dim not in (None, len(self.shape)):
             raise InputError(
                 f"case.dim is {self.dim}, and case.resolution has {len(self.shape)} numbers. Make "
@@ -64,6 +67,6 @@ class Case(Source):
         counts = self.train_samples, self.validation_samples, self.test_samples
         streams = np.random.default_rng(seed).spawn(len(SPLITS))
         return {
-            split: self._draw(count, rng)
+            split: [*self._draw(count, rng)]
             for split, count, rng in zip(SPLITS, counts, streams, strict=True)
         }

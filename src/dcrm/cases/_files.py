@@ -2,28 +2,36 @@
 
 import hashlib
 from collections import defaultdict
-from dataclasses import field
+from collections.abc import Iterator
+from dataclasses import field, replace
 from pathlib import Path
 
 import numpy as np
-import torch
 from pydantic.dataclasses import dataclass
 
 from dcrm._core.errors import InputError, warn
+from dcrm._core.grid import Grid
 from dcrm._core.options import STRICT, Count
 from dcrm._core.problem import Problem
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
+from dcrm._files.stream import Samples, Stream
 from dcrm._intake.arrays import joined
 from dcrm.cases._base import SPLITS, Source, Split
+
+# In float64. Gathering and splitting the samples takes three times as much for a moment.
+_MOST_BYTES_HELD = 2**28
+# The grid, whether there are labels, the inputs by cell, and all fields.
+_Kind = tuple[Grid, bool, frozenset[str], frozenset[str]]
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
 class Files(Source):
-    """The samples of a file or folder, held in memory and split at random by the seed.
+    """The samples of a file or folder, split at random by the seed.
 
     A count left out is a tenth of the samples for validation and for testing, and the rest for
-    training. A single sample serves as all three, as in the paper's case 1.
+    training. A single sample serves as all three, as in the paper's case 1. With `stream`, each
+    batch is read when it is needed; left out, that is done past 256 MB of fields.
     """
 
     path: Path
@@ -32,17 +40,16 @@ class Files(Source):
     train_samples: Count | None = None
     validation_samples: Count | None = None
     test_samples: Count | None = None
+    stream: bool | None = None
 
-    def _splits(self, seed: int) -> dict[Split, list[Problem]]:
-        alike = defaultdict(list)
+    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
         dataset = Dataset([self.path], self.physics, self.read)
         print(dataset.account())
-        for _, problem in dataset:
-            fields = frozenset(problem.fields) - {"mask"}
-            alike[problem.grid, problem.by_cell, fields, problem.solution is None].append(problem)
-        groups = [joined(alike.pop(key)) for key in list(alike)]
-        total = sum(map(len, groups))
-        if total == 1:
+        streams = dataset.size > _MOST_BYTES_HELD if self.stream is None else self.stream
+        if streams:
+            print(f"Its {dataset.size / 1e6:,.0f} MB of fields are read a batch at a time.")
+        groups, digests = _gathered(dataset, streams)
+        if (total := len(digests)) == 1:
             return dict.fromkeys(SPLITS, groups)
 
         test = self.test_samples or max(1, total // 10)
@@ -54,31 +61,73 @@ class Files(Source):
                 f"to validate and {test} to test. Add samples, or lower case.train_samples, "
                 "case.validation_samples or case.test_samples."
             )
-        order = torch.from_numpy(np.random.default_rng(seed).permutation(total))
-        ranks = order.split([len(group) for group in groups])
+        order = np.random.default_rng(seed).permutation(total)
         spans = (test + validation, test + validation + train), (test, test + validation), (0, test)
-        splits = {
-            split: [
-                group[chosen]
-                for group, rank in zip(groups, ranks, strict=True)
-                if (chosen := ((low <= rank) & (rank < high)).nonzero()[:, 0].tolist())
-            ]
+        chosen = {
+            split: (low <= order) & (order < high)
             for split, (low, high) in zip(SPLITS, spans, strict=True)
         }
-        _warn_of_repeats(self.path, splits)
-        return splits
+        _warn_of_repeats(self.path, digests, chosen)
+        ends = np.cumsum([len(group) for group in groups])
+        return {
+            split: [
+                _some(group, np.flatnonzero(own).tolist())
+                for group, own in zip(groups, np.split(flags, ends), strict=False)
+                if own.any()
+            ]
+            for split, flags in chosen.items()
+        }
 
 
-def _warn_of_repeats(path: Path, splits: dict[Split, list[Problem]]) -> None:
+def _some(group: Samples, samples: list[int]) -> Samples:
+    if isinstance(group, Stream):
+        return replace(group, numbers=group.numbers[samples])
+    return group[samples]
+
+
+def _gathered(dataset: Dataset, streams: bool) -> tuple[list[Samples], np.ndarray]:
+    """Like samples in groups, and each sample's digest in that order. All are checked."""
+    held: dict[_Kind, list[Problem]] = defaultdict(list)
+    numbers: dict[_Kind, list[int]] = defaultdict(list)
+    digests: list[bytes] = []
+    masked, labelled = set(), 0
+    for _, problem in dataset:
+        fields = frozenset(problem.fields) - {"mask"}
+        key = problem.grid, problem.labelled, problem.by_cell, fields
+        numbers[key] += range(len(digests), len(digests) + len(problem))
+        digests += _digests(problem)
+        labelled += len(problem) * problem.labelled
+        if "mask" in problem.fields:
+            masked.add(key)
+        if not streams:
+            held[key].append(problem)
+    if 0 < labelled < len(digests):
+        print(f"{labelled:,} of the {len(digests):,} samples have labels.")
+    groups: list[Samples] = [
+        Stream(dataset, np.array(own), *key[:2], key in masked)
+        if streams
+        else joined(held.pop(key))
+        for key, own in numbers.items()
+    ]
+    return groups, np.array(digests)[np.concatenate(list(numbers.values()))]
+
+
+def _digests(problem: Problem) -> Iterator[bytes]:
+    for index in range(len(problem)):
+        digest = hashlib.sha256(str(problem.grid).encode())
+        for name, values in sorted(problem.fields.items()):
+            own = values[index % len(values)]
+            if name != "mask" or not own.all():
+                digest.update((own + 0).contiguous().numpy().data)
+        yield digest.digest()
+
+
+def _warn_of_repeats(path: Path, digests: np.ndarray, chosen: dict[Split, np.ndarray]) -> None:
     """A sample that is in two splits makes the later one's error look smaller than it is."""
     homes = defaultdict(set)
-    for split, problems in splits.items():
-        for problem in problems:
-            for index in range(len(problem)):
-                digest = hashlib.sha256(str(problem.grid).encode())
-                for _, values in sorted(problem.fields.items()):
-                    digest.update((values[index % len(values)] + 0).contiguous().numpy().data)
-                homes[digest.digest()].add(split)
+    for split, flags in chosen.items():
+        for digest in digests[flags].tolist():
+            homes[digest].add(split)
     if shared := [names for names in homes.values() if len(names) > 1]:
         names = " and ".join(split for split in SPLITS if any(split in own for own in shared))
         warn(

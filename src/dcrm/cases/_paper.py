@@ -11,7 +11,8 @@ from dcrm._core.boundary import edge_types
 from dcrm._core.errors import InputError
 from dcrm._core.grid import Grid, sides
 from dcrm._core.options import STRICT, Range
-from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
+from dcrm._core.problem import DIRICHLET, NEUMANN
+from dcrm._files.stream import Samples
 from dcrm._intake.arrays import build_problem
 from dcrm.cases._base import SPLITS, Case, Split
 
@@ -102,11 +103,12 @@ class Parametric(Case):
             source -= (source * weights).sum(tuple(range(-dim, 0)), keepdims=True) / weights.sum()
         return fields | {"source": source}
 
-    def _splits(self, seed: int) -> dict[Split, list[Problem]]:
+    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
         """Where nothing varies there is just one problem, and every split is that problem."""
         ranges = [self.alpha, self.beta, self.gamma]
         ranges += [self.eta] * (self.values == "cosine")
         ranges += [self.flux] * ("neumann" in self.edges.conditions(len(self.shape)).values())
         if all(low == high for low, high in ranges):
-            return dict.fromkeys(SPLITS, self._draw(1, np.random.default_rng(seed)))
+            (problem,) = self._draw(1, np.random.default_rng(seed))
+            return {split: [problem] for split in SPLITS}
         return super()._splits(seed)

@@ -1,46 +1,53 @@
-"""The three training objectives."""
+"""The training objectives that come with dcrm."""
 
-from typing import ClassVar, Literal
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
+from pydantic import Field
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
 from dcrm._core.errors import InputError, warn
-from dcrm._core.options import STRICT
+from dcrm._core.options import STRICT, Positive
 from dcrm._core.problem import Problem
 from dcrm.methods import _schemes
-from dcrm.methods._scales import Scales
+from dcrm.methods._base import Batch, Method
 from dcrm.physics._system import System
-
-
-class Method:
-    _needs_labels: ClassVar[bool] = False
-
-    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
-        """One dimensionless value a sample. Lower is better, and it may be negative."""
-        raise NotImplementedError
-
-    def _check(self, problems: list[Problem]) -> None:
-        """Refuse, before training, problems that this objective cannot take."""
 
 
 @dataclass(frozen=True, config=STRICT)
 class Supervised(Method):
     """The mean squared error on labels normalised by their standard deviation."""
 
-    _needs_labels: ClassVar[bool] = True
-
-    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
-        error = (u - system.problem.labels) * system.problem.active
-        return (error / scales.labels).square().flatten(1).mean(1)
+    def loss(self, batch: Batch, u: Tensor) -> Tensor:
+        labels = batch.labels
+        assert labels is not None
+        return ((u - labels) / batch.scales.labels).square().flatten(1).mean(1)
 
 
 @dataclass(frozen=True, config=STRICT)
 class Residual(Method):
     """CPINN: the mean square of the strong form's residual."""
 
-    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
-        return (system.residual(u) / scales.residual).square().flatten(1).mean(1)
+    def loss(self, batch: Batch, u: Tensor) -> Tensor:
+        return (batch.residual(u) / batch.scales.residual).square().flatten(1).mean(1)
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Hybrid(Method):
+    """The energy, plus `weight` times the supervised loss on those samples that have labels.
+
+    Where the case brings none, the reference solver labels `labelled_samples` of the training set.
+    """
+
+    weight: Positive = 1.0
+    labelled_samples: Annotated[int, Field(ge=0, strict=True)] = 16
+
+    def loss(self, batch: Batch, u: Tensor) -> Tensor:
+        energy = batch.energy(u) / batch.scales.energy
+        return (
+            energy if batch.labels is None else energy + self.weight * Supervised().loss(batch, u)
+        )
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -54,8 +61,8 @@ class Energy(Method):
     scheme: Literal["edge", "simpson", "paper"] = "edge"
     quadrature: Literal["simpson", "trapezoid"] = "simpson"
 
-    def _loss(self, system: System, u: Tensor, scales: Scales) -> Tensor:
-        return self._energy(system, u) / scales.energy
+    def loss(self, batch: Batch, u: Tensor) -> Tensor:
+        return self._energy(batch._system, u) / batch.scales.energy
 
     def _energy(self, system: System, u: Tensor) -> Tensor:
         if self.scheme == "edge":
@@ -68,7 +75,7 @@ class Energy(Method):
             return [_schemes.panels(count, periodic) for count, periodic in axes]
         return [_schemes.central(count, periodic, self.quadrature) for count, periodic in axes]
 
-    def _check(self, problems: list[Problem]) -> None:
+    def _check(self, problems: Sequence[Problem]) -> None:
         if self.scheme != "paper" and self.quadrature != "simpson":
             raise InputError("method.quadrature applies only with method.scheme=paper. Set both.")
         if self.scheme == "edge":

@@ -2,11 +2,12 @@
 
 from dcrm.models._base import Network as _Network
 from dcrm.models._blocks import BlockMultigrid
+from dcrm.models._custom import FNO, Custom
 from dcrm.models._multigrid import MultigridUNet
 from dcrm.models._unet import UNet
 from dcrm.models._unet_paper import PaperUNet
 
-__all__ = ["BlockMultigrid", "MultigridUNet", "PaperUNet", "UNet"]
+__all__ = ["FNO", "BlockMultigrid", "Custom", "MultigridUNet", "PaperUNet", "UNet"]
 
 # The names under which they are stored in a surrogate.
 _BUILT_IN: dict[str, type[_Network]] = {
@@ -14,4 +15,6 @@ _BUILT_IN: dict[str, type[_Network]] = {
     "unet_paper": PaperUNet,
     "multigrid": MultigridUNet,
     "blocks": BlockMultigrid,
+    "custom": Custom,
+    "fno": FNO,
 }

@@ -102,7 +102,8 @@ def block_plan(
     shape: Sequence[int], spacing: Sequence[float]
 ) -> list[tuple[tuple[int, ...], bool]]:
     """For each level down to one node: the axes to halve, and whether to visit the next twice."""
-    plan, stretched = [], 0
+    plan: list[tuple[tuple[int, ...], bool]] = []
+    stretched = 0
     while math.prod(shape) > 1:
         axes = finest_axes(shape, spacing)
         shape = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(shape)]

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from dcrm._core.devices import moved
 from dcrm._core.problem import Problem
 from dcrm.models._base import Network, full_precision
 from dcrm.physics import Physics
@@ -16,8 +17,8 @@ class Operator(nn.Module):
 
     @property
     def weight(self) -> Tensor:
-        """One of the weights, for its device and type."""
-        return next(self.parameters())
+        """A real one of the weights or statistics, for its device and type."""
+        return next(self.network.buffers(recurse=False), next(self.parameters()))
 
     def centred(self, problem: Problem) -> tuple[System, Tensor | float]:
         """The problem as the network sees it, and the offset taken off its boundary values.
@@ -32,6 +33,7 @@ class Operator(nn.Module):
     def forward(self, system: System) -> Tensor:
         """Solutions that meet the boundary values exactly, on the problem's device and type."""
         inner, offset = self.centred(system.problem)
-        u = self.network(inner).to(system.problem.boundary)
+        like = system.problem.boundary
+        u = moved(self.network(inner), like.device, like.dtype)
         with full_precision(u):
             return system.constrain(u + offset)

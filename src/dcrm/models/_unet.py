@@ -2,26 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._core.grid import at, check_nodal_shape, grid_line, halo
+from dcrm._core.grid import at, grid_line, halo
 from dcrm._core.options import Count
-from dcrm._core.problem import Problem
-from dcrm.models._base import (
-    LAYOUTS,
-    ImageNetwork,
-    channels_last,
-    input_channels,
-    input_fields,
-    spread_flux,
-)
+from dcrm.models._image import LAYOUTS, FieldNetwork, channels_last
 from dcrm.physics import Physics
-from dcrm.physics._system import System
 
 Periodic = tuple[bool, ...]
 # The energy punishes roughness hard, so the corrections must learn slowly.
@@ -92,7 +83,7 @@ def _cubic(x: Tensor, dim: int, count: int, periodic: bool) -> Tensor:
     return torch.stack([x, between], dim + 1).flatten(dim, dim + 1).narrow(dim, 0, count)
 
 
-class UNet(ImageNetwork):
+class UNet(FieldNetwork):
     """Residual blocks on `len(widths)` levels, with no normalisation layers and no dropout.
 
     It reads the input fields, the coordinates, the boundary data and an interpolation of the
@@ -100,8 +91,6 @@ class UNet(ImageNetwork):
 
     Solutions are smooth, so the first level has half the grid's resolution, which halves the cost.
     The output is its cubic interpolation, plus a small correction for each node of the full grid.
-
-    Training sets `dim`, and the optional fields that it `reads` too, from its problems.
     """
 
     @validate_call
@@ -113,49 +102,18 @@ class UNet(ImageNetwork):
         dim: Literal[2, 3] = 2,
         reads: tuple[str, ...] = (),
     ) -> None:
-        components, optional = physics._count_components(dim), physics._optional_fields(dim)
-        if unknown := set(reads) - optional.keys():
-            raise ValueError(f"reads may hold {', '.join(optional)}, but not {unknown.pop()!r}")
-        channels = input_channels(physics, dim) + 3 * components + 1 + dim
-        channels += sum(optional[name].components for name in reads)
-        super().__init__(channels, dim, widths=widths, dim=dim, reads=reads)
-        pairs = pairwise((channels, *widths))
+        super().__init__(physics, dim=dim, reads=reads, widths=widths)
+        pairs = pairwise((len(self.mean), *widths))
         self.down = nn.ModuleList(_Conv(dim, *pair, stride=2) for pair in pairs)
         self.encoders = nn.ModuleList(_Block(dim, width) for width in widths)
         self.up = nn.ModuleList(_LAYERS[dim](coarse, fine, 1) for fine, coarse in pairwise(widths))
         self.decoders = nn.ModuleList(_Block(dim, width) for width in widths[:-1])
-        self.head = nn.Linear(widths[0], (1 + 2**dim) * components)
+        self.head = nn.Linear(widths[0], (1 + 2**dim) * self.components)
         with torch.no_grad():  # start close to the interpolation, which is smooth
             for parameter in self.head.parameters():
                 parameter.mul_(0.01)
             for kernel in (weight for weight in self.parameters() if weight.ndim > 2):
                 kernel.data = kernel.to(memory_format=LAYOUTS[dim])
-
-    def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> "UNet":
-        grid = problems[0].grid
-        check_nodal_shape(grid.shape)
-        optional = physics._optional_fields(grid.dim)
-        reads = tuple(name for name in optional if any(name in p.fields for p in problems))
-        arguments: dict[str, Any] = self.arguments | {"dim": grid.dim, "reads": reads}
-        return self if arguments == self.arguments else type(self)(physics, **arguments)
-
-    def channels(self, system: System, guess: Tensor) -> list[Tensor]:
-        problem, grid = system.problem, system.grid
-        # A periodic axis has no origin, so its coordinate is left out.
-        axes = [
-            torch.linspace(0, 0 if wraps else 1, count, dtype=guess.dtype, device=guess.device)
-            for count, wraps in zip(grid.shape, grid.periodic, strict=True)
-        ]
-        position = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
-        boundary = [guess, spread_flux(system), problem.dirichlet, problem.active]
-        optional = [
-            problem.at_nodes(name)
-            if name in problem.fields
-            else guess.new_full((1, field.components, *grid.shape), field.default or 0.0)
-            for name, field in system.physics._optional_fields(grid.dim).items()
-            if name in self.arguments["reads"]
-        ]
-        return [*input_fields(system), *boundary, position, *optional]
 
     def trunk(self, image: Tensor, periodic: Periodic) -> Tensor:
         x, skips = image, []

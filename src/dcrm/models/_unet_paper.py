@@ -1,16 +1,17 @@
 """The UNet of the paper's Table 1."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import torch
-from pydantic import InstanceOf, validate_call
+from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
 from dcrm._core.errors import InputError
 from dcrm._core.options import Count
 from dcrm._core.problem import Problem
-from dcrm.models._base import ImageNetwork, input_channels, input_fields
+from dcrm.models._image import ImageNetwork, input_channels, input_fields
 from dcrm.physics import Physics
 from dcrm.physics._system import System
 
@@ -44,17 +45,23 @@ class PaperUNet(ImageNetwork):
     """
 
     @validate_call
-    def __init__(self, physics: InstanceOf[Physics], *, width: Count = 32) -> None:
+    def __init__(
+        self,
+        physics: InstanceOf[Physics],
+        *,
+        width: Count = 32,
+        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.5,
+    ) -> None:
         channels = (
             input_channels(physics, 2) - ("coefficient" in physics.inputs) + physics.components
         )
-        super().__init__(channels, 2, width=width)
+        super().__init__(channels, 2, width=width, dropout=dropout)
         widths = [width * 2**level for level in range(_LEVELS)]
         self.stem = nn.Conv2d(channels, width, 3, padding=1)
         self.contracting = nn.ModuleList()
         for level, inputs in enumerate(widths):
-            dropout = [nn.Dropout(0.5)] if level < _LEVELS_WITH_DROPOUT else []
-            layers = _two_convolutions(inputs, 2 * inputs, *dropout, nn.LeakyReLU(0.2))
+            noise = [nn.Dropout(dropout)] if level < _LEVELS_WITH_DROPOUT else []
+            layers = _two_convolutions(inputs, 2 * inputs, *noise, nn.LeakyReLU(0.2))
             self.contracting.append(nn.Sequential(*layers, nn.MaxPool2d(2)))
         self.expanding = nn.ModuleList(_Expanding(outputs) for outputs in reversed(widths))
         self.head = nn.Conv2d(width, physics.components, 3, padding=1)

@@ -1,7 +1,9 @@
 """Training, on Lightning and Hydra. Nothing outside this package imports either."""
 
-import lightning  # noqa: F401
+from dcrm.training._data import ProblemData
+from dcrm.training._module import SurrogateModule
+from dcrm.training._quiet import quieten as _quieten
 
-from dcrm.training._quiet import quieten
+__all__ = ["ProblemData", "SurrogateModule"]
 
-quieten()  # on import, so that it holds from the start in spawned processes too
+_quieten()  # on import, so that it holds from the start in spawned processes too

@@ -1,8 +1,12 @@
 """The Hydra application: a single run, or each job of a sweep and then its report."""
 
+import hashlib
+import math
+import os
 import sys
 import traceback
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,11 +21,12 @@ from dcrm._core.errors import InputError
 from dcrm._core.messages import plain_messages
 from dcrm._report.run_folder import RunFolder
 from dcrm.training import _runs as runs
+from dcrm.training._processes import restarted, slurm_job
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ inside the package; a checkout, at its top.
 CONF = _PACKAGE / "_conf" if (_PACKAGE / "_conf").is_dir() else _PACKAGE.parents[1] / "conf"
-_CHANGEABLE = ("accelerator", "devices", "num_nodes", "enable_progress_bar")
+_CHANGEABLE = ("accelerator", "devices", "num_nodes", "max_time", "enable_progress_bar")
 
 
 def main(arguments: list[str]) -> None:
@@ -42,27 +47,45 @@ def resolve(config: DictConfig, choices: Any) -> dict[str, Any]:
     return {"choices": names} | cast(dict[str, Any], values)
 
 
-def task(config: DictConfig) -> None:
+def _stamp() -> str:
+    """What a new folder's name starts with: the time, or what a requeued job can find again."""
+    if job := slurm_job():
+        command = hashlib.sha256(repr(sys.argv[1:]).encode()).hexdigest()[:8]
+        earlier = list(Path("outputs").glob(f"{(stamp := f'slurm{job}-{command}')}_*"))
+        # The same command may be typed again in one allocation; but of several tasks, the first
+        # may just have made the folder.
+        if int(os.environ.get("SLURM_NTASKS", 1)) > 1:
+            earlier = [folder for folder in earlier if any(folder.rglob("metrics.json"))]
+        if restarted() or not earlier:
+            return stamp
+    return datetime.now().strftime("%Y-%m-%d_%H-%M-%S.%f")
+
+
+OmegaConf.register_new_resolver("dcrm.stamp", _stamp, replace=True, use_cache=True)
+
+
+def task(config: DictConfig) -> float:
+    """Returns the validation objective, for a sweeper to minimise."""
     context = HydraConfig.get()
     run = RunFolder(Path(context.runtime.output_dir))
     with plain_messages():
         try:
-            if context.mode == RunMode.MULTIRUN and config.resume is None:
-                _sweep_job(resolve(config, context.runtime.choices), run)
-            elif config.resume is None:
-                runs.start(resolve(config, context.runtime.choices), run)
-            else:
-                _resume(config, list(context.overrides.task))
+            if config.resume is not None:
+                return resume(config, list(context.overrides.task)).objective
+            values = resolve(config, context.runtime.choices)
+            if context.mode == RunMode.MULTIRUN:
+                return _sweep_job(values, run)
+            return runs.start(values, run).objective
         finally:
             with suppress(OSError):
                 run.path.rmdir()  # Hydra made it; it goes only if it stayed empty
 
 
-def _resume(config: DictConfig, overrides: list[str]) -> None:
+def resume(config: DictConfig, overrides: list[str]) -> runs.Outcome:
     changes = {}
     for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
         if (name := key.removeprefix("trainer.")) in _CHANGEABLE:
-            changes[name] = config.trainer[name]
+            changes[name] = config.trainer.get(name)
         elif key not in ("resume", "trust_code"):
             allowed = ", ".join(f"trainer.{name}" for name in _CHANGEABLE)
             raise InputError(
@@ -72,15 +95,15 @@ def _resume(config: DictConfig, overrides: list[str]) -> None:
     path = Path(str(config.resume)).expanduser().absolute()
     if path.is_file():
         path = path.parents[path.suffix == ".ckpt"]
-    runs.resume(RunFolder(path), changes, trust_code=config.trust_code is True)
+    return runs.resume(RunFolder(path), changes, trust_code=config.trust_code is True)
 
 
-def _sweep_job(values: dict[str, Any], run: RunFolder) -> None:
+def _sweep_job(values: dict[str, Any], run: RunFolder) -> float:
     """A job that fails says why in its folder, and the sweep goes on."""
     taken = run.config.exists()
     print(f"\n{run.path.name}")
     try:
-        runs.start(values, run)
+        return runs.start(values, run).objective
     except Exception as error:
         if taken:
             raise
@@ -90,6 +113,7 @@ def _sweep_job(values: dict[str, Any], run: RunFolder) -> None:
         runs.record_failure(run, error)
         with suppress(InputError):
             run.write_config(values)
+        return math.inf
 
 
 class SweepEnd(Callback):
@@ -101,7 +125,10 @@ class SweepEnd(Callback):
         from dcrm._report.page import report
 
         folder = Path(config.hydra.sweep.dir)
-        if config.resume is None:
+        rehearsal = OmegaConf.select(config, "trainer.fast_dev_run")
+        if config.resume is None and not (rehearsal and not any(folder.rglob("config.yaml"))):
             SweepEnd.failures = 1
             with plain_messages():
                 SweepEnd.failures = report([folder], folder)
+        if (best := folder / "optimization_results.yaml").exists():
+            print(f"\n{best}:\n{best.read_text(encoding='utf-8')}")

@@ -5,22 +5,33 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from dcrm._core.atomic import replacing
 from dcrm._core.errors import InputError, check_version, warn
 
-FORMAT_VERSION = 1
+# Version 2 adds the scheduler, and may lie between two evaluations.
+FORMAT_VERSION = 2
 _KEPT = 2
 
 
+def _step(path: Path) -> int:
+    return int(path.stem[5:])
+
+
 def _oldest_first(folder: Path) -> list[Path]:
-    found = [path for path in folder.glob("step-*.ckpt") if path.stem[5:].isdigit()]
-    return sorted(found, key=lambda path: int(path.stem[5:]))
+    return sorted((p for p in folder.glob("step-*.ckpt") if p.stem[5:].isdigit()), key=_step)
+
+
+def last_step(folder: Path) -> int:
+    return max(map(_step, _oldest_first(folder)), default=0)
 
 
 class AtomicIO(TorchCheckpointIO):
+    """Lightning's own neither syncs nor marks a version."""
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -34,18 +45,32 @@ class AtomicIO(TorchCheckpointIO):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-class Checkpoints(Callback):
-    """Saves after every interval, and drops an old checkpoint only once a newer one is whole."""
+class Checkpoints(ModelCheckpoint):
+    """Saves after every evaluation, and drops an old checkpoint only once a newer one is whole.
+
+    Lightning's own pruning spares the one that a run resumed from, so each requeue would leave one.
+    """
 
     def __init__(self, folder: Path) -> None:
+        super().__init__(
+            folder,
+            "step-{step:06d}",
+            auto_insert_metric_name=False,
+            enable_version_counter=False,
+            save_on_train_epoch_end=True,
+            save_top_k=-1,
+        )
         self.folder = folder
 
+    def state_dict(self) -> dict[str, Any]:
+        return {}  # no paths, so that the folder can be moved
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        path = self.folder / f"step-{trainer.global_step:06d}.ckpt"
-        trainer.save_checkpoint(path, weights_only=False)
+        """Also serves between two evaluations. A step that was saved is not saved again."""
+        super().on_train_epoch_end(trainer, pl_module)
         if trainer.is_global_zero:
-            saved = _oldest_first(self.folder)
-            for old in saved[: saved.index(path) + 1][:-_KEPT]:
+            saved = [p for p in _oldest_first(self.folder) if _step(p) <= trainer.global_step]
+            for old in saved[:-_KEPT]:
                 old.unlink()
 
 

@@ -1,25 +1,39 @@
 """The LightningModule: one operator, trained by any method."""
 
-from collections.abc import Callable, Sequence
+import copy
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
 from lightning import LightningModule
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
+from dcrm._core.devices import true_float32
 from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem
+from dcrm._core.problem import Problem, spans
+from dcrm._files.stream import Samples
 from dcrm._surrogate.metrics import Scores, errors, summarise
-from dcrm.methods._losses import Method
-from dcrm.methods._scales import Scales
-from dcrm.models._base import full_precision
-from dcrm.models._operator import Operator
+from dcrm._surrogate.predict import Surrogate
+from dcrm._surrogate.support import Support
+from dcrm.methods import Batch, Energy, Method
+from dcrm.methods._base import losses
+from dcrm.models._base import Network, full_precision
 from dcrm.physics._system import discretise
-from dcrm.training._config import Config, build
+from dcrm.training import _preparation as preparation
+from dcrm.training._data import EVALUATION_NODES, ProblemData, head
 from dcrm.training._processes import settle_worker
-from dcrm.training._quiet import quieten
 
-_EVALUATION_NODES = 2**17
+TAGS = {"train": "train", "validation": "val", "test": "test"}
+_ADAM = partial(torch.optim.Adam, lr=1e-3, eps=1e-15)
 
 
 class Diverged(InputError):
@@ -31,79 +45,189 @@ class Diverged(InputError):
 
 
 class SurrogateModule(LightningModule):
-    def __init__(self, operator: Operator, method: Method, scales: Scales, config: Config) -> None:
+    """A network of `dcrm.models`, scaled to `data` and trained by `method`, by default the energy.
+
+    `optimizer` is called with the weights, and `scheduler`, which is stepped every step, with the
+    optimiser. `init` is a run whose weights to start from. Validation logs `val/objective`, and the
+    errors on `monitored_samples` of each split, which the reference solver labels for that alone.
+    """
+
+    def __init__(
+        self,
+        data: ProblemData,
+        model: nn.Module,
+        method: Method | None = None,
+        *,
+        optimizer: Callable[[Iterator[nn.Parameter]], Optimizer] = _ADAM,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        init: str | os.PathLike[str] | None = None,
+        monitored_samples: int = 0,
+    ) -> None:
         super().__init__()
-        self.operator = operator
-        self.method = method
-        self.scales = scales
-        self.config = config
-        self.last_loss = float("nan")
-        self._seeded = False
+        if not isinstance(model, Network):
+            raise InputError(
+                f"model must be one of dcrm.models. Wrap your own class as "
+                f"Custom(physics, module={type(model).__name__})."
+            )
+        self.method = method or Energy()
+        self.operator = preparation.operator_for(data, model, self.method)
+        self._data, self._optimizer, self._scheduler = data, optimizer, scheduler
+        self._scales, self._initialised = preparation.scales_of_inputs(data), init is not None
+        if init is None:
+            preparation.calibrate(self.operator, data, self._scales.solution)
+        else:
+            preparation.start_from(Path(init), self.operator.network)
+        self._labels_due = preparation.rehearse(self.operator, self.method, self._scales, data)
+        data._plan_labels(self.method.labelled_samples if self._labels_due else 0)
+        parts = (part for group in data._splits["train"] for part in group.batches(2**21))
+        self._support = Support.of(data.case.physics, parts)
+        self._monitored_samples = monitored_samples
+        self._monitored: dict[str, list[Problem]] = {}
+        self._scores: list[Scores] = []
+        #: The last validation's metrics, in full precision.
+        self._latest: dict[str, float] = {}
+        self._compiles = False
+        self._seeded_step = -1
+        self._scheduler_lag = 0
+        self._settings = ExitStack()
+
+    def surrogate(self) -> Surrogate:
+        """A copy of the network as it is now, on the CPU, to predict with or to save."""
+        operator = copy.deepcopy(self.operator).cpu().eval()
+        operator.zero_grad()
+        return Surrogate(operator, self._support)
+
+    def _make_labels(self) -> None:
+        if self._labels_due:
+            self._labels_due = False
+            self._data._make_labels()
+            scales = self._scales = preparation.with_spread_of_labels(self._data, self._scales)
+            given = self._data._to_label is None and not self._initialised
+            if given and not 0.05 < scales.labels / scales.solution < 20:
+                # Labels in other units than the equation's would be out of the output's reach.
+                preparation.calibrate(self.operator, self._data, scales.labels)
 
     def setup(self, stage: str) -> None:
-        quieten()
-        if self.config.compile:
+        self._make_labels()
+        if self._compiles:
             self.operator.network.accelerate()
         if self.trainer.world_size > 1:
             settle_worker(self.trainer.num_devices)
+        if self.trainer.strategy.root_device.type == "cuda":
+            self._settings.enter_context(true_float32())
+        if self._monitored_samples and not self._monitored:
+            self._monitored = {
+                TAGS[split]: list(map(self._data._labelled, head(groups, self._monitored_samples)))
+                for split, groups in self._data._splits.items()
+            }
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return build(
-            self.config.optimizer, "optimizer", torch.optim.Optimizer, params=self.parameters()
-        )
+    def teardown(self, stage: str) -> None:
+        self._settings.close()
 
-    @property
-    def learning_rate(self) -> float:
-        factor = self.config.schedule.factor(self.global_step, self.trainer.max_steps)
-        return self.config.optimizer["lr"] * factor
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer(self.parameters())
+        if self._scheduler is None:
+            return optimizer
+        return [optimizer], [{"scheduler": self._scheduler(optimizer), "interval": "step"}]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("format_version") == 1:  # which holds no scheduler
+            self._scheduler_lag = checkpoint["global_step"]
+
+    def on_train_start(self) -> None:
+        self._seeded_step = -1
+        with warnings.catch_warnings(action="ignore"):  # that no optimiser's step came between
+            for _ in range(self._scheduler_lag):
+                cast(LRScheduler, self.lr_schedulers()).step()
 
     def on_train_batch_start(self, batch: Problem, batch_idx: int) -> None:
-        # Checkpoints fall between epochs, so seeding each anew makes dropout repeat on resuming.
-        if not self._seeded:
-            key = [self.config.seed, self.global_step, self.global_rank]
-            torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
-            self._seeded = True
-
-    def on_train_epoch_end(self) -> None:
-        self._seeded = False
+        """Each step has its own seed, so dropout repeats wherever a run is resumed."""
+        if self._seeded_step != self.global_step:
+            self._seeded_step = self.global_step
+            key = [self._data.seed, self.global_step, self.global_rank]
+            generator = torch.default_generator if self.device.type == "cpu" else torch
+            generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
 
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
         system = discretise(self.operator.physics, batch)
         u = self.operator(system)
         with full_precision(u):
-            loss = self.method._loss(system, u, self.scales).mean()
-        self.last_loss = float(loss.detach())
-        if not np.isfinite(self.last_loss):
+            loss = losses(self.method, Batch(system, self._scales), u).mean()
+        if not math.isfinite(value := float(loss.detach())):
             raise Diverged(self.global_step + 1)
-        rate = self.learning_rate
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = rate
-        if self.logger and self.global_step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            self.logger.log_metrics({"train/loss": self.last_loss, "lr": rate}, self.global_step)
+        self.log("train/loss", loss.detach(), prog_bar=True, logger=False, batch_size=len(batch))
+        if self.global_step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self._write({"train/loss": value, "lr": rate})
         return loss
 
+    def validation_step(self, batch: Problem, batch_idx: int) -> None:
+        if batch_idx % self.trainer.world_size == self.global_rank:
+            self._scores.append(self._objective(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        self._latest = {"val/objective": self._summary(self._scores)["objective"]}
+        if not math.isfinite(self._latest["val/objective"]):
+            raise Diverged(self.global_step)
+        for tag, problems in self._monitored.items():
+            summary = self._average(self._errors, problems)
+            self._latest |= {f"{tag}/{name}": summary[name] for name in ("rel_l2", "abs_error")}
+        self._report(self._latest)
+
+    def test_step(self, batch: Problem, batch_idx: int) -> None:
+        if batch_idx % self.trainer.world_size == self.global_rank:
+            self._scores.append(self._errors(batch))
+
+    def on_test_epoch_end(self) -> None:
+        self._report({f"test/{k}": v for k, v in self._summary(self._scores).items()})
+
+    def _write(self, metrics: dict[str, float]) -> None:
+        """Against the number of steps done, which Lightning's own logging is one behind."""
+        for logger in self.loggers:
+            logger.log_metrics(metrics, self.global_step)
+
+    def _report(self, metrics: dict[str, float]) -> None:
+        self._scores = []
+        # An energy's last digits tell good weights from better ones.
+        kind = torch.float32 if self.device.type == "mps" else torch.float64
+        values = {name: torch.tensor(value, dtype=kind) for name, value in metrics.items()}
+        fitting = self.trainer.state.fn == "fit"
+        self.log_dict(values, logger=False if fitting else None)
+        if fitting and not self.trainer.sanity_checking:
+            self._write(metrics)
+
+    @torch.inference_mode(False)
     @torch.no_grad()
-    def infer(self, problem: Problem) -> Tensor:
+    def _infer(self, problem: Problem) -> Tensor:
         """What the saved surrogate would predict: no dropout and no autocast."""
         was_training = self.operator.training
-        u = self.operator.eval()(discretise(self.operator.physics, problem))
+        with full_precision(self.operator.weight):
+            u = self.operator.eval()(discretise(self.operator.physics, problem))
         self.operator.train(was_training)
         return u
 
-    def objective(self, batch: Problem) -> Scores:
-        system = discretise(self.operator.physics, batch)
-        return {"objective": self.method._loss(system, self.infer(batch), self.scales)}
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _objective(self, problem: Problem) -> Scores:
+        batch = Batch(discretise(self.operator.physics, self._data._ready(problem)), self._scales)
+        return {"objective": losses(self.method, batch, self._infer(problem))}
 
-    def errors(self, batch: Problem) -> Scores:
-        return errors(discretise(self.operator.physics, batch), self.infer(batch))
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _errors(self, problem: Problem) -> Scores:
+        system = discretise(self.operator.physics, self._data._labelled(problem))
+        return errors(system, self._infer(problem))
 
-    def average(
-        self, measure: Callable[[Problem], Scores], problems: Sequence[Problem]
+    def _average(
+        self, measure: Callable[[Problem], Scores], groups: Iterable[Samples]
     ) -> dict[str, float]:
-        """Summarise a measure in float64. Each sample goes to one process, and none is repeated."""
-        batches = [batch for problem in problems for batch in problem.batches(_EVALUATION_NODES)]
-        world = self.trainer.world_size
-        shares = [[measure(batch) for batch in batches[self.global_rank :: world]]] * world
-        if world > 1:
-            distributed.all_gather_object(shares, shares[0])
+        """Each sample goes to one process, and none is repeated."""
+        parts = [(g, span) for g in groups for span in spans(len(g), g.grid, EVALUATION_NODES)]
+        mine = parts[self.global_rank :: self.trainer.world_size]
+        return self._summary([measure(group[span]) for group, span in mine])
+
+    def _summary(self, mine: Sequence[Scores]) -> dict[str, float]:
+        shares = [mine] * self.trainer.world_size
+        if len(shares) > 1:
+            distributed.all_gather_object(shares, mine)
         return summarise([scores for share in shares for scores in share])

@@ -1,18 +1,14 @@
-"""One progress bar for the whole run."""
+"""One progress bar for the whole run. Lightning's would start anew after each evaluation."""
 
 import sys
-from typing import Any, cast
+from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from dcrm.training._evaluation import Evaluation
-from dcrm.training._module import SurrogateModule
-
 
 class Progress(Callback):
-    def __init__(self, evaluation: Evaluation) -> None:
-        self.evaluation = evaluation
+    def __init__(self) -> None:
         self._bar: tqdm[Any] | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -30,9 +26,10 @@ class Progress(Callback):
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
     ) -> None:
         if self._bar is not None:
-            text = f"loss {cast(SurrogateModule, pl_module).last_loss:.4g}"
-            for row in self.evaluation.history[-1:]:
-                text += f", validation error {row['val/rel_l2']:.3%}" if "val/rel_l2" in row else ""
+            metrics = trainer.callback_metrics
+            text = f"loss {metrics['train/loss']:.4g}"
+            if "val/rel_l2" in metrics:
+                text += f", validation error {metrics['val/rel_l2']:.3%}"
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(trainer.global_step - self._bar.n)
 

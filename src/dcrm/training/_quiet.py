@@ -7,6 +7,11 @@ import warnings
 _HARMLESS = (
     r".*isinstance\(treespec, LeafSpec\)",  # Lightning's use of a name that PyTorch deprecates
     r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
+    r"Checkpoint directory .* exists and is not empty",  # the run is being resumed
+    r"You're resuming from a checkpoint that ended before",  # batches follow from the step alone
+    r"It is recommended to use `self.log.*sync_dist",  # the processes have shared their scores
+    r"The `srun` command is available on your system",  # one process needs none
+    r"Experiment logs directory .* exists and is not empty",
 )
 
 

@@ -1,8 +1,11 @@
-"""The life of a run folder: starting, resuming, failing and finishing."""
+"""The life of a run folder: starting, resuming, pausing, failing and finishing."""
 
+import math
 import shlex
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +13,36 @@ from filelock import FileLock, Timeout
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from dcrm._core.atomic import PARTIAL, write_text
-from dcrm._core.errors import InputError
+from dcrm._core.errors import InputError, warn
+from dcrm._core.targets import raised_in_own_code
 from dcrm._report.run_folder import RunFolder
-from dcrm.training._checkpoints import newest_good
-from dcrm.training._config import foreign_targets, validate
+from dcrm._surrogate.storage import PREFIX
+from dcrm.training import _pausing as pausing
+from dcrm.training import _processes as processes
+from dcrm.training._checkpoints import last_step, newest_good
+from dcrm.training._config import Config, foreign_targets, validate
 from dcrm.training._job import Job
-from dcrm.training._processes import launched_rank
+from dcrm.training._summary import summary
 
 
 class Stopped(KeyboardInterrupt):
     """A signal ended the run. The message says how to carry on."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: RunFolder
+    #: A job that left nothing in the folder for this process to read.
+    job: Job | None = None
+
+    @property
+    def objective(self) -> float:
+        """The lowest on the validation inputs."""
+        if self.job is not None:
+            return float(self.job.trainer.callback_metrics.get("val/objective", math.inf))
+        if self.run.metrics.exists():
+            return self.run.read_metrics()["val/objective"]
+        return min((row["val/objective"] for row in self.run.read_history()), default=math.inf)
 
 
 def resume_argument(run: RunFolder) -> str:
@@ -30,42 +53,74 @@ def resume_argument(run: RunFolder) -> str:
     return shlex.quote(f"resume={path}")
 
 
-def start(values: dict[str, Any], run: RunFolder) -> None:
-    _refuse_if_taken(run)
+def start(values: dict[str, Any], run: RunFolder) -> Outcome:
+    """A job that a scheduler has started again finds its own run, and carries that on."""
+    # Paths are made absolute, so that the run resumes from anywhere.
     if isinstance(path := values.get("case", {}).get("path"), str):
-        values["case"]["path"] = str(Path(path).expanduser().absolute())  # resume from anywhere
-    job = Job(validate(values), run)
-    with _held(run):
-        if not launched_rank():
-            _refuse_if_taken(run)
-            run.write_config(values)
-        _run(job, run, None)
+        values["case"]["path"] = str(Path(path).expanduser().absolute())
+    if isinstance(path := values.get("init"), str) and not path.startswith(PREFIX):
+        values["init"] = str(Path(path).expanduser().absolute())
+    config = validate(values)
+    if config.trainer.get("fast_dev_run"):
+        job = Job(config, run)
+        job.run()
+        print("Training and validation ran through. With fast_dev_run, nothing is kept.")
+        return Outcome(run, job)
+    leads = not processes.launched_rank(config.trainer)
+    if _is_taken(run) and _is_own(run, values):
+        return _carry_on(config, run)
+    _refuse_if_taken(run)
+    with _pausable(run, config):
+        job = Job(config, run)
+        with _held(run, leads):
+            if leads:
+                _refuse_if_taken(run)
+                if name := processes.job_name():
+                    write_text(run.job, name)
+                run.write_config(values)
+            return _run(job, run, leads)
 
 
-def resume(run: RunFolder, changes: dict[str, Any], *, trust_code: bool) -> None:
+def resume(run: RunFolder, changes: dict[str, Any], *, trust_code: bool) -> Outcome:
     values = run.read_config()
-    if run.metrics.exists():
-        print(f"{run.path} has already finished.\n{summary(run)}")
-        return
-    if not trust_code and (foreign := list(foreign_targets(values))):
+    if not (trust_code or run.metrics.exists()) and (foreign := list(foreign_targets(values))):
         raise InputError(
             f"This run's config names {', '.join(foreign)}, and importing that runs code. If you "
             "trust it, add trust_code=true."
         )
     config = validate(values)
     config.trainer |= changes
-    with _held(run):
+    return _carry_on(config, run)
+
+
+def _carry_on(config: Config, run: RunFolder) -> Outcome:
+    if run.metrics.exists():
+        print(f"{run.path} has already finished.\n{summary(run, config)}")
+        return Outcome(run)
+    leads = not processes.launched_rank(config.trainer)
+    with _pausable(run, config), _held(run, leads):
         checkpoint = newest_good(run.checkpoints)
-        job = Job(config, run)
-        if not launched_rank():
+        job = Job(config, run, checkpoint)
+        if leads:
             for leftover in [run.failure, *run.path.rglob(f".*{PARTIAL}*")]:
                 leftover.unlink(missing_ok=True)
             print(f"Resuming from {checkpoint.name if checkpoint else 'the first step'}.")
-        _run(job, run, checkpoint)
+        return _run(job, run, leads)
+
+
+def _is_taken(run: RunFolder) -> bool:
+    return any(path.exists() for path in (run.config, run.surrogate, run.metrics))
+
+
+def _is_own(run: RunFolder, values: dict[str, Any]) -> bool:
+    same_job = run.job.exists() and run.job.read_text(encoding="utf-8") == processes.job_name()
+    return (
+        (same_job or processes.restarted()) and run.config.exists() and run.read_config() == values
+    )
 
 
 def _refuse_if_taken(run: RunFolder) -> None:
-    if not launched_rank() and any(p.exists() for p in (run.config, run.surrogate, run.metrics)):
+    if _is_taken(run):
         raise InputError(
             f"{run.path} already holds a run, which is left as it is. Choose another folder "
             f"(hydra.run.dir or hydra.sweep.dir), or carry that run on with {resume_argument(run)}"
@@ -73,9 +128,9 @@ def _refuse_if_taken(run: RunFolder) -> None:
 
 
 @contextmanager
-def _held(run: RunFolder) -> Iterator[None]:
+def _held(run: RunFolder, leads: bool) -> Iterator[None]:
     """The system frees this lock when its process dies, however that happens."""
-    if launched_rank():
+    if not leads:
         yield
         return
     try:
@@ -87,47 +142,51 @@ def _held(run: RunFolder) -> Iterator[None]:
         ) from None
 
 
-def _run(job: Job, run: RunFolder, checkpoint: Path | None) -> None:
+@contextmanager
+def _pausable(run: RunFolder, config: Config) -> Iterator[None]:
+    """After a scheduler's signal, the checkpoint is written and the lock freed before a requeue."""
+    with pausing.deferred_signals():
+        yield
+    if not pausing.received:
+        return
+    number, outcome = pausing.received[0], ""
+    if callable(handler := signal.getsignal(number)):  # submitit's, which requeues and exits
+        handler(number, None)
+    elif not run.metrics.exists() and not processes.launched_rank(config.trainer):
+        outcome = processes.requeue()
+    if not run.metrics.exists():
+        raise Stopped(
+            f"Stopped by {signal.Signals(number).name} at step {last_step(run.checkpoints):,}."
+            f"{outcome} Carry on with {resume_argument(run)}"
+        )
+
+
+def _run(job: Job, run: RunFolder, leads: bool) -> Outcome:
     try:
-        job.run(checkpoint)
+        job.run()
     except (KeyboardInterrupt, SystemExit, SIGTERMException):  # Lightning exits on Ctrl-C
         raise Stopped(f"Stopped. Carry on with {resume_argument(run)}") from None
-    except OSError as error:
+    except Exception as error:
         record_failure(run, error)
+        if not isinstance(error, OSError) or raised_in_own_code(error):
+            raise
         raise InputError(
             f"Could not write in {run.path}: {error.strerror or error}. Its checkpoints are "
             f"unharmed; free some space, then carry on with {resume_argument(run)}"
         ) from error
-    except Exception as error:
-        record_failure(run, error)
-        raise
-    if not launched_rank():
-        print(summary(run))
+    if not leads:
+        return Outcome(run, job)
+    if run.metrics.exists():
+        print(summary(run, job.config))
+    elif not pausing.received:
+        warn(
+            f"The run is unfinished: trainer.max_time ran out at step "
+            f"{last_step(run.checkpoints):,} of {job.trainer.max_steps:,}, and its surrogate is "
+            f"the best so far. Carry on with {resume_argument(run)}"
+        )
+    return Outcome(run)
 
 
 def record_failure(run: RunFolder, error: Exception) -> None:
     with suppress(InputError):  # the disk may be what failed
         write_text(run.failure, f"{error}\n")
-
-
-def summary(run: RunFolder) -> str:
-    m = run.read_metrics()
-    lines = [
-        f"Trained {m['steps']:,} steps in {m['train_seconds']:.0f} s; kept step {m['best_step']:,}."
-    ]
-    if m["test/rel_l2"] is None:
-        lines.append("The test error was not measured. dcrm predict bounds each prediction's.")
-    else:
-        mean, worst = 100 * m["test/rel_l2"], 100 * m["test/rel_l2_max"]
-        count = f"{m['test_samples']:,} test sample{'s' * (m['test_samples'] > 1)}"
-        lines.append(f"Relative L2 error on {count}: mean {mean:.3g}%, worst {worst:.3g}%.")
-        if (m["test/rel_l2_centred"] or 0) > 5 * m["test/rel_l2"]:
-            lines.append(
-                f"With the solution's mean taken out: {100 * m['test/rel_l2_centred']:.3g}%."
-            )
-    lines += [
-        f"Surrogate: {run.surrogate}",
-        f"Picture:   {run.picture}",
-        f"Curves:    tensorboard --logdir {shlex.quote(str(run.path))}",
-    ]
-    return "\n".join(lines)

@@ -1,0 +1,1 @@
+# Add your own as +callbacks.NAME._target_=module.Class

@@ -1,0 +1,8 @@
+# @package _global_
+method:
+  _target_: dcrm.methods.Hybrid
+  weight: 1  # of the labels' term
+  labelled_samples: 16  # solved for, if the case brings no labels
+
+optimizer:
+  lr: ${learning_rates.dcrm}

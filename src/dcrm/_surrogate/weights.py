@@ -1,0 +1,34 @@
+"""A network's weights, as a surrogate's file holds them."""
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from dcrm.models._base import Network
+
+
+def stored_weights(network: Network) -> dict[str, Tensor]:
+    """Each a copy, as tied weights may not share memory, and complex ones as pairs of reals."""
+    return {
+        name: (torch.view_as_real(values) if values.is_complex() else values).clone()
+        for name, values in network.state_dict().items()
+    }
+
+
+def set_weights(network: Network, weights: dict[str, Tensor]) -> None:
+    pairs = {name for name, values in network.state_dict().items() if values.is_complex()}
+    network.load_state_dict(
+        {k: torch.view_as_complex(v) if k in pairs else v for k, v in weights.items()}
+    )
+
+
+def misfit(network: Network, weights: dict[str, Tensor]) -> str | None:
+    """How the first of them that the network cannot take differs from its own."""
+    own = network.state_dict()
+    for name in sorted(own.keys() ^ weights.keys()):
+        return f"{name} is {'only' if name in weights else 'not'} among the stored weights"
+    for name, values in own.items():
+        stored = tuple(weights[name].shape)
+        if not is_lazy(values) and stored != (shape := (*values.shape, *[2] * values.is_complex())):
+            return f"{name} is stored as {stored}, and here it is {shape}"
+    return None

@@ -1,0 +1,74 @@
+"""What a user writes to add a training objective, and what it is given."""
+
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem, repeated
+from dcrm.methods._scales import Scales
+from dcrm.physics._system import System
+
+
+class Batch:
+    """N problems on one grid. Fields and solutions are (N, components, *grid)."""
+
+    def __init__(self, system: System, scales: Scales) -> None:
+        self._system = system
+        #: Typical sizes of the `solution`, `energy`, `residual` and `labels`, to divide by.
+        self.scales = scales
+        self._labels_read = False
+
+    def energy(self, u: Tensor) -> Tensor:
+        """The discrete energy of each sample, (N,). The reference solution minimises it."""
+        return self._system.energy(u)
+
+    def residual(self, u: Tensor) -> Tensor:
+        """The strong form's residual, shaped like u. It is zero at fixed and masked nodes."""
+        return self._system.residual(u)
+
+    @property
+    def fields(self) -> Mapping[str, Tensor]:
+        """The inputs, `boundary`, `boundary_type` and any `mask`, by their names in files."""
+        problem = self._system.problem
+        return {name: repeated(values, len(problem)) for name, values in problem.fields.items()}
+
+    @property
+    def labels(self) -> Tensor | None:
+        """The solutions, and zero at masked nodes. A batch has them for all its samples or none."""
+        self._labels_read, problem = True, self._system.problem
+        return None if problem.solution is None else problem.solution * problem.active
+
+
+class Method:
+    """A training objective. Subclass it and write `loss`.
+
+    If `loss` reads `batch.labels`, the reference solver labels every sample that came with none.
+    """
+
+    #: Set it to a number to do with fewer: `batch.labels` may then be None. Samples keep the labels
+    #: that they came with, and if none did, so many training samples are solved.
+    labelled_samples: int | None = None
+
+    def loss(self, batch: Batch, u: Tensor) -> Tensor:
+        """One value a sample, for predictions that meet the boundary values. Lower is better."""
+        raise NotImplementedError
+
+    def _check(self, problems: Sequence[Problem]) -> None:
+        """Refuse, before training, problems that this objective cannot take."""
+
+
+def losses(method: Method, batch: Batch, u: Tensor) -> Tensor:
+    name = type(method).__name__
+    if type(method).loss is Method.loss:
+        raise InputError(f"{name} has no loss. Write loss(self, batch, u).")
+    values = method.loss(batch, u)
+    if not isinstance(values, Tensor) or values.shape != u.shape[:1]:
+        found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(type(values))
+        raise InputError(
+            f"{name}.loss returned {found}, and must return one value a sample, ({len(u)},). "
+            "Average over the other axes, as in values.flatten(1).mean(1)."
+        )
+    if u.requires_grad and not values.requires_grad:
+        raise InputError(f"{name}.loss has no gradient. Compute it from u, in torch.")
+    return values

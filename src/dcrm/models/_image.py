@@ -1,0 +1,137 @@
+"""Networks that read the raw fields as the channels of an image, and their scaling."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from dcrm._core.boundary import transfinite
+from dcrm._core.grid import check_nodal_shape
+from dcrm._core.problem import NEUMANN, Problem, repeated
+from dcrm.models._base import Network, full_precision
+from dcrm.models._compile import compiled
+from dcrm.physics import Physics
+from dcrm.physics._system import System
+
+LAYOUTS = {2: torch.channels_last, 3: torch.channels_last_3d}
+
+
+class ImageNetwork(Network):
+    """Normalised fields go in as channels; the output, rescaled, is added to a base field."""
+
+    mean: Tensor
+    deviation: Tensor
+    scale: Tensor
+
+    def __init__(self, channels: int, axes: int, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.register_buffer("mean", torch.zeros(channels, *[1] * axes))
+        self.register_buffer("deviation", torch.ones(channels, *[1] * axes))
+        self.register_buffer("scale", torch.ones(()))
+        self._run = self.trunk
+
+    def channels(self, system: System, guess: Tensor) -> list[Tensor]:
+        raise NotImplementedError
+
+    def trunk(self, image: Tensor, periodic: tuple[bool, ...]) -> Tensor:
+        """The layers that may run in half precision."""
+        raise NotImplementedError
+
+    def output(self, features: Tensor, guess: Tensor, periodic: tuple[bool, ...]) -> Tensor:
+        raise NotImplementedError
+
+    def _image(self, system: System, guess: Tensor) -> Tensor:
+        channels = self.channels(system, guess)
+        return torch.cat([repeated(c.to(guess.dtype), guess.shape[0]) for c in channels], 1)
+
+    def forward(self, system: System) -> Tensor:
+        with full_precision(self.mean):
+            guess = system.first_guess()
+            image = self._image(system, guess).sub_(self.mean).div_(self.deviation)
+        features = self._run(channels_last(image), system.grid.periodic)
+        with full_precision(self.mean):
+            return self.output(features.to(guess.dtype), guess, system.grid.periodic)
+
+    def calibrate(self, systems: Sequence[System], solution_scale: float) -> None:
+        image = torch.cat([self._image(system, system.first_guess()) for system in systems])
+        deviation, mean = torch.std_mean(image, (0, *range(2, image.ndim)), keepdim=True)
+        varies = deviation > 1e-6 * mean.abs()
+        constant = torch.where(mean == 0, 1.0, mean.abs())
+        self.mean.copy_(mean[0])
+        self.deviation.copy_(torch.where(varies, deviation, constant)[0])
+        self.scale.fill_(solution_scale)
+
+    def accelerate(self) -> None:
+        self._run = compiled(self.trunk)
+
+
+class FieldNetwork(ImageNetwork):
+    """It reads the inputs, the boundary data, their interpolation and the coordinates.
+
+    Training sets `dim`, and the optional fields that it `reads` too, from its problems.
+    """
+
+    def __init__(self, physics: Physics, dim: int, reads: tuple[str, ...], **options: Any) -> None:
+        components, optional = physics._count_components(dim), physics._optional_fields(dim)
+        if unknown := set(reads) - optional.keys():
+            raise ValueError(f"reads may hold {', '.join(optional)}, but not {unknown.pop()!r}")
+        channels = input_channels(physics, dim) + 3 * components + 1 + dim
+        channels += sum(optional[name].components for name in reads)
+        super().__init__(channels, dim, **options, dim=dim, reads=reads)
+        self.components = components
+
+    def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> Self:
+        grid = problems[0].grid
+        check_nodal_shape(grid.shape)
+        optional = physics._optional_fields(grid.dim)
+        reads = tuple(name for name in optional if any(name in p.fields for p in problems))
+        arguments: dict[str, Any] = self.arguments | {"dim": grid.dim, "reads": reads}
+        return self if arguments == self.arguments else type(self)(physics, **arguments)
+
+    def channels(self, system: System, guess: Tensor) -> list[Tensor]:
+        problem, grid = system.problem, system.grid
+        # A periodic axis has no origin, so its coordinate is left out.
+        axes = [
+            torch.linspace(0, 0 if wraps else 1, count, dtype=guess.dtype, device=guess.device)
+            for count, wraps in zip(grid.shape, grid.periodic, strict=True)
+        ]
+        position = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+        boundary = [guess, spread_flux(system), problem.dirichlet, problem.active]
+        optional = [
+            problem.at_nodes(name)
+            if name in problem.fields
+            else guess.new_full((1, field.components, *grid.shape), field.default or 0.0)
+            for name, field in system.physics._optional_fields(grid.dim).items()
+            if name in self.arguments["reads"]
+        ]
+        return [*input_fields(system), *boundary, position, *optional]
+
+
+def channels_last(x: Tensor) -> Tensor:
+    return x.contiguous(memory_format=LAYOUTS[x.ndim - 2])
+
+
+def input_channels(physics: Physics, dim: int) -> int:
+    return sum(field.components for field in physics._input_fields(dim).values())
+
+
+def input_fields(system: System) -> list[Tensor]:
+    """At the nodes, and a positive field by its logarithm."""
+    problem, channels = system.problem, []
+    for name, field in system.physics.inputs.items():
+        values = problem.at_nodes(name)
+        if field.positive and name in problem.by_cell:
+            values = torch.where(problem.active, values, 1.0)
+        channels.append(values.log() if field.positive else values)
+    return channels
+
+
+def spread_flux(system: System) -> Tensor:
+    """The Neumann data, interpolated across the domain so that every node sees it."""
+    problem = system.problem
+    if not problem.has_flux:
+        return torch.zeros_like(problem.boundary[:1])
+    neumann = problem.fields["boundary_type"] == NEUMANN
+    flux = torch.where(neumann, problem.boundary, 0.0)
+    return torch.where(neumann, flux, transfinite(flux, torch.ones_like(neumann), problem.grid))

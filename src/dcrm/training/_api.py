@@ -1,0 +1,77 @@
+"""`dcrm.train`: the application, called from Python."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, open_dict
+from omegaconf.errors import OmegaConfBaseException
+
+from dcrm._core.errors import InputError
+from dcrm._report.run_folder import RunFolder
+from dcrm._surrogate.predict import Surrogate, load
+from dcrm.training import _app as app
+from dcrm.training import _runs as runs
+
+Place = str | os.PathLike[str]
+
+
+def train(
+    *overrides: str, output: Place | None = None, config_dir: Place | None = None
+) -> Surrogate:
+    """Train as `python train.py` would with these overrides, and return the surrogate.
+
+    The run's folder is `output`, or a new one under `outputs/`. `config_dir` holds config groups of
+    your own. With several processes, call it under `if __name__ == "__main__":`.
+    """
+    if not all(isinstance(override, str) for override in overrides):
+        raise InputError(
+            'Give each override as a string of its own: train("case=darcy", "seed=1").'
+        )
+    with _composed(overrides, output, config_dir) as config:
+        context = HydraConfig.get()
+        if resumes := config.resume is not None:
+            if output is not None:
+                raise InputError("A resumed run stays in its own folder. Leave output out.")
+            outcome = app.resume(config, list(overrides))
+        else:
+            run = RunFolder(Path(context.runtime.output_dir))
+            outcome = runs.start(app.resolve(config, context.runtime.choices), run)
+    if outcome.job is not None:
+        return outcome.job.module.surrogate()
+    return load(outcome.run.path, trust_code=config.trust_code is True or not resumes)
+
+
+@contextmanager
+def _composed(
+    overrides: Sequence[str], output: Place | None, config_dir: Place | None
+) -> Iterator[DictConfig]:
+    """The caller may be a Hydra application too, so Hydra's global state is put back."""
+    if config_dir is not None and not Path(config_dir).is_dir():
+        raise InputError(f"config_dir, {config_dir}, is no folder. Check its path.")
+    place = Path(config_dir or "").absolute().as_posix().replace('"', r"\"").replace("${", r"\${")
+    searched = [f'hydra.searchpath=["file://{place}"]'] * (config_dir is not None)
+    hydra, context = GlobalHydra.instance(), HydraConfig.instance()
+    before = hydra.hydra, context.cfg
+    hydra.clear()
+    try:
+        with initialize_config_dir(str(app.CONF), version_base="1.3"):
+            try:
+                config = compose("config", [*overrides, *searched], return_hydra_config=True)
+                folder = Path(config.hydra.run.dir if output is None else output)
+            except (HydraException, OmegaConfBaseException) as error:
+                raise InputError(
+                    " ".join(str(error).split("\n\nConfig search")[0].split())
+                ) from None
+        config.hydra.runtime.output_dir = str(folder.expanduser().absolute()).replace("${", r"\${")
+        context.set_config(config)
+        with open_dict(config):
+            del config["hydra"]
+        yield config
+    finally:
+        GlobalHydra.instance().hydra, HydraConfig.instance().cfg = before
