@@ -96,7 +96,7 @@ def with_cycle(surrogate: dcrm.Surrogate, cycle: Callable[[Operator], Multigrid]
                 kept.append(cycle(operator))
             return kept[0]
 
-    other._certifier = Swapped(surrogate.physics, surrogate._operator.network)
+    other._solver = Swapped(surrogate.physics, surrogate._operator.network)
     return other
 
 

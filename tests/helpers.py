@@ -13,10 +13,14 @@ from hydra import compose, initialize_config_dir
 from hypothesis import strategies as st
 from safetensors.torch import load_file
 
+import dcrm
 from dcrm._cli.main import main
 from dcrm._core.grid import Grid
 from dcrm._intake.arrays import build_problem
 from dcrm._report.run_folder import RunFolder
+from dcrm._surrogate.support import Support
+from dcrm.models import MultigridUNet
+from dcrm.models._operator import Operator
 from dcrm.physics import Poisson
 from dcrm.training import SurrogateModule
 from dcrm.training import _app as app
@@ -180,6 +184,14 @@ def random_fields(seed, physics=None, contrast=4.0, samples=2, dim=2, by_cell=Fa
         problem = build_problem(Poisson(), fields | {"source": 0})
         fields["source"] -= problem.mean(torch.from_numpy(fields["source"])).numpy()
     return fields
+
+
+def untrained(physics, fields, network=None, **options):
+    """A surrogate for these fields, with the weights that training would start from."""
+    torch.manual_seed(0)
+    problem = build_problem(physics, fields)
+    network = (network or MultigridUNet)(physics, **options).suited_to(physics, [problem])
+    return dcrm.Surrogate(Operator(physics, network).eval(), Support.of(physics, [problem]))
 
 
 def solved(*arguments):

@@ -4,6 +4,10 @@ model:
   cycles: 5
   hidden: 8
   bottom: 8
+  coarsest: 3
+  blend: 0
+  reuse: 1  # cycles for each linearisation of a nonlinear energy
+  safeguard: true  # no step raises such an energy
 
 optimizer:
   _target_: torch.optim.Adam

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from dcrm._core.errors import AccuracyWarning, InputError
 from dcrm._effective.properties import effective
-from dcrm._surrogate.predict import Result, Surrogate, load, solve
+from dcrm._surrogate.predict import Surrogate, load, solve
+from dcrm._surrogate.results import Result
 from dcrm.physics import Field, Physics
 
 __all__ = [

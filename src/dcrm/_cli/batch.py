@@ -19,7 +19,7 @@ from dcrm._files.dataset import Dataset
 from dcrm._files.series import index_of
 from dcrm._files.stored import blamed_on
 from dcrm._surrogate.metrics import relative_l2
-from dcrm._surrogate.predict import Outputs, to_arrays
+from dcrm._surrogate.results import Outputs, to_arrays
 from dcrm._surrogate.setting import Setting
 from dcrm.physics import Physics
 

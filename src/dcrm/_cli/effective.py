@@ -17,9 +17,10 @@ from dcrm._effective.properties import effective
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
 from dcrm._files.stored import blamed_on
-from dcrm._surrogate.predict import Result, load
+from dcrm._surrogate.predict import load
+from dcrm._surrogate.results import Result
 from dcrm.physics import Physics, Poisson
-from dcrm.physics._elasticity import VOIGT
+from dcrm.physics._solid import VOIGT
 
 FORMAT_VERSION = 1
 _FIELDS = ("solution", "flux")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcrm._core.grid import Grid
+from dcrm._core.problem import Problem
 from dcrm._core.stencil import Stencil
 
 _POINTS = {"gauss": (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5), "corners": (0.0, 1.0)}
@@ -57,6 +58,21 @@ def gradient_at_centres(values: Tensor, grid: Grid) -> Tensor:
         steps = grid.corners(grid.steps(values, axis), grid.others(axis))
         slopes.append(reduce(torch.add, steps) / (h * len(steps)))
     return torch.stack(slopes).movedim(2, 0)
+
+
+def divergence(stress: Tensor, grid: Grid) -> Tensor:
+    """The transpose of `gradient_at_points`, at the Gauss points."""
+    slopes = stress.new_tensor(basis("gauss", grid.spacing)[1:])
+    return grid.gather(torch.einsum("kqa,ckqn...->anc...", slopes, stress).unbind())
+
+
+def body_load(problem: Problem, name: str) -> Tensor:
+    """The integral of a field times each node's hat function."""
+    grid, force = problem.grid, problem.fields[name]
+    share = problem.cells * grid.corner_volume
+    if name in problem.by_cell:
+        return grid.around(force * share)
+    return grid.gather([f * share for f in weigh_corners(grid.corners(force))])
 
 
 def weigh_corners(corners: Sequence[Tensor]) -> list[Tensor]:

@@ -24,12 +24,16 @@ def finest_axes(shape: Sequence[int], spacing: Sequence[float]) -> tuple[int, ..
 
 
 def coarsening_plan(
-    shape: Sequence[int], periodic: Sequence[bool], spacing: Sequence[float], components: int
+    shape: Sequence[int],
+    periodic: Sequence[bool],
+    spacing: Sequence[float],
+    components: int,
+    coarsest: int = _COARSEST,
 ) -> list[tuple[int, ...]]:
-    """The axes to halve on each level."""
+    """The axes to halve on each level, down to one that is at most `coarsest` nodes wide."""
     shape, spacing = [int(n) for n in shape], list(spacing)
-    plan = []
-    while max(shape) > _COARSEST:
+    plan: list[tuple[int, ...]] = []
+    while max(shape) > (coarsest if plan else _COARSEST):
         plan.append(finest_axes(shape, spacing))
         for axis in plan[-1]:
             shape[axis] += _extends(shape[axis], periodic[axis], components)
@@ -77,7 +81,9 @@ class Halving:
         return torch.stack([coarse, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, self.count)
 
 
-def _interpolation(odd: Tensor, offsets: int, rotations: bool) -> tuple[Tensor, Tensor]:
+def _interpolation(
+    odd: Tensor, offsets: int, rotations: bool, blend: float
+) -> tuple[Tensor, Tensor]:
     """What the odd nodes take from the low and the high side, along the first offset."""
     own = own_weights(odd, offsets)
     diagonal = own[(1,) * offsets]
@@ -94,14 +100,18 @@ def _interpolation(odd: Tensor, offsets: int, rotations: bool) -> tuple[Tensor, 
     # Rotations cost a displacement field no energy, and only equal weights reproduce them. So
     # those hold beside a hole too, and give way only beside a support.
     free, equal = leak < 0.02 * diagonal, (low + high) / 2
-    return torch.where(free, equal, low), torch.where(free, equal, high)
+    # At high contrast a share of the operator's own weights, `blend`, gains more than it spoils.
+    low, high = (
+        torch.where(free, equal.lerp(own, blend) if blend else equal, own) for own in (low, high)
+    )
+    return low, high
 
 
-def halve(operator: Stencil, axis: int) -> tuple[Halving, Stencil]:
+def halve(operator: Stencil, axis: int, blend: float) -> tuple[Halving, Stencil]:
     offsets, count, wraps = operator.dim, operator.shape[axis], operator.periodic[axis]
     dim = axis - offsets
     even, odd = split(operator.weights.movedim(axis, 0), dim)
-    low, high = _interpolation(odd, offsets, operator.components > 1 and count > 2)
+    low, high = _interpolation(odd, offsets, operator.components > 1 and count > 2, blend)
 
     def as_columns(weight: Tensor) -> Tensor:
         for other in reversed(range(offsets)):
@@ -173,7 +183,9 @@ def _extends(count: int, periodic: bool, components: int) -> bool:
     return bool(components > 1 and not periodic and count > 2 and count % 2 == 0)
 
 
-def coarsen(operator: Stencil, axes: tuple[int, ...]) -> tuple[list[Transfer], Stencil]:
+def coarsen(
+    operator: Stencil, axes: tuple[int, ...], blend: float = 0
+) -> tuple[list[Transfer], Stencil]:
     transfers: list[Transfer] = []
     for axis in axes:
         count, periodic, dim = operator.shape[axis], operator.periodic[axis], axis - operator.dim
@@ -183,6 +195,6 @@ def coarsen(operator: Stencil, axes: tuple[int, ...]) -> tuple[list[Transfer], S
         elif _extends(count, periodic, operator.components):
             transfers.append(Extending(dim))
             operator = Stencil(pad_axis(operator.weights, dim, 0, 1), operator.periodic)
-        halving, operator = halve(operator, axis)
+        halving, operator = halve(operator, axis, blend)
         transfers.append(halving)
     return transfers, operator

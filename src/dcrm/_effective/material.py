@@ -16,7 +16,7 @@ from dcrm._effective.stiffness import Straining
 from dcrm._intake.arrays import as_tensor, check_values
 from dcrm._intake.frame import Frame, as_array
 from dcrm.physics import Elasticity, Physics
-from dcrm.physics._elasticity import VOIGT
+from dcrm.physics._solid import VOIGT
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from dcrm._effective.material import Material, materials_of
 from dcrm._solvers.cycles import Multigrid, compiled
 from dcrm._solvers.iterative import MAX_ITERATIONS
 from dcrm._surrogate import storage
-from dcrm._surrogate.predict import Result, Surrogate, check_tolerance, load
+from dcrm._surrogate.predict import Surrogate, check_tolerance, load
+from dcrm._surrogate.results import Result
 from dcrm.models._cycles import Cycles
 from dcrm.physics import Elasticity, Physics, Poisson
 

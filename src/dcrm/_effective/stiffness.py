@@ -24,8 +24,9 @@ from dcrm._solvers.inverses import InverseCache
 from dcrm._solvers.operators import Operator
 from dcrm._solvers.plane_elasticity import PlaneElasticity
 from dcrm._solvers.preconditioner import Preconditioner
-from dcrm.physics._elasticity import VOIGT, Elasticity, cell_stiffness, lame, stress_of
+from dcrm.physics._elasticity import Elasticity, cell_stiffness, stress_of
 from dcrm.physics._linear import LinearSystem, discretise_linear
+from dcrm.physics._solid import VOIGT, lame
 
 
 @dataclass(frozen=True, eq=False)

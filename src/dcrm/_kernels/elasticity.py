@@ -15,7 +15,7 @@ _NEAR = 0.5 + 0.5 / 3**0.5
 
 
 @inlined
-def _gauss(low: float, high: float) -> tuple[float, float]:
+def gauss(low: float, high: float) -> tuple[float, float]:
     """A linear function at the two Gauss points; also the transpose of that."""
     return _NEAR * low + (1 - _NEAR) * high, (1 - _NEAR) * low + _NEAR * high
 
@@ -53,26 +53,26 @@ def forces(
         )
         for j in range(count):
             # Points are named for their x and then their y.
-            ux0, ux1 = _gauss((u1[j] - u0[j]) * per_x, (u1[j + 1] - u0[j + 1]) * per_x)
-            vx0, vx1 = _gauss((v1[j] - v0[j]) * per_x, (v1[j + 1] - v0[j + 1]) * per_x)
-            uy0, uy1 = _gauss((u0[j + 1] - u0[j]) * per_y, (u1[j + 1] - u1[j]) * per_y)
-            vy0, vy1 = _gauss((v0[j + 1] - v0[j]) * per_y, (v1[j + 1] - v1[j]) * per_y)
-            west0, west1 = _gauss(e0[j], e1[j])
-            east0, east1 = _gauss(e2[j], e3[j])
-            (e00, e10), (e01, e11) = _gauss(west0, east0), _gauss(west1, east1)
+            ux0, ux1 = gauss((u1[j] - u0[j]) * per_x, (u1[j + 1] - u0[j + 1]) * per_x)
+            vx0, vx1 = gauss((v1[j] - v0[j]) * per_x, (v1[j + 1] - v0[j + 1]) * per_x)
+            uy0, uy1 = gauss((u0[j + 1] - u0[j]) * per_y, (u1[j + 1] - u1[j]) * per_y)
+            vy0, vy1 = gauss((v0[j + 1] - v0[j]) * per_y, (v1[j + 1] - v1[j]) * per_y)
+            west0, west1 = gauss(e0[j], e1[j])
+            east0, east1 = gauss(e2[j], e3[j])
+            (e00, e10), (e01, e11) = gauss(west0, east0), gauss(west1, east1)
             xx00, yy00, xy00 = _stress(e00, lam[j], mu[j], ux0, vy0, uy0 + vx0)
             xx01, yy01, xy01 = _stress(e01, lam[j], mu[j], ux1, vy0, uy0 + vx1)
             xx10, yy10, xy10 = _stress(e10, lam[j], mu[j], ux0, vy1, uy1 + vx0)
             xx11, yy11, xy11 = _stress(e11, lam[j], mu[j], ux1, vy1, uy1 + vx1)
             # For each component, the pull along the south, north, west and east edges.
-            edges[j], edges[1 * CHUNK + j] = _gauss((xx00 + xx10) * hy / 4, (xx01 + xx11) * hy / 4)
-            edges[2 * CHUNK + j], edges[3 * CHUNK + j] = _gauss(
+            edges[j], edges[1 * CHUNK + j] = gauss((xx00 + xx10) * hy / 4, (xx01 + xx11) * hy / 4)
+            edges[2 * CHUNK + j], edges[3 * CHUNK + j] = gauss(
                 (xy00 + xy01) * hx / 4, (xy10 + xy11) * hx / 4
             )
-            edges[4 * CHUNK + j], edges[5 * CHUNK + j] = _gauss(
+            edges[4 * CHUNK + j], edges[5 * CHUNK + j] = gauss(
                 (xy00 + xy10) * hy / 4, (xy01 + xy11) * hy / 4
             )
-            edges[6 * CHUNK + j], edges[7 * CHUNK + j] = _gauss(
+            edges[6 * CHUNK + j], edges[7 * CHUNK + j] = gauss(
                 (yy00 + yy01) * hx / 4, (yy10 + yy11) * hx / 4
             )
         for c in range(2):

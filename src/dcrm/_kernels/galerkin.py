@@ -44,6 +44,7 @@ class GalerkinCycle:
         plan: Sequence[Sequence[int]],
         hidden: int,
         bottom: int,
+        blend: float,
     ) -> None:
         self.grid, self._components = grid, range(components)
         self._allot, self._setup, self._cycle = Allotter(), op.Program(), op.Program()
@@ -56,7 +57,7 @@ class GalerkinCycle:
             [self._allot.array(grid) for _ in range(4)],
         )
         layers, factors = self._allot.numbers(8 * hidden + 6), self._allot.numbers(8)
-        self._layers, self._factors = layers, factors
+        self._layers, self._factors, self._blend = layers, factors, self._allot.numbers(1)
 
         pairs = list(product(self._components, repeat=2))
         given = {
@@ -74,6 +75,7 @@ class GalerkinCycle:
         error = self._visit(grid, mirrored | given, residual, plan, factors)
 
         self._block = block = aligned([self._allot.size], np.float32, zero=True)
+        block[self._blend] = blend
         for where, array, values in self._constants:
             where.view(block, array)[...] = values
         self.weights = {key: grid.rows(block, array) for key, array in given.items()}
@@ -128,7 +130,8 @@ class GalerkinCycle:
         """Adds a level's steps, with those of all below it, and returns its error."""
         error, cycle = self._vector(grid), self._cycle
         if not plan:
-            self._sweeps(grid, weights, residual, error)
+            sweeps = self._few_sweeps if max(grid.shape) <= 3 else self._sweeps
+            sweeps(grid, weights, residual, error)
             return error
         (before, after, shared), rest = self._gates(grid, weights), self._vector(grid)
         for c in self._components:
@@ -206,6 +209,21 @@ class GalerkinCycle:
     def _sweeps(
         self, grid: Padded, weights: Weights, residual: list[int], error: list[int]
     ) -> None:
+        inverse, step, rest = (self._vector(grid) for _ in range(3))
+        for c in self._components:
+            row = [array for (_, own, _), array in weights.items() if own == c]
+            self._setup.add(op.INVERT, grid.size, inverse[c], *row)
+        for k in range(self._bottom):
+            if k:
+                self._defect(grid, weights, rest, residual, error)
+            for c, given in enumerate(rest if k else residual):
+                self._cycle.add(op.CHEBYSHEV, grid.size, error[c], step[c], inverse[c], given, k)
+
+    def _few_sweeps(
+        self, grid: Padded, weights: Weights, residual: list[int], error: list[int]
+    ) -> None:
+        """The same, node by node, as most of so small a grid's arrays is their ring."""
+
         def place(node: Sequence[int]) -> int:
             axes = zip(node, grid.shape, grid.periodic, grid.strides, strict=True)
             return sum((1 + (i % n if wraps else i)) * stride for i, n, wraps, stride in axes)
@@ -245,6 +263,7 @@ class GalerkinCycle:
                 self._scratch[0],
                 odd[self._centre, c, c],
                 vectors and count > 2,
+                self._blend,
                 *own,
             )
 

@@ -13,7 +13,8 @@ import numpy as np
 from dcrm._kernels.compiling import inner, kernel
 from dcrm._kernels.threads import WORTHWHILE, spread
 
-DEFECT, SCALE, COPY, RESTRICT, PROLONG, INTERPOLATE, GALERKIN, GATE, SWEEP = range(9)
+DEFECT, SCALE, COPY, RESTRICT, PROLONG, INTERPOLATE, GALERKIN, GATE = range(8)
+SWEEP, INVERT, CHEBYSHEV = range(8, 11)
 #: `DEFECT` takes its terms in groups of so many.
 GROUP = 5
 # Loops run over so many values at a time, so that what they write stays in the first cache.
@@ -62,6 +63,10 @@ def _run(first: int, last: int, parts: int, block: np.ndarray, code: np.ndarray)
             _galerkin(block, start, stop, words)
         elif operation == SWEEP:
             _sweep(block, length, words)
+        elif operation == CHEBYSHEV:
+            _chebyshev(block, start, stop, words)
+        elif operation == INVERT:
+            _invert(block, words[0] + start, start, stop - start, words[1:])
         else:
             for chunk in range(start, stop, _CHUNK):
                 count = min(_CHUNK, stop - chunk)
@@ -209,18 +214,44 @@ def _add_up(
 
 
 @inner
+def _invert(m: np.ndarray, out: int, first: int, count: int, row: np.ndarray) -> None:
+    """One over the absolute sum of a row's weights."""
+    _add_up(m, out, first, count, row, True)
+    for k in range(count):
+        size = m[_at(out, k)]
+        m[_at(out, k)] = _REAL(1) / size if size > _REAL(1e-30) else _REAL(0)
+
+
+@inner
+def _chebyshev(m: np.ndarray, start: int, stop: int, words: np.ndarray) -> None:
+    """error, its last step, the inverse, the residual that is left, and the sweep's number."""
+    error, step, inverse, rest, sweep = words[0], words[1], words[2], words[3], words[4]
+    momentum, gain = (
+        _REAL((2 * sweep - 1) / (2 * sweep + 3)),
+        _REAL((8 * sweep + 4) / (2 * sweep + 3)),
+    )
+    for k in range(start, stop if sweep == 0 else start):
+        m[_at(error, k)] = m[_at(step, k)] = 0
+    for k in range(start, stop):
+        m[_at(step, k)] = momentum * m[_at(step, k)] + gain * m[_at(inverse, k)] * m[_at(rest, k)]
+    for k in range(start, stop):
+        m[_at(error, k)] += m[_at(step, k)]
+
+
+@inner
 def _interpolate(m: np.ndarray, first: int, count: int, words: np.ndarray) -> None:
-    """low, high, scratch, diagonal, rotations; then the odd nodes' weights behind, level, ahead."""
+    """low, high, scratch, diagonal, rotations, blend; then the odd nodes' weights behind, level
+    and ahead."""
     low, high, middle, diagonal = (
         words[0] + first,
         words[1] + first,
         words[2] + first,
         words[3] + first,
     )
-    third, zero, half = (len(words) - 5) // 3, _REAL(0), _REAL(0.5)
-    limit = _REAL(0.02 if words[4] else -np.inf)
+    third, zero, half = (len(words) - 6) // 3, _REAL(0), _REAL(0.5)
+    limit, share = _REAL(0.02 if words[4] else -np.inf), half * (_REAL(1) - m[words[5]])
     for index, out in enumerate((low, middle, high)):
-        _add_up(m, out, first, count, words[5 + index * third : 5 + (index + 1) * third], False)
+        _add_up(m, out, first, count, words[6 + index * third : 6 + (index + 1) * third], False)
     for k in range(count):
         before, after, own = m[_at(low, k)], m[_at(high, k)], m[_at(diagonal, k)]
         leak = max(before + m[_at(middle, k)] + after, zero)
@@ -229,8 +260,8 @@ def _interpolate(m: np.ndarray, first: int, count: int, words: np.ndarray) -> No
         scale = _REAL(1) / (before + after + leak + spare + spare + _REAL(1e-30))
         before, after = (before + spare) * scale, (after + spare) * scale
         equal = (own > 0) & (leak < limit * own)
-        m[_at(low, k)] = (before + after) * half if equal else before
-        m[_at(high, k)] = (before + after) * half if equal else after
+        shift = (after - before) * share if equal else zero
+        m[_at(low, k)], m[_at(high, k)] = before + shift, after - shift
 
 
 @inner
@@ -300,10 +331,8 @@ def _gate(m: np.ndarray, first: int, count: int, words: np.ndarray) -> None:
         words[7] + first,
     )
     layers, hidden, dim, zero = m[words[8] :], words[9], words[10], _REAL(0)
-    _add_up(m, inverse, first, count, words[13 + 2 * dim :], True)
+    _invert(m, inverse, first, count, words[13 + 2 * dim :])
     for k in range(count):
-        size = m[_at(inverse, k)]
-        m[_at(inverse, k)] = _REAL(1) / size if size > _REAL(1e-30) else zero
         m[_at(own, k)] = _REAL(4) * m[_at(diagonal, k)] * m[_at(inverse, k)] - _REAL(2)
     for k in range(count):
         m[_at(sides, k)], m[_at(skew, k)] = 1.5, 0

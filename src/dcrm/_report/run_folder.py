@@ -68,7 +68,12 @@ class RunFolder:
     def read_config(self) -> dict[str, Any]:
         try:
             config = yaml.safe_load(self.config.read_text(encoding="utf-8"))
-            check_version(config.pop("format_version", None), FORMAT_VERSION, self.config)
+            check_version(
+                version := config.pop("format_version", None), FORMAT_VERSION, self.config
+            )
+            model = config.get("model", {})
+            if version == 1 and model.get("_target_") == "dcrm.models.MultigridUNet":
+                model["safeguard"] = False  # its steps were taken as they came
         except (OSError, UnicodeError, yaml.YAMLError, AttributeError, TypeError) as error:
             raise InputError(
                 f"{self.path} has no readable config.yaml, so it is no run folder. Give the "

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._core.errors import warn
 from dcrm._core.problem import Problem
 from dcrm._intake.arrays import OPERATOR_FIELDS
 from dcrm._kernels import threads, vectors
@@ -24,6 +25,7 @@ from dcrm._solvers.preconditioner import Preconditioner
 from dcrm.models._cycles import Cycles
 from dcrm.physics._linear import LinearPhysics, LinearSystem, discretise_linear
 from dcrm.physics._poisson import Poisson
+from dcrm.physics._system import System
 
 Bound = Literal["guaranteed", "estimate", "none"]
 
@@ -57,6 +59,21 @@ class Certifier:
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), (self.physics, self.network)
+
+    def predicts(self, system: System) -> bool:
+        return self.network is not None
+
+    def respond(
+        self, problem: Problem, u: Tensor, loads: Tensor, tolerance: float | None
+    ) -> Tensor:
+        """The operator's inverse times the loads: the same problem, with those alone."""
+        zero = torch.zeros_like(loads[:1])
+        adjoint = problem.with_nodal_fields(source=zero, boundary=zero, point_load=loads)
+        adjoint.has_flux = False
+        result = self(adjoint, None, tolerance, "estimate" if tolerance else "none")
+        if tolerance is not None and not (result.bound <= tolerance).all():
+            warn(f"The gradient's solve stopped at an error of {result.bound.max():.3g}.")
+        return result.solution
 
     def __call__(
         self,

@@ -65,7 +65,10 @@ class _Galerkin(Multigrid):
         self._layers = np.concatenate([learned, factors[-1] * _DAMPING / 2])
         self._factors = np.stack([factors, np.zeros_like(factors)], 2).reshape(-1, 8)
         self._factors[-1] = (0, 1) * 4
-        self._sizes = len(units), network.bottom
+        self._options, self._coarsest = (
+            (len(units), network.bottom, network.blend),
+            network.coarsest,
+        )
         self._built_for: Hashable = None
 
     def set_up(self, operator: Operator) -> None:
@@ -75,8 +78,10 @@ class _Galerkin(Multigrid):
             tuple(operator.points),
         )
         if (layout, operator.spacing) != self._built_for:
-            plan = coarsening_plan(operator.shape, operator.periodic, operator.spacing, layout[1])
-            self._cycle = GalerkinCycle(*layout, plan, *self._sizes)
+            plan = coarsening_plan(
+                operator.shape, operator.periodic, operator.spacing, layout[1], self._coarsest
+            )
+            self._cycle = GalerkinCycle(*layout, plan, *self._options)
             self._built_for = layout, operator.spacing
         self._scale, self._free = operator.write_stencil(self._cycle.weights), operator.free
         self._cycle.set_up(self._layers)
@@ -129,11 +134,11 @@ def compiled(network: Cycles) -> Multigrid:
 def classical(operator: Operator) -> Multigrid:
     """Before training, each network is a classical, symmetric multigrid cycle."""
     volume = operator.dim == 3 and min(operator.shape) > 2
-    return compiled(_untrained(blocks=volume and isinstance(operator, LinkOperator)))
+    return compiled(untrained(blocks=volume and isinstance(operator, LinkOperator)))
 
 
 @cache
-def _untrained(*, blocks: bool) -> Cycles:
+def untrained(*, blocks: bool) -> Cycles:
     if blocks:
         return BlockMultigrid(Poisson(), cycles=1)
     with torch.random.fork_rng([]):

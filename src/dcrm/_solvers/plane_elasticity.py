@@ -9,8 +9,9 @@ import torch
 from dcrm._core.stencil import Stencil
 from dcrm._kernels import elasticity, vectors
 from dcrm._solvers.operators import Operator, Planes
-from dcrm.physics._elasticity import Elasticity, cell_stiffness, lame, stencil_table
+from dcrm.physics._elasticity import Elasticity, cell_stiffness, stencil_table
 from dcrm.physics._linear import LinearSystem
+from dcrm.physics._solid import lame
 
 
 class PlaneElasticity(Operator):

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem
+from dcrm._core.stencil import Stencil
 from dcrm._intake.arrays import OPERATOR_FIELDS
 from dcrm._solvers.inverses import InverseCache, exact_inverse, solved_for
 from dcrm._solvers.iterative import NoConvergence
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem, discretise_linear, is_linear
+from dcrm.physics._start import feasible_start
 from dcrm.physics._system import System, discretise
 
 _NEWTON_STEPS = 200
@@ -48,8 +50,14 @@ class ReferenceSolver:
 
 def newton(system: System, tolerance: float = 1e-10) -> Tensor:
     """Minimise one sample's energy, until a full step is under `tolerance` relative to u."""
-    u = system.first_guess()
     unknown = solved_for(system)
+
+    def respond(operator: Stencil, load: Tensor) -> Tensor:
+        return exact_inverse(operator.restricted_to(unknown[None]), unknown, system.grid.spacing)(
+            load
+        )
+
+    u = feasible_start(system, respond)
     for _ in range(_NEWTON_STEPS):
         gradient = system.gradient(u) * unknown
         if not gradient.isfinite().all():

@@ -16,7 +16,7 @@ from dcrm._intake.arrays import without_voids
 from dcrm._intake.frame import field_components
 from dcrm._surrogate.support import Support
 from dcrm.models._operator import Operator
-from dcrm.physics import _BUILT_IN
+from dcrm.physics import AllenCahn, Elasticity, Poisson
 from dcrm.physics._system import discretise
 
 
@@ -87,10 +87,10 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
         raise InputError(
             "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
         )
-    if operator.network.general and type(operator.physics) not in _BUILT_IN.values():
+    if operator.network.general and type(operator.physics) not in (Poisson, Elasticity, AllenCahn):
         raise InputError(
-            "model=multigrid differentiates a physics of your own as it runs, which ONNX cannot "
-            "hold. Train it with model=unet to export it."
+            f"For {type(operator.physics).__name__}, model=multigrid decides its steps as it runs, "
+            "which ONNX cannot hold. Train it with model=unet to export it."
         )
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)

@@ -1,55 +1,57 @@
 """Using a trained surrogate, and the reference solver, on a user's own fields."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from dcrm._core.devices import true_float32
-from dcrm._core.errors import InputError, warn
+from dcrm._core.errors import InputError
 from dcrm._core.problem import Problem, per_sample
 from dcrm._intake.arrays import build_problem
-from dcrm._intake.frame import as_array, field_components
 from dcrm._solvers.bound import Bound, Certifier
+from dcrm._solvers.nonlinear import Minimiser, residual_scale
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
+from dcrm._surrogate.differentiate import attached, detached, implicit, needs_gradient
+from dcrm._surrogate.results import (
+    MEASURES,
+    Outputs,
+    Result,
+    as_tensors,
+    collect,
+    shaped_like,
+    warn_if_doubtful,
+)
 from dcrm._surrogate.support import Support
+from dcrm.models import MultigridUNet
 from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._linear import is_linear
 from dcrm.physics._system import System, discretise
 
-LARGE_BOUND = 0.1
-LARGE_RESIDUAL = 0.1
 SMALLEST_TOLERANCE = 1e-10
-MEASURES = ("error_bound", "error_estimate", "relative_residual")
-Outputs = dict[str, Tensor]
-
-
-class Result(dict[str, np.ndarray]):
-    """NumPy arrays by name, as keys or attributes: `result["solution"]` is `result.solution`."""
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise AttributeError(f"This result has no {name!r}; it has {', '.join(self)}.")
-        return self[name]
 
 
 class Surrogate:
     """A trained model. Get one from `dcrm.load`."""
 
     def __init__(self, operator: Operator, support: Support) -> None:
-        self._operator = operator
+        self._operator = operator.requires_grad_(False)
         self._support = support
         physics = operator.physics
         cycles = operator.network if isinstance(operator.network, Cycles) else None
-        self._certifier = Certifier(physics, cycles) if is_linear(physics) else None
+        self._solver: Certifier | Minimiser
+        if is_linear(physics):
+            self._solver = Certifier(physics, cycles)
+        else:
+            self._solver = Minimiser(physics, cycles if isinstance(cycles, MultigridUNet) else None)
 
     @property
     def physics(self) -> Physics:
@@ -68,15 +70,49 @@ class Surrogate:
 
         The result has `solution`, `energy`, and `error_bound` or, where none can be proved,
         `relative_residual`. It has a sample axis if any field does. `tolerance` refines each
-        prediction until its bound is no larger. `bound="estimate"` gives a cheaper
+        prediction until that measure is no larger. `bound="estimate"` gives a cheaper
         `error_estimate` in the bound's place, and `"none"` neither. `steps` rolls a time step out.
         `like_training` takes whatever is left out, and never varied in training, from there.
         """
+        problem, fields, bound = self._take_in(fields, tolerance, steps, bound, like_training)
+        result = collect(problem, lambda batch: self._predict(batch, tolerance, steps, bound))
+        warn_if_doubtful(result, tolerance)
+        return shaped_like(result, fields, self.physics, problem.grid.dim)
+
+    def __call__(
+        self,
+        *,
+        tolerance: float | None = None,
+        steps: int = 1,
+        bound: Bound = "guaranteed",
+        like_training: bool = False,
+        **fields: Any,
+    ) -> Result:
+        """As `predict`, but the results are tensors, differentiable in every real field.
+
+        For a multigrid network, or with a `tolerance`, the gradient is the exact solution's, to
+        about the accuracy of the prediction. Any other network is differentiated directly.
+        """
+        problem, fields, bound = self._take_in(fields, tolerance, steps, bound, like_training)
+        dim, tied = problem.grid.dim, attached(self.physics, problem, fields)
+        batches = [self._outputs(batch, tolerance, steps, bound) for batch in tied.batches()]
+        measures = (name for name in MEASURES if name in batches[0])
+        warn_if_doubtful(
+            {k: torch.cat([b[k] for b in batches]).numpy() for k in measures}, tolerance
+        )
+        return shaped_like(as_tensors(batches, dim, fields), fields, self.physics, dim)
+
+    def _take_in(
+        self,
+        fields: dict[str, Any],
+        tolerance: float | None,
+        steps: int,
+        bound: Bound,
+        like_training: bool,
+    ) -> tuple[Problem, dict[str, Any], Bound]:
         if "bound" in self.physics.inputs:  # a physics of the user's may have an input so named
-            fields, bound = (
-                fields | ({} if isinstance(bound, str) else {"bound": bound}),
-                "guaranteed",
-            )
+            fields = fields | ({} if isinstance(bound, str) else {"bound": bound})
+            bound = "guaranteed"
         self._check_options(tolerance, steps, bound)
         setting = self._support.setting
         problem = build_problem(
@@ -84,9 +120,7 @@ class Surrogate:
         )
         absent = [name for name in setting.values if fields.get(name) is None]
         setting.warn_of_defaults(() if like_training else absent, "like_training=True")
-        result = _collect(problem, lambda batch: self._predict(batch, tolerance, steps, bound))
-        warn_if_doubtful(result, tolerance)
-        return _shaped_like(result, fields, self.physics, problem.grid.dim)
+        return problem, fields, bound
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.safetensors` file that `dcrm.load` and `dcrm predict` take."""
@@ -98,11 +132,6 @@ class Surrogate:
             raise InputError(f"bound must be one of {', '.join(get_args(Bound))}, not {bound!r}.")
         if tolerance is not None and bound == "none":
             raise InputError("A tolerance needs a bound or an estimate to stop at. Choose either.")
-        if tolerance is not None and self._certifier is None:
-            raise InputError(
-                f"{type(self.physics).__name__} has no error bound to hold under a tolerance. "
-                "Leave the tolerance out, or use dcrm solve."
-            )
         check_tolerance(tolerance)
 
     @torch.no_grad()
@@ -113,50 +142,71 @@ class Surrogate:
         steps: int = 1,
         bound: Bound = "guaranteed",
     ) -> Outputs:
+        return self._outputs(problem, tolerance, steps, bound)
+
+    def _outputs(
+        self, problem: Problem, tolerance: float | None, steps: int, bound: Bound
+    ) -> Outputs:
         self._support.check_dim(problem.grid.shape, "nodes")
         if not self._operator.network.general:
             self._support.check(self.physics, problem)
         return roll_out(self.physics, problem, steps, lambda s: self._step(s, tolerance, bound))
 
     def _step(self, system: System, tolerance: float | None, bound: Bound) -> Outputs:
-        certifier, weight = self._certifier, self._operator.weight
+        if not needs_gradient(system.problem):
+            with torch.no_grad():
+                return self._answer(system, None, tolerance, bound)
+        direct = tolerance is None and not self._operator.network.general
+        u = self._network(system) if direct else None
+        with torch.no_grad():
+            plain = discretise(self.physics, detached(system.problem))
+            outputs = self._answer(plain, None if u is None else u.detach(), tolerance, bound)
+        if u is None:
+            return implicit(system, outputs, partial(self._solver.respond, tolerance=tolerance))
+        return outputs | _of_solution(system, u)
+
+    def _network(self, system: System) -> Tensor:
+        with true_float32() if self._operator.weight.is_cuda else nullcontext():
+            return _finite(self._operator(system))
+
+    def _answer(
+        self, system: System, u: Tensor | None, tolerance: float | None, bound: Bound
+    ) -> Outputs:
+        solver, weight = self._solver, self._operator.weight
         # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
-        by_kernels = certifier is not None and certifier.network is not None
-        by_kernels &= weight.is_cpu and weight.dtype == torch.float32
-        with true_float32() if weight.is_cuda else nullcontext():
-            u = None if by_kernels else _finite(self._operator(system))
-        if certifier is None:
-            assert u is not None
-            return {"solution": u} | (
-                {} if bound == "none" else {"relative_residual": _relative_residual(system, u)}
-            )
-        certified = certifier(system.problem, u, tolerance, bound)
-        outputs = {
-            "solution": certified.solution,
-            "energy": _finite(certified.energy),
-        }
-        outputs |= certified.derived
-        if bound != "none":
-            outputs["error_bound" if bound == "guaranteed" else "error_estimate"] = certified.bound
-        return outputs if tolerance is None else outputs | {"iterations": certified.iterations}
+        if u is None and not (
+            solver.predicts(system) and weight.is_cpu and weight.dtype == torch.float32
+        ):
+            u = self._network(system)
+        if isinstance(solver, Certifier):
+            certified = solver(system.problem, u, tolerance, bound)
+            measure = "error_bound" if bound == "guaranteed" else "error_estimate"
+            outputs = {"solution": certified.solution, "energy": certified.energy}
+            outputs |= certified.derived | {measure: certified.bound}
+            outputs["iterations"] = certified.iterations
+        elif u is None or tolerance is not None:
+            outputs = solver(system, u, tolerance)
+        else:
+            outputs = _of_solution(system, u)
+            if bound != "none":
+                size = per_sample(system.residual(u) ** 2).sqrt()
+                outputs["relative_residual"] = size / residual_scale(system)
+        _finite(outputs["energy"])
+        unasked = [*MEASURES] * (bound == "none") + ["iterations"] * (tolerance is None)
+        return {name: values for name, values in outputs.items() if name not in unasked}
+
+
+def _of_solution(system: System, u: Tensor) -> Outputs:
+    return {"solution": u, "energy": system.energy(u)} | system.physics._derived(u, system.problem)
 
 
 def _finite(values: Tensor) -> Tensor:
     if not values.isfinite().all():
         raise InputError(
-            "The network's output is not finite: these fields are far outside what it can take. "
-            "Check their units, or use dcrm solve."
+            "The network's output or its energy is not finite: these fields are far outside what "
+            "it can take. Check their units, or use dcrm solve."
         )
     return values
-
-
-def _relative_residual(system: System, u: Tensor) -> Tensor:
-    """Measured against the first guess, which is what no surrogate at all would give."""
-    left, start = (per_sample(system.residual(v) ** 2) for v in (u, system.first_guess()))
-    # A floor keeps rounding from looking large where that guess is already the answer.
-    floor = 1e-8 * per_sample((system.applied_load() * system.problem.unknown) ** 2)
-    start = start + floor / system.problem.areas.amax() ** 2
-    return (left / start.clamp(min=1e-300)).sqrt()
 
 
 def load(
@@ -189,13 +239,13 @@ def solve(*, physics: str | Physics = "poisson", steps: int = 1, **fields: Any) 
     check_steps(equation, steps)
     solver = ReferenceSolver(equation)
     problem = build_problem(equation, fields)
-    result = _collect(problem, lambda batch: solved(solver, batch, steps))
-    return _shaped_like(result, fields, equation, problem.grid.dim)
+    result = collect(problem, lambda batch: solved(solver, batch, steps))
+    return shaped_like(result, fields, equation, problem.grid.dim)
 
 
 @torch.no_grad()
 def solved(solver: ReferenceSolver, problem: Problem, steps: int = 1) -> Outputs:
-    return roll_out(solver.physics, problem, steps, lambda s: {"solution": solver(s.problem)})
+    return roll_out(solver.physics, problem, steps, lambda s: _of_solution(s, solver(s.problem)))
 
 
 def check_tolerance(tolerance: float | None) -> None:
@@ -218,68 +268,11 @@ def roll_out(
     """Over several steps, `solution` is the last, and all else gains a step axis as its second."""
     history = []
     for _ in range(steps):
-        system = discretise(physics, problem)
-        outputs = step(system)
-        u = outputs["solution"]
-        if "energy" not in outputs:  # the certifier gives it, and the rest, more quickly
-            outputs |= {"energy": system.energy(u)} | physics._derived(u, problem)
-        history.append(outputs)
+        history.append(step(discretise(physics, problem)))
+        u = history[-1]["solution"]
         if physics.state is not None:
             problem = problem.with_nodal_fields(**{physics.state: u})
     if steps == 1:
         return history[0]
     series = {name: torch.stack([h[name] for h in history], 1) for name in history[0]}
     return series | {"trajectory": series["solution"], "solution": u}
-
-
-def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
-    """As files hold them: a scalar field has no component axis."""
-    return {k: (v.squeeze(-1 - dim) if v.ndim > 2 else v).numpy() for k, v in outputs.items()}
-
-
-def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
-    if (name := next((name for name in MEASURES if name in outputs), None)) is None:
-        return
-    if name != "relative_residual":
-        limit = tolerance or LARGE_BOUND
-        advice = "Set a tolerance to refine them, or train on fields like these."
-        if tolerance is not None:
-            advice = "Refining did not reach the tolerance; use dcrm solve."
-    else:
-        limit = LARGE_RESIDUAL
-        advice = "Compare some with dcrm solve, or train on fields like these."
-    values = outputs[name].reshape(len(outputs[name]), -1).max(1)
-    if large := int((values > limit).sum()):
-        warn(
-            f"{name} is above {limit:g} for {large} of {len(values)} predictions (at worst "
-            f"{values.max():.3g}, in sample {values.argmax()}). {advice}"
-        )
-
-
-def _collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
-    result, done = Result(), 0
-    for batch in problem.batches():
-        arrays = to_arrays(compute(batch), problem.grid.dim)
-        if len(batch) == len(problem):
-            return Result(arrays)
-        for name, values in arrays.items():
-            if name not in result:
-                result[name] = np.empty((len(problem), *values.shape[1:]), values.dtype)
-            result[name][done : done + len(batch)] = values
-        done += len(batch)
-    return result
-
-
-def _shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, dim: int) -> Result:
-    components = field_components(physics, dim)
-
-    def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
-        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
-        return len(shape) > dim + vector
-
-    batched = len(result["solution"]) > 1 or any(
-        has_sample_axis(name, as_array(name, values).shape)
-        for name, values in fields.items()
-        if name in components and values is not None
-    )
-    return result if batched else Result({name: values[0] for name, values in result.items()})

@@ -171,6 +171,8 @@ def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
 def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[Operator, Support]:
     equation = find_physics(description["physics"]["name"])(**description["physics"]["arguments"])
     model, weights = description["model"], section(tensors, "network.")
+    if description["format_version"] == 1 and model["name"] == "multigrid":
+        model["arguments"]["safeguard"] = False  # its steps were taken as they came
     network = models._BUILT_IN[model["name"]](physics=equation, **model["arguments"])
     if weights.get("scale", weights.get("mixing", torch.zeros(()))).dtype == torch.float64:
         network.double()

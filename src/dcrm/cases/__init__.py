@@ -5,8 +5,19 @@ from dcrm.cases._cantilever import Cantilever
 from dcrm.cases._darcy import Darcy
 from dcrm.cases._fields import Fields
 from dcrm.cases._files import Files
+from dcrm.cases._hyperelastic import Hyperelastic
 from dcrm.cases._paper import Parametric
 from dcrm.cases._phases import Phases
 from dcrm.cases._porous import Porous
 
-__all__ = ["Cantilever", "Case", "Darcy", "Fields", "Files", "Parametric", "Phases", "Porous"]
+__all__ = [
+    "Cantilever",
+    "Case",
+    "Darcy",
+    "Fields",
+    "Files",
+    "Hyperelastic",
+    "Parametric",
+    "Phases",
+    "Porous",
+]

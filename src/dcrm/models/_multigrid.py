@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Annotated, Any, TypeVar
 
 import torch
-from pydantic import InstanceOf, validate_call
+from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 
 from dcrm._core.grid import along
@@ -16,11 +16,14 @@ from dcrm._core.transfer import Transfer, coarsen, coarsening_plan, own_weights
 from dcrm.models._base import full_precision
 from dcrm.models._compile import compiled
 from dcrm.models._cycles import Cycles, advance
+from dcrm.models._safeguard import Safeguard
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem
+from dcrm.physics._start import feasible_start
 from dcrm.physics._system import System
 
 _FEATURES = 5
+_PLAIN_CYCLES = 4
 # Smaller levels gain too little from compiling to repay the wait.
 _COMPILE_FROM = 2**12
 Stage = TypeVar("Stage", bound=Callable[..., Any])
@@ -40,10 +43,13 @@ class MultigridUNet(Cycles):
     Each of `cycles` passes maps the current residual to a correction. That path is linear and has
     no biases, so the amplitude and shape of the loads do not matter. What is learned is a gate of
     `hidden` units, shared by all levels, that sets each node's relaxation from its stencil, and
-    each cycle's step and momentum. The coarsest level, 3 nodes wide at most, gets `bottom` sweeps.
+    each cycle's step and momentum. The last level, at most `coarsest` nodes wide, gets `bottom`
+    sweeps. A vector field is interpolated linearly, but for a share `blend` that follows the
+    operator.
 
     Nothing is inverted, and no step length is taken from an inner product. A nonlinear physics is
-    linearised anew for each cycle, with no line search, so a strong nonlinearity can defeat it.
+    linearised anew after every `reuse` cycles. With `safeguard`, a step that would raise its energy
+    or leave its domain is shortened until it does not.
     """
 
     @validate_call
@@ -54,9 +60,22 @@ class MultigridUNet(Cycles):
         cycles: Count = 4,
         hidden: Count = 8,
         bottom: Count = 8,
+        coarsest: Annotated[int, Field(ge=3, strict=True)] = 3,
+        blend: Annotated[float, Field(ge=0, le=1)] = 0.0,
+        reuse: Count = 1,
+        safeguard: bool = True,
     ) -> None:
-        super().__init__(cycles=cycles, hidden=hidden, bottom=bottom)
-        self.bottom = bottom
+        super().__init__(
+            cycles=cycles,
+            hidden=hidden,
+            bottom=bottom,
+            coarsest=coarsest,
+            blend=blend,
+            reuse=reuse,
+            safeguard=safeguard,
+        )
+        self.bottom, self.coarsest, self.blend = bottom, coarsest, blend
+        self.reuse, self.safeguard = reuse, safeguard
         self.gate_in = nn.Linear(_FEATURES, hidden)
         self.gate_out = nn.Linear(hidden, 2)
         with torch.no_grad():
@@ -86,28 +105,48 @@ class MultigridUNet(Cycles):
 
     def forward(self, system: System) -> Tensor:
         with full_precision(self.mixing):
-            u = system.first_guess()
+            linear, guard = isinstance(system, LinearSystem), None
+            if self.safeguard and not system.mild:
+                u = feasible_start(system, partial(self.respond, spacing=system.grid.spacing))
+                guard = Safeguard(system, u)
+            else:
+                u = system.first_guess()
             unknown = system.problem.unknown.to(u.dtype)
             update = torch.zeros_like(u)
-            levels = None
-            for relaxation, mixing in zip(self.relaxation.exp(), self.mixing, strict=True):
-                if levels is None or not isinstance(system, LinearSystem):
-                    operator = self._stage(_finest, u)(system.hessian(u), system.problem.unknown)
+            cycles = zip(self.relaxation.exp(), self.mixing, strict=True)
+            for k, (relaxation, mixing) in enumerate(cycles):
+                if k == 0 or not (linear or k % self.reuse):
+                    hessian = system.convex_hessian(u)
+                    operator = self._stage(_finest, u)(hessian, system.problem.unknown)
                     levels, coarsest = self._hierarchy(operator, system.grid.spacing)
                 if isinstance(system, LinearSystem):
                     residual = self._stage(_residual, u)(system.operator, system.load, u, unknown)
                 else:
                     residual = -system.gradient(u) * unknown
                 correction = self._cycle(levels, coarsest, residual, relaxation)
-                u, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
+                ahead, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
+                if guard is not None:
+                    update = guard(u, update, residual)
+                u = ahead if guard is None else u + update
             return u
+
+    def respond(self, operator: Stencil, load: Tensor, spacing: Sequence[float]) -> Tensor:
+        """Plain cycles on a linear problem, without the steps and momenta."""
+        levels, coarsest = self._hierarchy(operator, spacing)
+        relaxation, u = self.relaxation.exp().mean(0), torch.zeros_like(load)
+        free = operator.inverse_magnitude() > 0
+        for _ in range(_PLAIN_CYCLES):
+            u = u + free * self._cycle(
+                levels, coarsest, operator.subtract_from(load, u), relaxation
+            )
+        return u
 
     def _hierarchy(
         self, operator: Stencil, spacing: Sequence[float]
     ) -> tuple[list[_Level], Stencil]:
         levels = []
         for axes in coarsening_plan(
-            operator.shape, operator.periodic, spacing, operator.components
+            operator.shape, operator.periodic, spacing, operator.components, self.coarsest
         ):
             level, operator = self._stage(self._level, operator.weights[operator.centre])(
                 operator, axes
@@ -118,7 +157,7 @@ class MultigridUNet(Cycles):
     def _level(self, operator: Stencil, axes: tuple[int, ...]) -> tuple[_Level, Stencil]:
         inverse = operator.inverse_magnitude()
         before, after = self._gate(operator, inverse) * inverse
-        transfers, coarse = coarsen(operator, axes)
+        transfers, coarse = coarsen(operator, axes, self.blend)
         return _Level(operator, before, after, transfers), coarse
 
     def _gate(self, operator: Stencil, inverse: Tensor) -> Tensor:

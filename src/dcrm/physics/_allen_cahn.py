@@ -48,6 +48,7 @@ def _system(physics: AllenCahn, problem: Problem) -> System:
 
 class _Step(System):
     physics: AllenCahn
+    mild = True
 
     @cached_property
     def _diffusion(self) -> Conduction:

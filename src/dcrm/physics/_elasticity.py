@@ -4,28 +4,24 @@ import math
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import product
-from typing import Annotated, Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
-import pydantic
 import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
 from dcrm._core import elements
 from dcrm._core.options import STRICT
-from dcrm._core.problem import Problem
+from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
-from dcrm.physics._base import Field
 from dcrm.physics._linear import LinearPhysics, LinearSystem
+from dcrm.physics._solid import VOIGT, Solid, lame, nodal_stresses
 from dcrm.physics._system import closed_form
-
-#: The components of a symmetric tensor, in Voigt's order.
-VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
-class Elasticity(LinearPhysics):
+class Elasticity(Solid, LinearPhysics):
     """-div(stress) = f, with Young's modulus as `coefficient` and the body force f as `source`.
 
     A field named `poisson_ratio` takes the parameter's place. In three dimensions u and f have
@@ -33,51 +29,23 @@ class Elasticity(LinearPhysics):
     Poisson's ratio nears 1/2: the discrete solution is then stiffer than the true one.
     """
 
-    poisson_ratio: Annotated[float, pydantic.Field(gt=-1, lt=0.5)] = 0.3
     plane: Literal["stress", "strain"] = "stress"
 
-    components: ClassVar[int] = 2
-    inputs: ClassVar[Mapping[str, Field]] = {
-        "source": Field(default=0.0, components=2),
-        "coefficient": Field(default=1.0, positive=True),
-    }
-    _turns: ClassVar[bool] = True
     _closed_form: ClassVar[bool] = True
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
-        ratio = fields["poisson_ratio"][0] if "poisson_ratio" in fields else self.poisson_ratio
-        unit = stress_of(grad, *lame(self, ratio, len(grad)))
+        unit = stress_of(grad, *lame(self, self._ratio(fields, 0), len(grad)))
         stored = fields["coefficient"][0] * (unit * strain_of(grad)).sum(0) / 2
         return stored - (fields["source"] * u).sum(0)
 
     def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
         """Stress at the cell centres, averaged onto the nodes, and von Mises' stress."""
-        dim, given = problem.grid.dim, problem.fields.get("poisson_ratio")
-        ratio = self.poisson_ratio if given is None else given[:, 0]
+        dim, ratio = problem.grid.dim, self._ratio(problem.fields, 1)
         unit = stress_of(elements.gradient_at_centres(u, problem.grid), *lame(self, ratio, dim))
         if dim == 2:
             zz = ratio * (unit[0] + unit[1]) * (self.plane == "strain")
             unit = torch.cat([unit[:2], zz[None], unit[2:]])
-        stress = problem.onto_nodes(unit.movedim(0, 1) * problem.in_cells("coefficient"))
-        normal, shear = stress[:, :3], stress[:, 3:]
-        square = (normal - normal.roll(1, 1)).square().sum(1) / 2 + 3 * shear.square().sum(1)
-        stress = torch.cat([normal[:, :dim], shear], 1)
-        return {"stress": stress, "von_mises": square.sqrt().unsqueeze(1)}
-
-    def _count_components(self, dim: int) -> int:
-        return dim
-
-    def _input_fields(self, dim: int) -> Mapping[str, Field]:
-        return {**self.inputs, "source": Field(default=0.0, components=dim)}
-
-    def _optional_fields(self, dim: int) -> Mapping[str, Field]:
-        return {**super()._optional_fields(dim), "poisson_ratio": Field(default=self.poisson_ratio)}
-
-
-def lame(physics: Elasticity, ratio: Any, dim: int) -> tuple[Any, Any]:
-    """Lamé's constants for a unit Young's modulus, from a number or a tensor of ratios."""
-    squeeze = 1 - ratio if dim == 2 and physics.plane == "stress" else 1 - 2 * ratio
-    return ratio / ((1 + ratio) * squeeze), 1 / (2 * (1 + ratio))
+        return nodal_stresses(unit, problem)
 
 
 def strain_of(grad: Tensor) -> Tensor:
@@ -118,7 +86,8 @@ def stencil_table(cell: np.ndarray) -> np.ndarray:
 class _Multilinear(LinearSystem):
     physics: Elasticity
 
-    def _operator(self) -> Stencil:
+    def _cells(self) -> tuple[Tensor, np.ndarray]:
+        """Each cell's matrix is the sum of its `values[k]` times `cell[k]`."""
         problem, grid, dim = self.problem, self.grid, self.grid.dim
         values, cell = problem.fields["coefficient"], cell_stiffness(grid.spacing)
         if "coefficient" in problem.by_cell:
@@ -133,6 +102,25 @@ class _Multilinear(LinearSystem):
             values, cell = torch.cat([lam * values, mu * values], 1), np.concatenate(cell)
         else:
             cell = lam * cell[0] + mu * cell[1]
+        return values, cell
+
+    def product(self, u: Tensor, v: Tensor) -> Tensor:
+        values, cell = self._cells()
+        left, right = (
+            torch.cat([corner - first for corner in others], 1)  # a shift strains nothing
+            for first, *others in map(self.grid.corners, (u, v))
+        )
+        size = left.shape[1]
+        matrices = u.new_tensor(cell[:, 1:, 1:].swapaxes(2, 3).reshape(-1, size))
+        forces = (matrices @ left.flatten(2)).unflatten(1, (-1, size))
+        return per_sample((forces * right.flatten(2)[:, None]).sum(2) * values.flatten(2))
+
+    def norm_squared(self, u: Tensor) -> Tensor:
+        differentiated = any(field.requires_grad for field in self.problem.fields.values())
+        return self.product(u, u) if differentiated else super().norm_squared(u)
+
+    def _operator(self) -> Stencil:
+        (values, cell), grid, dim = self._cells(), self.grid, self.grid.dim
         around = torch.cat([grid.to_corner(values, corner) for corner in range(2**dim)], 1)
         weights = values.new_tensor(stencil_table(cell)) @ around.flatten(2)
         weights = weights.reshape(-1, *[3] * dim, dim, dim, *grid.shape)
@@ -141,8 +129,4 @@ class _Multilinear(LinearSystem):
         )
 
     def _source_load(self) -> Tensor:
-        problem, grid, force = self.problem, self.grid, self.problem.fields["source"]
-        share = problem.cells * grid.corner_volume
-        if "source" in problem.by_cell:
-            return grid.around(force * share)
-        return grid.gather([f * share for f in elements.weigh_corners(grid.corners(force))])
+        return elements.body_load(self.problem, "source")

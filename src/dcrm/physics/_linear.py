@@ -5,7 +5,7 @@ from typing import TypeGuard
 
 from torch import Tensor
 
-from dcrm._core.problem import Problem, per_sample, total
+from dcrm._core.problem import Problem, per_sample
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
 from dcrm.physics._system import System, discretise
@@ -13,6 +13,12 @@ from dcrm.physics._system import System, discretise
 
 class LinearSystem(System):
     """E(u) = u . A u / 2 - b . u, where A is linear in the coefficient and zero on constants."""
+
+    mild = True
+
+    def product(self, u: Tensor, v: Tensor) -> Tensor:
+        """v . A u for each sample, differentiable in the fields too."""
+        raise NotImplementedError
 
     def _operator(self) -> Stencil:
         raise NotImplementedError
@@ -30,11 +36,8 @@ class LinearSystem(System):
 
     @cached_property
     def load(self) -> Tensor:
-        """b. With no Dirichlet node, the quadrature's small imbalance is spread evenly."""
-        load, problem = self.applied_load(), self.problem
-        if problem.anchored:
-            return load
-        return load - problem.areas * (problem.unanchored * total(load) / total(problem.areas))
+        """b."""
+        return self._balanced(self.applied_load())
 
     def applied_load(self) -> Tensor:
         load = self.source_load
@@ -53,6 +56,9 @@ class LinearSystem(System):
 
     def gradient(self, u: Tensor) -> Tensor:
         return self.times(u) - self.load
+
+    def work(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.product(u, v) - per_sample(self.load * v)
 
     def hessian(self, u: Tensor) -> Stencil:
         return self.operator

@@ -79,6 +79,13 @@ class Conduction(LinearSystem):
         ]
         return reduce(torch.add, terms)
 
+    def product(self, u: Tensor, v: Tensor) -> Tensor:
+        terms = [
+            per_sample(g * (self.grid.steps(u, axis) * self.grid.steps(v, axis)))
+            for axis, g in enumerate(self.conductances)
+        ]
+        return reduce(torch.add, terms)
+
     def residual(self, u: Tensor) -> Tensor:
         """The paper's five-point filter over the ring of ghost nodes, where it applies."""
         problem = self.problem

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, singledispatch
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from dcrm._core import elements
 from dcrm._core.boundary import flux_load, transfinite
 from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem, first_value, per_sample
+from dcrm._core.problem import Problem, first_value, per_sample, total
 from dcrm._core.stencil import Stencil
 from dcrm.physics._base import Physics
 
@@ -19,6 +20,9 @@ class System:
 
     The built-in physics override parts of it with closed forms, for speed alone.
     """
+
+    #: Whether Newton's full steps are safe, as they are for a mild, convex energy.
+    mild: ClassVar[bool] = False
 
     def __init__(self, physics: Physics, problem: Problem) -> None:
         self.physics = physics
@@ -59,6 +63,15 @@ class System:
             torch.einsum("klqab,ckdlqn...->abncd...", pairs, second), self.grid
         )
 
+    def convex_hessian(self, u: Tensor) -> Stencil:
+        """The Hessian, or something near it that multigrid can more safely be given."""
+        return self.hessian(u)
+
+    def work(self, u: Tensor, v: Tensor) -> Tensor:
+        """v . gradient(u) for each sample, differentiable in u and in every field."""
+        point = u if u.requires_grad else u.detach().requires_grad_()
+        return per_sample(v * _derivative(self.energy, point))
+
     def residual(self, u: Tensor) -> Tensor:
         """The strong form's residual at the unknown nodes, and zero at the others."""
         areas = torch.where(self.problem.active, self.problem.areas, 1.0)
@@ -89,6 +102,12 @@ class System:
             return u - self.problem.unanchored * self.problem.mean(u)
         return u
 
+    def _balanced(self, load: Tensor) -> Tensor:
+        """With no Dirichlet node, the quadrature's small imbalance is spread evenly."""
+        if (problem := self.problem).anchored:
+            return load
+        return load - problem.areas * (problem.unanchored * total(load) / total(problem.areas))
+
     def density(self, u: Tensor, grad: Tensor, fields: dict[str, Tensor]) -> Tensor:
         density = self.physics.density(u, grad, fields)
         if density.shape not in (u.shape[1:], (1, *u.shape[1:])):
@@ -114,11 +133,13 @@ class System:
         return load
 
     def _at_points(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        rule = self.physics.quadrature
-        return (
-            elements.values_at_points(u, self.grid, rule),
-            elements.gradient_at_points(u, self.grid, rule),
-        )
+        values = elements.values_at_points(u, self.grid, self.physics.quadrature)
+        return values, self._gradient_at_points(u)
+
+    def _gradient_at_points(self, u: Tensor) -> Tensor:
+        """Zero in masked cells, which u may well turn inside out."""
+        grad = elements.gradient_at_points(u, self.grid, self.physics.quadrature)
+        return grad * self.problem.cells[:, 0] if "mask" in self.problem.fields else grad
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:

@@ -1,0 +1,91 @@
+"""Outputs, from batches of tensors to what a caller gets."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._core.devices import moved
+from dcrm._core.errors import warn
+from dcrm._core.problem import Problem
+from dcrm._intake.frame import as_array, field_components
+from dcrm.physics import Physics
+
+LARGE_BOUND = 0.1
+MEASURES = ("error_bound", "error_estimate", "relative_residual")
+Outputs = dict[str, Tensor]
+
+
+class Result(dict[str, Any]):
+    """Outputs by name, as keys or attributes: `result["solution"]` is `result.solution`.
+
+    They are NumPy arrays, or tensors if the surrogate itself was called.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"This result has no {name!r}; it has {', '.join(self)}.")
+        return self[name]
+
+
+def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
+    """As files hold them: a scalar field has no component axis."""
+    return {k: (v.squeeze(-1 - dim) if v.ndim > 2 else v).numpy() for k, v in outputs.items()}
+
+
+def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
+    if (name := next((name for name in MEASURES if name in outputs), None)) is None:
+        return
+    limit, advice = LARGE_BOUND, "Set a tolerance to refine them, or train on fields like these."
+    if tolerance is not None:
+        limit, advice = tolerance, "Refining did not reach the tolerance; use dcrm solve."
+    values = outputs[name].reshape(len(outputs[name]), -1).max(1)
+    if large := int((~(values <= limit)).sum()):
+        warn(
+            f"{name} is above {limit:g} for {large} of {len(values)} predictions (at worst "
+            f"{values.max():.3g}, in sample {values.argmax()}). {advice}"
+        )
+
+
+def collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
+    result, done = Result(), 0
+    for batch in problem.batches():
+        arrays = to_arrays(compute(batch), problem.grid.dim)
+        if len(batch) == len(problem):
+            return Result(arrays)
+        for name, values in arrays.items():
+            if name not in result:
+                result[name] = np.empty((len(problem), *values.shape[1:]), values.dtype)
+            result[name][done : done + len(batch)] = values
+        done += len(batch)
+    return result
+
+
+def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> Result:
+    """On the device of the given tensors, and in the widest of their types."""
+    given = [v for v in fields.values() if isinstance(v, Tensor) and v.is_floating_point()]
+    device = next((v.device for v in given if not v.is_cpu), "cpu")
+    single = given and all(v.dtype != torch.float64 for v in given)
+    result = Result()
+    for name, first in batches[0].items():
+        values = torch.cat([batch[name] for batch in batches]) if batches[1:] else first
+        dtype = torch.float32 if single and values.is_floating_point() else values.dtype
+        result[name] = moved(values.squeeze(-1 - dim) if values.ndim > 2 else values, device, dtype)
+    return result
+
+
+def shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, dim: int) -> Result:
+    components = field_components(physics, dim)
+
+    def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
+        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
+        return len(shape) > dim + vector
+
+    batched = len(result["solution"]) > 1 or any(
+        has_sample_axis(name, as_array(name, values).shape)
+        for name, values in fields.items()
+        if name in components and values is not None
+    )
+    return result if batched else Result({name: values[0] for name, values in result.items()})

@@ -1,0 +1,44 @@
+"""Shortening a network's steps, so that none raises the energy."""
+
+import torch
+from torch import Tensor
+
+from dcrm._core.descent import gains_enough, step_length
+from dcrm._core.problem import per_sample
+from dcrm.physics._system import System, discretise
+
+
+class Safeguard:
+    """Energies are compared in float64, where the device has it. No gradient passes through."""
+
+    @torch.no_grad()
+    def __init__(self, system: System, u: Tensor) -> None:
+        self._dtype = u.dtype if u.is_mps else torch.float64
+        self._system = discretise(system.physics, system.problem.to(u.device, self._dtype))
+        self._energies = self._energy(self._system, u)
+
+    def _energy(self, system: System, u: Tensor) -> list[float]:
+        return system.energy(u.to(self._dtype)).tolist()
+
+    def __call__(self, u: Tensor, update: Tensor, residual: Tensor) -> Tensor:
+        """As much of the update as may be taken. The caller must take it."""
+        update = update.nan_to_num(0.0, 0.0, 0.0)
+        with torch.no_grad():
+            falls = per_sample(residual.to(self._dtype) * update).tolist()
+            reached, lengths = self._energy(self._system, u + update), [1.0] * len(u)
+            for k, (energy, fall) in enumerate(zip(self._energies, falls, strict=True)):
+                if not gains_enough(reached[k], energy, fall):
+                    lengths[k], reached[k] = self._search(k, u[k : k + 1], update[k : k + 1], fall)
+        self._energies = reached
+        return update * u.new_tensor(lengths).reshape(-1, *[1] * (u.ndim - 1))
+
+    def _search(self, index: int, u: Tensor, update: Tensor, fall: float) -> tuple[float, float]:
+        system = discretise(self._system.physics, self._system.problem[index : index + 1])
+        tried = {0.0: self._energies[index]}
+
+        def energy_at(length: float) -> float:
+            (tried[length],) = self._energy(system, u + length * update)
+            return tried[length]
+
+        length = step_length(energy_at, tried[0.0], fall)
+        return length, tried[length]

@@ -1,0 +1,54 @@
+"""Where to start minimising an energy that is not finite everywhere."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dcrm._core.errors import InputError
+from dcrm._core.stencil import Stencil
+from dcrm.physics._system import System, discretise
+
+#: From an operator restricted to the unknowns, and a load, to roughly the response.
+Respond = Callable[[Stencil, Tensor], Tensor]
+_INCREMENTS = 60
+
+
+def centred(system: System) -> tuple[System, Tensor | float]:
+    """Less the mean of its fixed values, where the energy allows, and that mean."""
+    if not system.physics.shift_invariant:
+        return system, 0.0
+    problem, level = system.problem.without_level()
+    return discretise(system.physics, problem), level
+
+
+@torch.no_grad()
+def feasible_start(system: System, respond: Respond) -> Tensor:
+    """The first guess, for each sample whose energy is finite there."""
+    u = system.first_guess()
+    for index in (~system.energy(u).isfinite()).nonzero().flatten().tolist():
+        own = discretise(system.physics, system.problem[index : index + 1])
+        u[index] = _continued(own, respond)[0]
+    return u
+
+
+def _continued(system: System, respond: Respond) -> Tensor:
+    """Move the fixed values from zero in increments, and let the rest follow linearly."""
+    problem = system.problem
+    u = torch.zeros_like(system.first_guess())
+    for _ in range(_INCREMENTS):
+        gap, hessian = (problem.prescribed - u) * problem.dirichlet, system.convex_hessian(u)
+        load = hessian.subtract_from(-system.gradient(u) - system.applied_load(), gap)
+        if not load.isfinite().all():
+            break
+        step = gap + respond(hessian.restricted_to(problem.unknown), load * problem.unknown)
+        lengths = (0.5**k for k in range(20))
+        length = next((t for t in lengths if system.energy(u + t * step).isfinite().all()), 0.0)
+        if length == 1:
+            return torch.where(problem.unknown, u + step, problem.prescribed)
+        u = u + length / 2 * step  # well clear of the domain's edge
+    raise InputError(
+        f"No field was found that meets the boundary values and has a finite energy under "
+        f"{type(system.physics).__name__}. For a solid, they may turn a cell inside out: check "
+        "them against the domain's size."
+    )

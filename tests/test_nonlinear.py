@@ -1,0 +1,270 @@
+"""Large deformations, and the safeguards and refinement that any strong nonlinearity gets."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+
+import felupe
+import numpy as np
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from helpers import cli, distance, mesh, metrics, random_fields, refused, seeds, train, untrained
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dcrm
+from dcrm._core.descent import step_length
+from dcrm._intake.arrays import build_problem
+from dcrm._solvers.landscape import Landscape
+from dcrm._solvers.plane_rubber import PlaneRubber
+from dcrm.cases import Hyperelastic, Parametric
+from dcrm.models import MultigridUNet
+from dcrm.physics import Elasticity, NeoHookean
+from dcrm.physics._system import System, discretise
+
+RUBBER = NeoHookean()
+pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")
+
+
+def patterns(resolution, count=2, seed=0, **options):
+    return dict(
+        Hyperelastic(resolution=resolution, **options).sample(count, np.random.default_rng(seed))
+    )
+
+
+def gentle(seed, **options):
+    """Any boundary types, masks and periodic axes, under loads that invert no cell."""
+    fields = random_fields(seed, RUBBER, **options)
+    return fields | {name: 0.005 * fields[name] for name in ("source", "boundary")}
+
+
+@pytest.mark.parametrize("shape", [(7, 6), (4, 5, 3)])
+def test_the_reference_agrees_with_felupe(shape):
+    dim, rng = len(shape), np.random.default_rng(0)
+    young, move = rng.uniform(1, 30, [n - 1 for n in shape]), np.array([0.2, 0.4, -0.1])[:dim]
+    types, boundary = np.zeros(shape), np.zeros((dim, *shape))
+    types[:, [0, -1]], boundary[:, :, -1] = 1, move.reshape(dim, *[1] * (dim - 1))
+    fields = {"coefficient": young, "cells": ["coefficient"], "boundary_type": types, "dim": dim}
+    ours = dcrm.solve(physics="neo_hookean", boundary=boundary, **fields)
+
+    cells = (felupe.Rectangle if dim == 2 else felupe.Cube)(n=shape)
+    region = (felupe.RegionQuad if dim == 2 else felupe.RegionHexahedron)(cells)
+    field = felupe.FieldContainer(
+        [(felupe.FieldPlaneStrain if dim == 2 else felupe.Field)(region, dim=dim)]
+    )
+    nodes = tuple(np.rint(cells.points * (np.array(shape) - 1)).astype(int).T)
+    modulus = young[tuple(np.array(nodes).T[cells.cells].min(1).T)]
+    lam, mu = modulus * 0.3 / (1.3 * 0.4), modulus / 2.6
+    # Its own law has another term for the volume, so that is left out and ours added.
+    shear = felupe.NeoHookeCompressible(mu=mu + lam / 2) & felupe.Material(
+        lambda x: [lam / 2 * (felupe.math.det(x[0]) * felupe.math.cof(x[0]) - x[0]), None],
+        lambda x: [lam / 2 * _volume_tangent(x[0])],
+    )
+    solid, top = felupe.SolidBody(shear, field), cells.points[:, 1] == 1
+    for share in (0.25, 0.5, 0.75, 1):
+        held = {
+            "bottom": felupe.Boundary(field[0], fy=0),
+            "top": felupe.Boundary(field[0], fy=1, value=np.tile(share * move, (top.sum(), 1))),
+        }
+        dof0, dof1 = felupe.dof.partition(field, held)
+        ext0 = felupe.dof.apply(field, held, dof0)
+        result = felupe.newtonraphson(
+            items=[solid], dof0=dof0, dof1=dof1, ext0=ext0, tol=1e-11, verbose=0
+        )
+    assert distance(ours.solution[:, *nodes].T, field[0].values) < 1e-8
+    assert distance(ours.reaction[:, *nodes].T, result.fun.reshape(-1, dim)) < 1e-7
+
+
+def _volume_tangent(f):
+    """The derivative of J cof F - F."""
+    cofactor, identity = felupe.math.cof(f), np.eye(3).reshape(3, 3, 1, 1)
+    both = 2 * felupe.math.dya(cofactor, cofactor) - felupe.math.cdya_il(cofactor, cofactor)
+    return both - felupe.math.cdya_ik(identity, identity)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_uniform_deformation_has_the_laws_energy_stress_and_forces(dim):
+    f = np.eye(3)
+    f[:dim, :dim] += np.array([[0.5, 0.3, 0.1], [-0.2, -0.1, 0.0], [0.2, 0.1, 0.2]])[:dim, :dim]
+    points = np.stack(mesh((5, 4, 3)[:dim]))
+    u = np.einsum("ij,j...->i...", (f - np.eye(3))[:dim, :dim], points)
+    result = dcrm.solve(physics=NeoHookean(poisson_ratio=0.25), coefficient=5, boundary=u, dim=dim)
+    lam, mu, j = 2, 2, np.linalg.det(f)
+    psi = mu / 2 * ((f * f).sum() - 3 - 2 * np.log(j)) + lam / 2 * ((j * j - 1) / 2 - np.log(j))
+    cauchy = mu / j * (f @ f.T - np.eye(3)) + lam / 2 * (j - 1 / j) * np.eye(3)
+    deviator = cauchy - np.trace(cauchy) / 3 * np.eye(3)
+    voigt = ([0, 1, 0], [0, 1, 1]) if dim == 2 else ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+    assert result.energy == pytest.approx(psi)
+    np.testing.assert_allclose(
+        result.stress.T, np.broadcast_to(cauchy[voigt], result.stress.T.shape)
+    )
+    np.testing.assert_allclose(result.von_mises, np.sqrt(1.5 * (deviator**2).sum()))
+    piola = np.einsum("i...,j...->ij...", result.reaction, points).reshape(dim, dim, -1).sum(2)
+    np.testing.assert_allclose(piola, (j * cauchy @ np.linalg.inv(f).T)[:dim, :dim])
+
+
+def test_small_strains_give_linear_elasticity():
+    fields = patterns(9, contrast=10)
+    fields["boundary"] *= 1e-7
+    linear = dcrm.solve(physics=Elasticity(plane="strain"), **fields)
+    for result in (
+        dcrm.solve(physics=RUBBER, **fields),
+        untrained(RUBBER, fields).predict(**fields, tolerance=1e-7),
+    ):
+        for name in ("solution", "stress", "energy"):
+            assert distance(result[name], linear[name]) < 1e-5
+
+
+@settings(max_examples=12)
+@given(seeds, st.sampled_from([2, 3]), st.booleans())
+def test_the_closed_forms_equal_the_densitys_derivatives(seed, dim, by_cell):
+    problem = build_problem(RUBBER, gentle(seed, dim=dim, by_cell=by_cell, samples=1))
+    closed, derived = discretise(RUBBER, problem), System(RUBBER, problem)
+    noise = torch.from_numpy(np.random.default_rng(seed).normal(size=problem.boundary.shape))
+    u = 1e-4 * noise + 0.02 * torch.stack(problem.grid.coordinates()) * (
+        not any(problem.grid.periodic)
+    )
+    torch.testing.assert_close(closed.gradient(u), derived.gradient(u))
+    torch.testing.assert_close(closed.work(u, noise), derived.work(u, noise))
+    if not any(problem.grid.periodic):  # stretched all over, so nothing is made convex
+        torch.testing.assert_close(closed.convex_hessian(u).weights, derived.hessian(u).weights)
+
+
+@settings(max_examples=15)
+@given(seeds, st.booleans())
+def test_the_kernels_equal_torch(seed, by_cell):
+    fields = gentle(seed, by_cell=by_cell, samples=1)
+    if any(fields["periodic"]):
+        fields = patterns((140, 5) if seed % 2 else (4, 140), 1, seed)
+    system = discretise(RUBBER, build_problem(RUBBER, fields))
+    step = np.random.default_rng(seed).normal(size=system.problem.boundary.shape[1:])
+    u, results = system.first_guess()[0].numpy() + 2e-4 * step, []
+    for landscape in (PlaneRubber(system), Landscape(system)):
+        residual, change = np.empty((2, *u.shape))
+        energy = landscape.evaluate(u, residual)
+        landscape.tangent(u).defect(None, step, change)
+        results.append([energy, residual, change, *landscape.derived(u).values()])
+        assert landscape.evaluate(u + step, residual.copy()) == np.inf
+    assert max(map(distance, *results)) < 1e-10
+
+    options = {"cycles": 3, "reuse": 2, "blend": 0.4, "coarsest": 3 + seed % 3 * 3}
+    surrogate = untrained(RUBBER, fields, **options)
+    expected = surrogate._operator(system)
+    assert distance(surrogate.predict(**fields).solution.ravel(), expected.ravel()) < 1e-4
+
+
+@dataclass
+class Barrier(dcrm.Physics):
+    """Its domain is slopes below 2."""
+
+    def density(self, u, grad, fields):
+        return -(4 - (grad**2).sum((0, 1))).log() - fields["source"][0] * u[0]
+
+
+@settings(max_examples=10)
+@given(seeds, st.sampled_from(["barrier", "rubber", "rubber 3-D"]))
+def test_no_cycle_raises_the_energy_or_leaves_its_domain_whatever_the_weights(seed, kind):
+    rng = np.random.default_rng(seed)
+    physics, fields = Barrier(), {"source": 30 * rng.normal(size=(2, 9, 8))}
+    if kind != "barrier":
+        physics, fields = (
+            RUBBER,
+            patterns(5 if "3" in kind else 9, seed=seed, dim=2 + ("3" in kind)),
+        )
+        fields["dim"] = 2 + ("3" in kind)
+    wild = torch.from_numpy(rng.normal(size=(4, 2)) + np.array([1, 0]))
+    system = discretise(physics, build_problem(physics, fields))
+    energies = [system.energy(system.first_guess()).numpy()]
+    for cycles in range(1, 5):
+        surrogate = untrained(physics, fields, cycles=cycles)
+        surrogate._operator.network.mixing.copy_(wild[:cycles])
+        energies.append(surrogate.predict(**fields).energy)
+    assert (np.diff(energies, axis=0) <= 1e-7 * np.abs(energies[0])).all()
+    assert (energies[-1] < energies[0]).all()
+
+
+def test_a_step_is_kept_cut_turned_round_or_dropped():
+    def parabola(t):
+        return (t - 0.01) ** 2 if t < 0.5 else np.nan
+
+    assert step_length(lambda t: (t - 0.9) ** 2, 0.81, 1.8) == 1
+    assert step_length(parabola, 1e-4, 0.02) == pytest.approx(0.01)
+    assert step_length(lambda t: t**6 * 1e6 - t, 0, 1) == 1 / 32
+    assert step_length(lambda t: (t + 1) ** 2, 1, -2) == -1
+    assert step_length(lambda t: 2.0, 1, 1) == step_length(parabola, 1, np.nan) == 0
+
+
+@pytest.mark.parametrize("p", [1.5, 3, 6])
+def test_the_p_laplacian_is_predicted_and_refined(p, example):
+    from p_laplacian import PLaplacian
+
+    fields = Parametric(resolution=17).sample(2, np.random.default_rng(0))
+    exact = dcrm.solve(physics=PLaplacian(p), **fields).solution
+    surrogate = untrained(PLaplacian(p), fields, cycles=12)
+    assert distance(surrogate.predict(**fields).solution, exact) < 0.01
+    refined = surrogate.predict(**fields, tolerance=1e-9)
+    assert "error_bound" not in refined
+    assert (refined.relative_residual <= 1e-9).all()
+    assert distance(refined.solution, exact) < 1e-6
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_grip_whose_first_guess_inverts_cells_is_still_solved(dim):
+    shape = (7, 9, 3)[:dim]
+    types, boundary = np.zeros(shape), np.zeros((dim, *shape))
+    types[:, 0] = types[2:5, -1] = 1
+    boundary[1, 2:5, -1] = -0.15
+    fields = {"boundary": boundary, "boundary_type": types, "dim": dim}
+    system = discretise(RUBBER, build_problem(RUBBER, fields))
+    assert not system.energy(system.first_guess()).isfinite()
+    exact, surrogate = dcrm.solve(physics=RUBBER, **fields), untrained(RUBBER, fields, cycles=8)
+    assert distance(surrogate.predict(**fields).solution, exact.solution) < 0.03
+    assert distance(surrogate.predict(**fields, tolerance=1e-8).solution, exact.solution) < 1e-6
+
+
+def test_a_block_pressed_through_its_floor_is_refused():
+    fields = patterns(4, 1, stretch=(-1.2, -1.2))
+    for solve in (untrained(RUBBER, fields).predict, partial(dcrm.solve, physics=RUBBER)):
+        with pytest.raises(dcrm.InputError, match="inside out"):
+            solve(**fields)
+
+
+def test_a_unet_and_a_time_step_are_refined_too():
+    physics = dcrm.physics.AllenCahn(epsilon=0.1)
+    fields = {"previous": np.random.default_rng(0).uniform(-1, 1, (9, 9)), "periodic": True}
+    result = untrained(physics, fields, dcrm.models.UNet).predict(**fields, tolerance=1e-9, steps=2)
+    assert distance(result.solution, dcrm.solve(physics=physics, steps=2, **fields).solution) < 1e-8
+
+
+def test_a_model_of_format_1_takes_its_steps_unguarded(tmp_path, example):
+    from p_laplacian import PLaplacian
+
+    fields = {"source": np.full((9, 9), 10.0)}
+    bold = untrained(PLaplacian(4), fields, cycles=1, safeguard=False)
+    bold.save(path := tmp_path / "old.safetensors")
+    with safetensors.safe_open(path, "pt") as file:
+        description = json.loads(file.metadata()["dcrm"]) | {"format_version": 1}
+    description["model"]["arguments"] = {"cycles": 1, "hidden": 8, "bottom": 8}
+    tensors = safetensors.torch.load(path.read_bytes())
+    safetensors.torch.save_file(tensors, path, {"dcrm": json.dumps(description)})
+    energy = dcrm.load(path, trust_code=True).predict(**fields).energy
+    assert energy == bold.predict(**fields).energy
+    assert energy > untrained(PLaplacian(4), fields, cycles=1).predict(**fields).energy
+    assert MultigridUNet(RUBBER).safeguard
+
+
+@pytest.mark.parametrize("method", ["dcrm", "cpinn", "data"])
+def test_the_case_trains_and_its_model_serves_the_command(method, tmp_path):
+    small = "case.resolution=9", "model.cycles=4", "model.bottom=8", "case.test_samples=2"
+    run = train(
+        tmp_path / "run", "case=hyperelastic", f"method={method}", *small, "trainer.max_steps=3"
+    )
+    assert metrics(run)["test/rel_l2"] < 0.1
+    np.savez(tmp_path / "in.npz", **patterns(12))
+    cli("predict", run, tmp_path / "in.npz", "-o", tmp_path / "a.npz", "--tolerance", 1e-8)
+    cli("solve", tmp_path / "in.npz", "-o", tmp_path / "b.npz", "--physics", "neo_hookean")
+    for name in ("solution", "stress", "reaction", "energy"):
+        assert distance(*(np.load(tmp_path / f"{k}.npz")[name] for k in "ab")) < 1e-6
+    assert "ONNX cannot hold" in refused("export", run, "-o", tmp_path / "model.onnx")
