@@ -3,7 +3,7 @@ DATA ?= ../shared/data
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint study accuracy builtins benchmark
+.PHONY: train test lint study accuracy docs gallery builtins benchmark
 
 train: .venv/.base  # make train ARGS="method=cpinn case=case2"
 	$(BIN)/python train.py $(ARGS)
@@ -18,10 +18,19 @@ lint: .venv/.dev
 
 study: .venv/.base
 	$(BIN)/python scripts/study.py $(ARGS)
+	$(BIN)/python scripts/study_paper.py
 
 accuracy: .venv/.base
 	$(BIN)/python scripts/accuracy.py "$(DATA)"
 	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
+
+docs: .venv/.dev  # the site, in site/; a broken link fails it
+	$(BIN)/mkdocs build --strict
+
+gallery: .venv/.base
+	mkdir -p outputs/gallery
+	cd outputs/gallery && for script in ../../examples/gallery/*.py; do ../../$(BIN)/python $$script || exit; done
+	cp outputs/gallery/*.png docs/figures/
 
 builtins: .venv/.base
 	$(BIN)/python scripts/train_builtins.py
@@ -30,6 +39,8 @@ benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark_step.py
 	$(BIN)/python scripts/benchmark_scaling.py
 	$(BIN)/python scripts/benchmark_solvers.py "$(DATA)"
+	$(BIN)/python scripts/benchmark_nonlinear.py "$(DATA)"
+	$(BIN)/python scripts/benchmark_gradients.py
 	$(BIN)/python scripts/benchmark_fno.py
 
 $(BIN)/python:

@@ -14,6 +14,7 @@ from dcrm.cases import Darcy, Fields, Phases
 
 RUNS = (
     *(f"case={case}" for case in ("case1", "case2", "case3", "neumann", "periodic")),
+    *(f"case={case} case.resample=true" for case in ("case2", "case3", "neumann")),
     "case=case3 method=cpinn",
     "case=case3 method=data",
     "case=case3 trainer.precision=bf16-mixed",
@@ -23,7 +24,7 @@ RUNS = (
     *(f"case={case}" for case in ("fields", "l_shape", "holes", "allen_cahn", "elasticity")),
     "case=elasticity case.domain=l_shape",
     "case=elasticity case.domain=holes",
-    *(f"case={case}" for case in ("darcy3d", "elasticity3d", "porous")),
+    *(f"case={case}" for case in ("darcy3d", "elasticity3d", "hyperelastic", "porous")),
     "case=porous case.dim=2 case.resolution=65 model=multigrid",
 )
 

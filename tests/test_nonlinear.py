@@ -128,6 +128,7 @@ def test_the_closed_forms_equal_the_densitys_derivatives(seed, dim, by_cell):
     )
     torch.testing.assert_close(closed.gradient(u), derived.gradient(u))
     torch.testing.assert_close(closed.work(u, noise), derived.work(u, noise))
+    torch.testing.assert_close(closed.hessian(-u).weights, derived.hessian(-u).weights)
     if not any(problem.grid.periodic):  # stretched all over, so nothing is made convex
         torch.testing.assert_close(closed.convex_hessian(u).weights, derived.hessian(u).weights)
 

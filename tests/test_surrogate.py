@@ -155,9 +155,6 @@ def test_a_time_step_rolls_out_and_reports_a_residual(tmp_path):
     assert (np.diff(result["free_energy"]) < 0).all()
     assert result["relative_residual"].shape == (2, 10)
     assert "error_bound" not in result
-    assert "no error bound" in refused(
-        "predict", run, "in.npz", "-o", "out.npz", "--tolerance", 0.1
-    )
 
 
 def onnx_error(run, tmp_path, fields, *options):

@@ -3,9 +3,9 @@
 model:
   cycles: 12
   coarsest: 24
-  bottom: 40
-  blend: 0.4
-  reuse: 4
+  bottom: 56
+  blend: 0.5
+  reuse: 3
 
 trainer:
-  max_steps: 300
+  max_steps: 150

@@ -1,9 +1,12 @@
-# The sources and boundary values of case 3, under another equation.
+# @package _global_
+# The sources and boundary values of case 3, under another equation. Try p from 1.5 to 6.
 defaults:
-  - case3
+  - /case/case3@case
+  - override /model: multigrid
 
-physics:
-  _target_: p_laplacian.PLaplacian
-  p: 3.0
-resolution: 49
-test_samples: 100
+case:
+  physics:
+    _target_: p_laplacian.PLaplacian
+    p: 3.0
+  resolution: 49
+  test_samples: 100

@@ -103,7 +103,11 @@ def reading_from(options: argparse.Namespace) -> Reading:
 
 
 def _add_physics(add: Callable[..., Any], default: str | None) -> None:
-    add("--physics", default=default, help="poisson, elasticity, allen_cahn or module.Class")
+    add(
+        "--physics",
+        default=default,
+        help="poisson, elasticity, neo_hookean, allen_cahn or module.Class",
+    )
     _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
 
 
@@ -149,7 +153,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "run", type=Path, metavar="RUN", help="a run, its surrogate file, or builtin:NAME"
     )
-    parser.add_argument("--trust-code", action="store_true", help="import a physics of your own")
+    parser.add_argument(
+        "--trust-code", action="store_true", help="import a physics or network of your own"
+    )
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
@@ -175,7 +181,12 @@ def make_parser() -> argparse.ArgumentParser:
     _add_run(predict)
     _add_files(predict)
     add = predict.add_argument
-    add("--tolerance", type=float, metavar="T", help="refine until error_bound is at most T")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="refine until the bound or residual is at most T",
+    )
     add(
         "--bound", choices=get_args(Bound), default="guaranteed", help="estimate and none cost less"
     )

@@ -121,24 +121,37 @@ class Rubber(System):
     def gradient(self, u: Tensor) -> Tensor:
         return elements.divergence(self._piola(u), self.grid) - self._balanced(self._load)
 
+    def hessian(self, u: Tensor) -> Stencil:
+        return self._hessian(u, convex=False)
+
     def convex_hessian(self, u: Tensor) -> Stencil:
         """g'(J) is kept within mu of zero, where in a plane no point can soften."""
+        return self._hessian(u, convex=True)
+
+    @torch.no_grad()
+    def _hessian(self, u: Tensor, *, convex: bool) -> Stencil:
         dim, (lam, mu) = self.grid.dim, self._constants
         grad, change, volume, swelling = self._state(u.detach())
         identity = _identity(grad)
-        slope = swelling.clamp(min=0).minimum(2 * mu) - mu
-        cofactor = (identity + change) * ((mu + lam / 2) / volume**2 + lam / 2).abs().sqrt()
+        slope = (swelling.clamp(min=0).minimum(2 * mu) if convex else swelling) - mu
+        curvature = (mu + lam / 2) / volume**2 + lam / 2
         slopes = u.new_tensor(elements.basis("gauss", self.grid.spacing)[1:])
-        bulk = torch.einsum("kqa,ckq...->qac...", slopes, cofactor)
-        cells = sum(own[:, None, :, None] * own[None, :, None] for own in bulk)
+        bulk = torch.einsum("kqa,ckq...->qac...", slopes, identity + change)
+        left, right = (bulk * (curvature.abs() if convex else curvature)[:, None, None]), bulk
+        cells = left[0, :, None, :, None] * right[0, None, :, None]
+        for point in range(1, len(bulk)):
+            cells.addcmul_(left[point, :, None, :, None], right[point, None, :, None])
         shear = torch.einsum("kqa,kqb,q...->ab...", slopes, slopes, mu.expand_as(volume))
         # The second derivative of J, with F's last row and column those of I in a plane.
         turns = u.new_tensor(np.cross(np.eye(3)[:, None], np.eye(3))[:dim, :dim, dim - 3 :])
         stretch = slope[None, None] if dim == 2 else (identity + grad) * slope
         areas = torch.einsum("kln,kqa,lqb->nqab", turns, slopes, slopes)
         twist = torch.einsum("nqab,mnq...->abm...", areas, stretch)
-        cells = cells + torch.einsum("cdm,abm...->abcd...", turns, twist)
-        cells = cells + shear[:, :, None, None] * identity[:, :, 0]
+        for c in range(dim):
+            cells[:, :, c, c] += shear
+        for m, (c, d) in enumerate([(0, 1)] if dim == 2 else [(1, 2), (2, 0), (0, 1)]):
+            cells[:, :, c, d] += twist[:, :, m]
+            cells[:, :, d, c] -= twist[:, :, m]
         return elements.assemble(cells.movedim(4, 2), self.grid)
 
     def work(self, u: Tensor, v: Tensor) -> Tensor:

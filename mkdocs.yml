@@ -1,0 +1,53 @@
+site_name: dcrm
+site_description: Neural surrogates for parametric PDEs, trained without labels
+use_directory_urls: false  # so that the site opens from a folder, with no server
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+nav:
+  - index.md
+  - The paper's method:
+      - method.md
+      - training.md
+      - extending.md
+      - scaling.md
+      - study.md
+  - gallery.md
+  - Your problems:
+      - your-own-data.md
+      - files.md
+      - formats.md
+      - effective.md
+      - physics.md
+      - nonlinear.md
+      - gradients.md
+  - How well it works:
+      - models.md
+      - error-bound.md
+      - accuracy.md
+      - benchmarks.md
+  - reference.md
+  - development.md
+
+hooks: [scripts/site_hooks.py]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

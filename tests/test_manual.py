@@ -1,0 +1,81 @@
+"""The gallery's scripts and the manual's code, run small."""
+
+import re
+from importlib import import_module
+from runpy import run_path
+
+import numpy as np
+import pytest
+import tifffile
+from helpers import ROOT, distance, untrained
+
+import dcrm
+from dcrm.cases import Hyperelastic
+from dcrm.physics import NeoHookean
+
+PUBLIC = ("", ".cases", ".methods", ".models", ".optim", ".physics", ".training")
+
+
+def gallery(name):
+    return run_path(ROOT / "examples" / "gallery" / f"{name}.py")
+
+
+def run_code(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S):
+        exec(block, names)
+    return names
+
+
+def test_the_mbb_beam_reaches_the_published_compliance():
+    x, compliances = gallery("topology")["design"](dcrm.load("builtin:elasticity"))
+    assert compliances[0] == pytest.approx(1007.022, rel=1e-5)
+    assert compliances[-1] == pytest.approx(216.81, rel=0.005)
+    assert x.mean() == pytest.approx(0.5)
+
+
+def test_a_conductivity_is_recovered():
+    truth, found = gallery("inverse")["recover"](dcrm.load("builtin:poisson"), n=32, steps=25)
+    assert distance(found, truth) < 0.25
+
+
+def test_the_volume_is_between_its_bounds():
+    pores, result = gallery("image")["measure"](24)
+    assert 0 < result.lower <= result.upper < min(1.001 * result.lower, pores.mean())
+
+
+def test_darcy_flow_is_learned(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small = "experiment=smoke", "trainer.max_steps=2", "logger=none"
+    _, result, exact = gallery("darcy")["learn"](*small, nodes=40)
+    assert distance(result.solution, exact.solution) < 0.01
+
+
+def test_the_rubber_block_is_in_balance():
+    fields = Hyperelastic(resolution=5).sample(1, np.random.default_rng(0))
+    result = gallery("rubber")["deform"](untrained(NeoHookean(), fields), n=24)
+    pull = result.reaction[:, :, -1].sum(1)
+    assert (pull > 0).all()
+    np.testing.assert_allclose(result.reaction[:, :, 0].sum(1), -pull, rtol=1e-3)
+
+
+def test_the_readmes_code_and_that_for_gradients_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("scan.tiff", np.tile(np.uint8([0, 0, 0, 9, 9]), (6, 6, 1)))
+    assert run_code("README.md")["result"].tortuosity == pytest.approx(1)
+    # The solution falls as one over the coefficient.
+    names = run_code("docs/gradients.md")
+    assert names["a"].grad.sum() == pytest.approx(-names["result"].solution.max().item(), rel=1e-4)
+
+
+def test_the_readmes_links_lead_somewhere():
+    links = re.findall(r"\]\(([^)#]+)", (ROOT / "README.md").read_text())
+    assert links
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_reference_lists_every_public_name_and_no_other():
+    listed = re.findall(r"^::: (.*)\.(.*)", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    modules = [import_module(f"dcrm{name}") for name in PUBLIC]
+    public = {getattr(module, name) for module in modules for name in module.__all__}
+    assert {getattr(import_module(module), name) for module, name in listed} == public
