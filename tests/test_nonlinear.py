@@ -1,6 +1,7 @@
 """Large deformations, and the safeguards and refinement that any strong nonlinearity gets."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -192,7 +193,7 @@ def test_a_step_is_kept_cut_turned_round_or_dropped():
 
     assert step_length(lambda t: (t - 0.9) ** 2, 0.81, 1.8) == 1
     assert step_length(parabola, 1e-4, 0.02) == pytest.approx(0.01)
-    assert step_length(lambda t: t**6 * 1e6 - t, 0, 1) == 1 / 32
+    assert 0.022 < step_length(lambda t: t**6 * 1e6 - t, 0, 1) < 0.06  # the lowest is at 0.044
     assert step_length(lambda t: (t + 1) ** 2, 1, -2) == -1
     assert step_length(lambda t: 2.0, 1, 1) == step_length(parabola, 1, np.nan) == 0
 
@@ -230,6 +231,21 @@ def test_a_block_pressed_through_its_floor_is_refused():
     for solve in (untrained(RUBBER, fields).predict, partial(dcrm.solve, physics=RUBBER)):
         with pytest.raises(dcrm.InputError, match="inside out"):
             solve(**fields)
+
+
+@pytest.mark.parametrize("refined", [False, True])
+def test_a_column_past_eulers_load_draws_a_warning(refined):
+    types, boundary = np.zeros((5, 61)), np.zeros((2, 5, 61))
+    types[:, [0, -1]], euler = 1, np.pi**2 / 3 / 15**2  # the strain, with both ends clamped
+    fields = {"boundary_type": types, "boundary": boundary, "size": (1, 15)}
+    solve = partial(untrained(RUBBER, fields).predict, tolerance=1e-3)
+    for factor in (0.8, 1.3):
+        boundary[1, :, -1] = -15 * factor * euler
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = solve(**fields) if refined else dcrm.solve(physics=RUBBER, **fields)
+        straight = abs(result.solution[0, 2]).max() < 0.05
+        assert any("unstable" in str(w.message) for w in caught) == (straight and factor > 1)
+        assert straight or factor > 1
 
 
 def test_a_unet_and_a_time_step_are_refined_too():

@@ -9,4 +9,5 @@ case:
     _target_: p_laplacian.PLaplacian
     p: 3.0
   resolution: 49
-  test_samples: 100
+  validation_samples: 8
+  test_samples: 30

@@ -3,4 +3,4 @@ model:
   cycles: 10  # the first few are Newton's, and short
 
 trainer:
-  max_steps: 150
+  max_steps: 100

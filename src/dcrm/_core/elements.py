@@ -93,3 +93,12 @@ def assemble(matrices: Tensor, grid: Grid) -> Stencil:
     for row, column in product(range(2**grid.dim), repeat=2):
         weights[offset(row, column, grid.dim)] += grid.to_corner(matrices[row, column], row)
     return Stencil(weights, grid.periodic)
+
+
+def laplacian(problem: Problem, components: int) -> Stencil:
+    """On the active cells, for each component on its own."""
+    grid, slopes = problem.grid, basis("gauss", problem.grid.spacing)[1:]
+    cell = problem.cells.new_tensor(
+        np.einsum("kqa,kqb,cd->abcd", slopes, slopes, np.eye(components))
+    )
+    return assemble(torch.einsum("abcd,n...->abncd...", cell, problem.cells[:, 0]), grid)

@@ -13,7 +13,7 @@ from dcrm._report.collect import Group
 from dcrm._report.plots import draw_field
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-_COLOURS = {"dcrm": "#0072B2", "cpinn": "#D55E00", "data": "#009E73"}
+_COLOURS = {"dcrm": "#0072B2", "cpinn": "#D55E00", "data": "#009E73", "hybrid": "#CC79A7"}
 _DASHES = ("-", "--", ":", "-.")
 
 

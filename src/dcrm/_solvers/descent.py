@@ -13,7 +13,7 @@ from dcrm._solvers.iterative import MAX_ITERATIONS, Iteration
 from dcrm._solvers.landscape import Landscape
 from dcrm._solvers.preconditioner import Preconditioner
 
-_NEWTON_STEPS = 200
+_NEWTON_STEPS, _PROBES = 200, 200
 # Where a step promises less than this share of the energy, the residual is the better judge.
 _FLAT = 1e-10
 
@@ -128,3 +128,14 @@ class Descent:
                 "stable minimum of the energy, as near buckling. Lower the load."
             )
         return cg.u
+
+    def is_unstable(self, cycle: Multigrid) -> bool:
+        """Whether CG, on a random load, meets a direction in which the energy curves down."""
+        free, problem = self.landscape.free, self.landscape.system.problem
+        load = np.random.default_rng(0).standard_normal(free.shape) * free
+        for own, used, loose in zip(load, free, problem.unanchored[0].flatten(), strict=True):
+            own[used] -= own[used].mean() if loose else 0.0
+        cg, precondition = self._solver(cycle, load)
+        while len(cg.gains) < _PROBES and cg.step(precondition) > 1e-7 * sum(cg.gains):
+            precondition.review(cg.gains, 1e-7 * sum(cg.gains))
+        return cg.curvature < -1e-12 * sum(cg.gains)

@@ -31,7 +31,8 @@ class Iteration:
         self._z = operator.work.ravel().view(u.dtype)[: u.size].reshape(u.shape)
         # The last direction, and minus A times it.
         self._p, self._q = aligned(u.shape, u.dtype, zero=True), aligned(u.shape, u.dtype)
-        self._curvature = 0.0
+        #: Of the energy, along the last direction.
+        self.curvature = 0.0
         #: How far each step of CG lowered the squared energy norm of the error.
         self.gains: list[float] = []
 
@@ -46,10 +47,10 @@ class Iteration:
     def step(self, precondition: Apply) -> float:
         """One step of flexible CG, whose preconditioner may change. Returns its gain."""
         precondition(self.residual, self._z)
-        momentum = vectors.dot(self._z, self._q) / self._curvature if self._curvature > 0 else 0.0
+        momentum = vectors.dot(self._z, self._q) / self.curvature if self.curvature > 0 else 0.0
         slope = vectors.turn(self._p, momentum, self._z, self.residual)
-        self._curvature = -self.operator.defect(None, self._p, self._q)
-        length = slope / self._curvature if self._curvature > 0 else 0.0
+        self.curvature = -self.operator.defect(None, self._p, self._q)
+        length = slope / self.curvature if self.curvature > 0 else 0.0
         vectors.move(self.u, self._p, self.residual, self._q, length)
         self.gains.append(slope * length)
         return self.gains[-1]

@@ -38,8 +38,7 @@ class _Tangent(StencilOperator):
     def __init__(self, landscape: Landscape, u: torch.Tensor) -> None:
         system = landscape.system
         super().__init__(system.hessian(u), landscape.free, system.grid.spacing)
-        differs = type(system).convex_hessian is not System.convex_hessian
-        self._convex = system.convex_hessian(u) if differs else self._stencil
+        self._convex = system.convex_hessian(u) if system.convexified else self._stencil
 
     def in_torch(self) -> Stencil:
         return self._convex.restricted_to(torch.from_numpy(self.free)[None])

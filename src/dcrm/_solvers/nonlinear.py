@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._core.errors import warn
 from dcrm._core.problem import Problem, per_sample
 from dcrm._kernels import threads
 from dcrm._solvers.cycles import Multigrid, compiled, untrained
@@ -71,6 +72,7 @@ class Minimiser:
         items = zip(parts, guess.numpy(), starts, strict=True)
         # Torch shares out its own work, and would differentiate on a thread that it did not start.
         rows = threads.each(work, items) if has_kernels(system) else list(map(work, items))
+        _warn_of_instability(sum(row.pop("unstable") for row in rows))
         outputs = {k: torch.from_numpy(np.stack([row[k] for row in rows])) for k in rows[0]}
         if not system.problem.anchored:
             outputs["solution"] = system.constrain(outputs["solution"])
@@ -101,6 +103,7 @@ class Minimiser:
             "energy": descent.energy,
             "relative_residual": descent.size(descent.residual) / scale,
             "iterations": descent.iterations,
+            "unstable": bool(tolerance) and not system.mild and descent.is_unstable(cycle),
         }
 
     def _start(self, system: System) -> np.ndarray:
@@ -125,6 +128,12 @@ class Minimiser:
         rows = threads.each(work, range(len(u))) if apart else list(map(work, range(len(u))))
         return torch.from_numpy(np.stack(rows))
 
+    def check_stability(self, system: System, u: Tensor) -> None:
+        """Of one sample's point of balance."""
+        if not system.mild:
+            descent = Descent(_landscape(system), u[0].numpy())
+            _warn_of_instability(descent.is_unstable(self._cycle()))
+
     def _cycle(self) -> Multigrid:
         if not hasattr(self._own, "cycle"):
             self._own.cycle = compiled(self.network or untrained(blocks=False))
@@ -133,3 +142,11 @@ class Minimiser:
 
 def _landscape(system: System) -> Landscape:
     return PlaneRubber(system) if has_kernels(system) else Landscape(system)
+
+
+def _warn_of_instability(count: int) -> None:
+    if count:
+        warn(
+            "A solution is in balance but unstable: the energy falls along some motion, as past a "
+            "buckling load. Add a small load or imperfection that favours one way."
+        )

@@ -9,6 +9,7 @@ from dcrm._core.stencil import Stencil
 from dcrm._intake.arrays import OPERATOR_FIELDS
 from dcrm._solvers.inverses import InverseCache, exact_inverse, solved_for
 from dcrm._solvers.iterative import NoConvergence
+from dcrm._solvers.nonlinear import Minimiser
 from dcrm.physics import Physics
 from dcrm.physics._linear import LinearSystem, discretise_linear, is_linear
 from dcrm.physics._start import feasible_start
@@ -23,6 +24,7 @@ class ReferenceSolver:
     def __init__(self, physics: Physics) -> None:
         self.physics = physics
         self._inverses = InverseCache()
+        self._minimiser = Minimiser(physics)
 
     def __call__(self, problem: Problem) -> Tensor:
         """The solutions, (N, components, *grid), in float64 on the CPU."""
@@ -36,12 +38,15 @@ class ReferenceSolver:
                     for group in batch.groups(*OPERATOR_FIELDS)
                 ]
             else:
-                parts = [
-                    newton(discretise(self.physics, batch[k : k + 1])) for k in range(len(batch))
-                ]
+                parts = [self._nonlinear(batch[k : k + 1]) for k in range(len(batch))]
             solutions[done : done + len(batch)] = torch.cat(parts)
             done += len(batch)
         return solutions
+
+    def _nonlinear(self, problem: Problem) -> Tensor:
+        u = newton(system := discretise(self.physics, problem))
+        self._minimiser.check_stability(system, u)
+        return u
 
     def _linear(self, system: LinearSystem) -> Tensor:
         u = system.first_guess()

@@ -116,7 +116,9 @@ class MultigridUNet(Cycles):
             cycles = zip(self.relaxation.exp(), self.mixing, strict=True)
             for k, (relaxation, mixing) in enumerate(cycles):
                 if k == 0 or not (linear or k % self.reuse):
-                    hessian = system.convex_hessian(u)
+                    hessian = (
+                        system.convex_hessian(u) if guard is None else guard.hessian(system, u)
+                    )
                     operator = self._stage(_finest, u)(hessian, system.problem.unknown)
                     levels, coarsest = self._hierarchy(operator, system.grid.spacing)
                 if isinstance(system, LinearSystem):

@@ -91,6 +91,7 @@ class Rubber(System):
     """psi = mu/2 F:F + g(J), and `swelling` stands for g'(J) + mu."""
 
     physics: NeoHookean
+    convexified = True
 
     @cached_property
     def _constants(self) -> tuple[Tensor, Tensor]:

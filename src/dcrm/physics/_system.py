@@ -23,6 +23,8 @@ class System:
 
     #: Whether Newton's full steps are safe, as they are for a mild, convex energy.
     mild: ClassVar[bool] = False
+    #: Whether `convex_hessian` is any other than the Hessian.
+    convexified: ClassVar[bool] = False
 
     def __init__(self, physics: Physics, problem: Problem) -> None:
         self.physics = physics
