@@ -25,7 +25,7 @@ accuracy: .venv/.base
 	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
 
 docs: .venv/.dev  # the site, in site/; a broken link fails it
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 gallery: .venv/.base
 	mkdir -p outputs/gallery

@@ -36,9 +36,9 @@ callbacks: {}
 hydra:
   output_subdir: null
   run:
-    dir: outputs/${dcrm.stamp:}_${hydra.job.name}
+    dir: outputs/${dcrm.stamp:${hydra.overrides.task}}_${hydra.job.name}
   sweep:
-    dir: outputs/${dcrm.stamp:}_sweep
+    dir: outputs/${dcrm.stamp:${hydra.overrides.task}}_sweep
     subdir: ${hydra.job.num}_${hydra.job.name}
   job:
     name: ${hydra.runtime.choices.method}-${hydra.runtime.choices.case}-${hydra.runtime.choices.model}-seed${seed}

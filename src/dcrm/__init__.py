@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from dcrm._core.errors import AccuracyWarning, InputError
 from dcrm._effective.properties import effective
-from dcrm._surrogate.predict import Surrogate, load, solve
+from dcrm._surrogate.predict import Surrogate, load
 from dcrm._surrogate.results import Result
+from dcrm._surrogate.solve import solve
 from dcrm.physics import Field, Physics
 
 __all__ = [

@@ -9,8 +9,10 @@ from dcrm._core.errors import InputError
 from dcrm._files.dataset import Dataset
 from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
-from dcrm._surrogate.predict import check_steps, load, solved
+from dcrm._surrogate.predict import load
 from dcrm._surrogate.results import MEASURES, warn_if_doubtful
+from dcrm._surrogate.solve import solved
+from dcrm._surrogate.stepping import check_steps
 from dcrm._surrogate.support import Support
 
 

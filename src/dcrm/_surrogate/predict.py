@@ -1,7 +1,6 @@
-"""Using a trained surrogate, and the reference solver, on a user's own fields."""
+"""Using a trained surrogate on a user's own fields."""
 
 import os
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,6 @@ from dcrm._core.problem import Problem, per_sample
 from dcrm._intake.arrays import build_problem
 from dcrm._solvers.bound import Bound, Certifier
 from dcrm._solvers.nonlinear import Minimiser, residual_scale
-from dcrm._solvers.reference import ReferenceSolver
 from dcrm._surrogate import storage
 from dcrm._surrogate.differentiate import attached, detached, implicit, needs_gradient
 from dcrm._surrogate.results import (
@@ -28,6 +26,7 @@ from dcrm._surrogate.results import (
     shaped_like,
     warn_if_doubtful,
 )
+from dcrm._surrogate.stepping import check_steps, outputs_of, roll_out
 from dcrm._surrogate.support import Support
 from dcrm.models import MultigridUNet
 from dcrm.models._cycles import Cycles
@@ -163,7 +162,7 @@ class Surrogate:
             outputs = self._answer(plain, None if u is None else u.detach(), tolerance, bound)
         if u is None:
             return implicit(system, outputs, partial(self._solver.respond, tolerance=tolerance))
-        return outputs | _of_solution(system, u)
+        return outputs | outputs_of(system, u)
 
     def _network(self, system: System) -> Tensor:
         with true_float32() if self._operator.weight.is_cuda else nullcontext():
@@ -174,9 +173,8 @@ class Surrogate:
     ) -> Outputs:
         solver, weight = self._solver, self._operator.weight
         # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
-        if u is None and not (
-            solver.predicts(system) and weight.is_cpu and weight.dtype == torch.float32
-        ):
+        by_kernels = solver.predicts(system) and weight.is_cpu and weight.dtype == torch.float32
+        if u is None and not by_kernels:
             u = self._network(system)
         if isinstance(solver, Certifier):
             certified = solver(system.problem, u, tolerance, bound)
@@ -187,17 +185,13 @@ class Surrogate:
         elif u is None or tolerance is not None:
             outputs = solver(system, u, tolerance)
         else:
-            outputs = _of_solution(system, u)
+            outputs = outputs_of(system, u)
             if bound != "none":
                 size = per_sample(system.residual(u) ** 2).sqrt()
                 outputs["relative_residual"] = size / residual_scale(system)
         _finite(outputs["energy"])
         unasked = [*MEASURES] * (bound == "none") + ["iterations"] * (tolerance is None)
         return {name: values for name, values in outputs.items() if name not in unasked}
-
-
-def _of_solution(system: System, u: Tensor) -> Outputs:
-    return {"solution": u, "energy": system.energy(u)} | system.physics._derived(u, system.problem)
 
 
 def _finite(values: Tensor) -> Tensor:
@@ -233,46 +227,8 @@ def load(
     return Surrogate(operator, support)
 
 
-def solve(*, physics: str | Physics = "poisson", steps: int = 1, **fields: Any) -> Result:
-    """Solve exactly, on the grid, what `Surrogate.predict` approximates from the same fields."""
-    equation = physics if isinstance(physics, Physics) else storage.find_physics(physics)()
-    check_steps(equation, steps)
-    solver = ReferenceSolver(equation)
-    problem = build_problem(equation, fields)
-    result = collect(problem, lambda batch: solved(solver, batch, steps))
-    return shaped_like(result, fields, equation, problem.grid.dim)
-
-
-@torch.no_grad()
-def solved(solver: ReferenceSolver, problem: Problem, steps: int = 1) -> Outputs:
-    return roll_out(solver.physics, problem, steps, lambda s: _of_solution(s, solver(s.problem)))
-
-
 def check_tolerance(tolerance: float | None) -> None:
     if tolerance is not None and not tolerance >= SMALLEST_TOLERANCE:
         raise InputError(
             f"The tolerance must be at least {SMALLEST_TOLERANCE:g}, not {tolerance:g}."
         )
-
-
-def check_steps(physics: Physics, steps: int) -> None:
-    if not isinstance(steps, int) or steps < 1:
-        raise InputError(f"steps must be a whole number from 1, not {steps}.")
-    if steps > 1 and physics.state is None:
-        raise InputError(f"{type(physics).__name__} is not a time step. Leave steps out.")
-
-
-def roll_out(
-    physics: Physics, problem: Problem, steps: int, step: Callable[[System], Outputs]
-) -> Outputs:
-    """Over several steps, `solution` is the last, and all else gains a step axis as its second."""
-    history = []
-    for _ in range(steps):
-        history.append(step(discretise(physics, problem)))
-        u = history[-1]["solution"]
-        if physics.state is not None:
-            problem = problem.with_nodal_fields(**{physics.state: u})
-    if steps == 1:
-        return history[0]
-    series = {name: torch.stack([h[name] for h in history], 1) for name in history[0]}
-    return series | {"trajectory": series["solution"], "solution": u}

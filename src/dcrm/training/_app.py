@@ -47,10 +47,10 @@ def resolve(config: DictConfig, choices: Any) -> dict[str, Any]:
     return {"choices": names} | cast(dict[str, Any], values)
 
 
-def _stamp(*, _root_: DictConfig) -> str:
+def _stamp(overrides: list[str]) -> str:
     """What a new folder's name starts with: the time, or what a requeued job can find again."""
     if job := slurm_job():
-        command = hashlib.sha256(repr(list(_root_.hydra.overrides.task)).encode()).hexdigest()[:8]
+        command = hashlib.sha256(repr(list(overrides)).encode()).hexdigest()[:8]
         earlier = list(Path("outputs").glob(f"{(stamp := f'slurm{job}-{command}')}_*"))
         # The same command may be typed again in one allocation; but of several tasks, the first
         # may just have made the folder.
