@@ -20,7 +20,7 @@ study: .venv/.base
 	$(BIN)/python scripts/study.py $(ARGS)
 	$(BIN)/python scripts/study_paper.py
 
-accuracy: .venv/.base
+accuracy: .venv/.benchmark
 	$(BIN)/python scripts/accuracy.py "$(DATA)"
 	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
 

@@ -1,15 +1,27 @@
 """The table of docs/accuracy.md: every case at its default settings, then use beyond training."""
 
 import argparse
+import os
 from pathlib import Path
 
 import numpy as np
 import torch
-from measuring import DARCY, mean_error, network_alone, percent, print_row, trained, unseen
+from measuring import (
+    DARCY,
+    OUTPUT,
+    mean_error,
+    network_alone,
+    percent,
+    print_row,
+    train,
+    trained,
+    unseen,
+)
 
 import dcrm
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
+from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Darcy, Fields, Phases
 
 RUNS = (
@@ -19,6 +31,8 @@ RUNS = (
     "case=case3 method=data",
     "case=case3 trainer.precision=bf16-mixed",
     *(f"case=case3 model=multigrid method={method}" for method in ("dcrm", "cpinn", "data")),
+    "case=case3 method=hybrid",
+    "case=case3 model=fno",
     DARCY,
     "case=darcy case.low=1 case.high=100",
     *(f"case={case}" for case in ("fields", "l_shape", "holes", "allen_cahn", "elasticity")),
@@ -39,6 +53,16 @@ def on_test_sets() -> None:
             *(percent(e) if e else "" for e in errors),
             f"{m['train_seconds']:.0f}",
         )
+
+
+def own_energy() -> None:
+    example = Path(__file__).absolute().parents[1] / "examples" / "p_laplacian"
+    os.environ["PYTHONPATH"] = str(example)
+    print_row("p-Laplacian", "mean", "worst", header=True)
+    for p in (1.5, 3, 6):
+        overrides = "case=p_laplacian", f"case.physics.p={p}", f'hydra.searchpath=["{example}"]'
+        m = train(RunFolder(OUTPUT / f"p_laplacian-{p}"), overrides).read_metrics()
+        print_row(f"p = {p}", percent(m["test/rel_l2"]), percent(m["test/rel_l2_max"]))
 
 
 def beyond_training(boards: Path) -> None:
@@ -94,5 +118,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="a folder that holds heat-layout/, if you have it")
     boards = parser.parse_args().data / "heat-layout"
     on_test_sets()
+    print()
+    own_energy()
     print()
     beyond_training(boards)

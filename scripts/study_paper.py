@@ -26,7 +26,7 @@ from dcrm.training import SurrogateModule
 SETTINGS = ["experiment=paper", "model.width=4", "trainer.val_check_interval=100"]
 SETTINGS += ["monitor.samples=8", "+callbacks.own._target_=study_paper.AsTrained"]
 PLAN = {"case1": (11000, ("dcrm", "cpinn")), "case3": (4500, ("dcrm", "data", "cpinn"))}
-LEVELS = (0.7, 0.5, 0.3, 0.1)
+LEVELS = (0.8, 0.5, 0.1, 0.03)
 AS_TRAINED = "test/as_trained"
 
 
