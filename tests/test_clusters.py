@@ -1,8 +1,9 @@
 """Requeues, time limits and devices. Slurm is its variables and a stand-in for scontrol."""
 
 import os
-import resource
+import pickle
 import subprocess
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 
 import pytest
@@ -12,8 +13,10 @@ from helpers import (
     assert_same_run,
     cli,
     command,
+    job,
     metrics,
     refused,
+    same_weights,
     smoke,
     spawn,
     train,
@@ -68,12 +71,12 @@ def test_a_requeued_job_finds_its_folder_and_carries_on(step, uninterrupted, slu
 
 
 def test_two_tasks_are_requeued_together_and_neither_hangs(slurm, tmp_path):
-    job = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NODEID": "0"}
-    job |= {"MASTER_ADDR": "127.0.0.1", "SIGNAL_AT": "SIGUSR1 9"}
+    shared = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NODEID": "0"}
+    shared |= {"MASTER_ADDR": "127.0.0.1", "SIGNAL_AT": "SIGUSR1 9"}
     alike = [*RUN[2:], "model.widths=[4,4]", "trainer.precision=64-true"]
 
     def srun(**variables):
-        variables |= job | {"MASTER_PORT": str(find_free_network_port())}
+        variables |= shared | {"MASTER_PORT": str(find_free_network_port())}
         tasks = [
             subprocess.Popen(
                 command("train", "experiment=smoke", "trainer=ddp_cpu", *alike),
@@ -125,14 +128,13 @@ def test_a_run_out_of_time_is_unfinished_and_resumes(uninterrupted, tmp_path, ca
     assert_same_run(run, uninterrupted)
 
 
-def test_spawned_processes_need_no_file_for_each_grid(tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (200, 200))
-
-    many = "case=fields", "case.train_samples=480", "case.resolution=7", "trainer.max_steps=2"
-    many += "monitor.errors=false", "logger=none"
-    result = spawn(*smoke(tmp_path, *many, "trainer=ddp_cpu"), preexec_fn=limit)
-    assert result.returncode == 0, result.stderr
+def test_spawned_processes_need_no_open_file_for_each_grid(tmp_path):
+    data = job(tmp_path, "case=fields", "case.train_samples=400", "case.resolution=7").data
+    before = len(list(Path("/dev/fd").iterdir()))
+    sent = ForkingPickler.dumps(data)
+    assert len(list(Path("/dev/fd").iterdir())) < before + 10
+    for ours, theirs in zip(*(d._splits["train"] for d in (data, pickle.loads(sent))), strict=True):
+        assert same_weights(ours.fields, theirs.fields)
 
 
 class AppleRules(TorchDispatchMode):

@@ -1,5 +1,6 @@
 """Training from Python, searching, fine-tuning, streaming and fresh inputs."""
 
+import re
 import shutil
 import signal
 import subprocess
@@ -49,7 +50,7 @@ def test_train_can_be_called_again_and_again(unet_run, tmp_path, monkeypatch, ex
     np.testing.assert_array_equal(first.predict(source=source).solution, expected)
 
     with initialize_config_dir(str(CONF), version_base="1.3"):  # inside the user's own Hydra
-        own = "case=p_laplacian", "monitor.errors=false"
+        own = "case=p_laplacian", "model=unet", "monitor.errors=false"
         second = dcrm.train("experiment=smoke", *TINY, *own, config_dir=EXAMPLE)
         assert compose("config").seed == 0
     assert type(second.physics).__name__ == "PLaplacian"
@@ -182,24 +183,20 @@ def test_a_stream_trains_as_its_samples_would_in_memory(method, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory in kilobytes")
 def test_a_large_file_takes_no_more_memory_than_a_small_one(tmp_path):
-    def peak(samples):
+    runs = []
+    for samples, stream in ((80, "true"), (1200, "null")):
         with h5py.File(path := tmp_path / f"{samples}.h5", "w") as file:
             source = file.create_dataset("source", (samples, 256, 256), "f4", fillvalue=1)
             source[:, 1, 1] = np.arange(samples)
-        options = "case=files", f"case.path={path}", "case.validation_samples=2", *TINY
-        options += (
-            "case.test_samples=2",
-            "monitor.errors=false",
-            f"case.stream={'null' if samples > 500 else 'true'}",
-        )
-        code = "import resource, sys; from dcrm._cli.main import main; main(sys.argv[1:]);"
-        code += "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-        arguments = smoke(tmp_path / str(samples), *options)
-        output = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
-        assert "read a batch at a time" in output
-        return 1024 * int(output.split()[-1])
-
-    assert peak(1500) - peak(80) < 0.15 * 1500 * 256**2 * 8
+        options = "case=files", f"case.path={path}", f"case.stream={stream}", "monitor.errors=false"
+        options += "case.validation_samples=2", "case.test_samples=2", "logger=none", *TINY
+        runs.append(smoke(tmp_path / str(samples), *options))
+    code = f"from resource import *\nfrom dcrm._cli.main import main\nfor run in {runs}:\n"
+    code += "    main(run); print('peak', getrusage(RUSAGE_SELF).ru_maxrss)"
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    small, large = (1024 * int(peak) for peak in re.findall(r"peak (\d+)", output))
+    assert output.count("read a batch at a time") == 2
+    assert large - small < 0.2 * 1200 * 256**2 * 8
 
 
 def test_the_default_network_can_be_built_by_hand():

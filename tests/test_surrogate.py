@@ -168,7 +168,7 @@ def test_onnx_reproduces_the_unet(unet_run, tmp_path):
     assert onnx_error(unet_run, tmp_path, FIELDS) < 1e-5
 
 
-def test_onnx_reproduces_the_multigrid_unet_on_a_grid_of_ones_own(multigrid_run, tmp_path):
+def test_onnx_reproduces_the_multigrid_unet_on_a_grid_of_ones_own(tmp_path):
     source, coefficient, boundary = np.random.default_rng(0).uniform(1, 3, (3, 3, 9, 7))
     types = np.zeros((9, 7))
     types[0], types[-1] = 1, 2
@@ -180,7 +180,8 @@ def test_onnx_reproduces_the_multigrid_unet_on_a_grid_of_ones_own(multigrid_run,
     }
     fields |= {"size": (2, 1), "periodic": (False, True)}
     np.savez(tmp_path / "like.npz", **fields)
-    assert onnx_error(multigrid_run, tmp_path, fields, "--like", tmp_path / "like.npz") < 1e-5
+    run = train(tmp_path / "run", "case=fields", "model.cycles=2", "trainer.max_steps=2")
+    assert onnx_error(run, tmp_path, fields, "--like", tmp_path / "like.npz") < 1e-5
 
 
 def test_onnx_reproduces_elasticity_with_holes(tmp_path):

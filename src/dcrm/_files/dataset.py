@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dcrm._core.errors import check_version, warn
-from dcrm._core.problem import Problem, spans
+from dcrm._core.problem import BATCH_NODES, Problem, spans
 from dcrm._files import account, formats
 from dcrm._files.conversions import convert
 from dcrm._files.inputs import FileSet, find_sets
@@ -147,7 +147,7 @@ class Dataset:
         for files in self._sets:
             with self._planned(files) as plan:
                 shared = _shared(plan)
-                for span in spans(plan.count, plan.grid):
+                for span in spans(plan.count, plan.grid, BATCH_NODES):
                     yield files.name, plan, span.start, self._batch(plan, shared, [span], unmapped)
 
     def _batch(

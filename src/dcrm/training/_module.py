@@ -31,6 +31,7 @@ from dcrm.physics._system import discretise
 from dcrm.training import _preparation as preparation
 from dcrm.training._data import EVALUATION_NODES, ProblemData, head
 from dcrm.training._processes import settle_worker
+from dcrm.training._quiet import quieten
 
 TAGS = {"train": "train", "validation": "val", "test": "test"}
 _ADAM = partial(torch.optim.Adam, lr=1e-3, eps=1e-15)
@@ -108,6 +109,7 @@ class SurrogateModule(LightningModule):
                 preparation.calibrate(self.operator, self._data, scales.labels)
 
     def setup(self, stage: str) -> None:
+        quieten()  # the filters may have been reset since the import
         self._make_labels()
         if self._compiles:
             self.operator.network.accelerate()
