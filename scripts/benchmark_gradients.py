@@ -24,6 +24,8 @@ from dcrm.cases import Cantilever, Case, Darcy, Hyperelastic, Phases, Porous
 from dcrm.physics import Physics
 from dcrm.physics._system import discretise
 
+BRIEFLY = "trainer.max_steps=30 monitor.errors=false"
+
 
 def passes(name: str, model: dcrm.Surrogate, case: Case, field: str = "coefficient") -> None:
     fields = dict(case.sample(1, np.random.default_rng(2024)), dim=len(case.shape))
@@ -135,13 +137,13 @@ if __name__ == "__main__":
     passes("elasticity 129²", elasticity, Cantilever(resolution=129))
     passes(
         "elasticity 17³",
-        dcrm.load(trained("case=elasticity3d").path),
+        dcrm.load(trained(f"case=elasticity3d case.resolution=9 {BRIEFLY}").path),
         Cantilever(resolution=17, dim=3),
     )
     passes(
         "neo-Hookean 85²", dcrm.load(trained("case=hyperelastic").path), Hyperelastic(resolution=85)
     )
-    stepper = dcrm.load(trained("case=allen_cahn").path)
+    stepper = dcrm.load(trained(f"case=allen_cahn {BRIEFLY}").path)
     passes("Allen-Cahn 128²", stepper, Phases(resolution=128), "previous")
 
     print()
@@ -154,6 +156,7 @@ if __name__ == "__main__":
             lambda _, compliances: f"{compliances[-1]:.2f} after {len(compliances)} steps",
         )
     for n in (64, 256):
+        inverse.measured(n)  # not timed
         loop(
             f"conductivity, {n}²",
             poisson,

@@ -127,6 +127,7 @@ def test_the_closed_forms_equal_the_densitys_derivatives(seed, dim, by_cell):
     u = 1e-4 * noise + 0.02 * torch.stack(problem.grid.coordinates()) * (
         not any(problem.grid.periodic)
     )
+    torch.testing.assert_close(closed.energy(u), derived.energy(u), rtol=1e-10, atol=0)
     torch.testing.assert_close(closed.gradient(u), derived.gradient(u))
     torch.testing.assert_close(closed.work(u, noise), derived.work(u, noise))
     torch.testing.assert_close(closed.hessian(-u).weights, derived.hessian(-u).weights)

@@ -1,6 +1,7 @@
 """A conductivity map, recovered from noisy readings that were made on a finer grid."""
 
 from collections.abc import Callable
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,13 +18,16 @@ def setting(n: int) -> tuple:
     return 1.5 * (good - poor), {"source": np.stack(heaters), "cells": ["source", "coefficient"]}
 
 
-def recover(solve: Callable, n: int = 64, steps: int = 60) -> tuple:
+@cache
+def measured(n: int) -> tuple:
     hidden, fine = setting(3 * n)
     sensors = np.arange(1, 16) * n // 16
-    clean = dcrm.solve(coefficient=np.exp(hidden), **fine).solution[:, 3 * sensors][
-        ..., 3 * sensors
-    ]
-    readings = torch.tensor(clean * (1 + 0.01 * np.random.default_rng(0).normal(size=clean.shape)))
+    u = dcrm.solve(coefficient=np.exp(hidden), **fine).solution[:, 3 * sensors][..., 3 * sensors]
+    return sensors, torch.tensor(u * (1 + 0.01 * np.random.default_rng(0).normal(size=u.shape)))
+
+
+def recover(solve: Callable, n: int = 64, steps: int = 60) -> tuple:
+    sensors, readings = measured(n)
     (truth, heaters), log_a = setting(n), torch.zeros(n, n, dtype=torch.float64, requires_grad=True)
     optimiser = torch.optim.LBFGS([log_a], max_iter=steps, line_search_fn="strong_wolfe")
 

@@ -97,7 +97,8 @@ class _Implicit(torch.autograd.Function):
             if weights:
                 v = system.constrain(free := solution.clone().requires_grad_())
                 outputs = {"solution": v}
-                outputs |= ctx.physics._derived(v, problem) if weights.keys() - outputs else {}
+                if weights.keys() - outputs:
+                    outputs |= ctx.physics._derived(v, problem, forces="reaction" in weights)
                 direct = [outputs[name] for name in weights]
                 load, *rest = _gradients(direct, [free, *leaves], list(weights.values()))
                 with torch.no_grad():

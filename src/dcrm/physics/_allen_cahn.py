@@ -37,7 +37,7 @@ class AllenCahn(Physics):
         free = self.epsilon**2 / 2 * (grad**2).sum((0, 1)) + (u[0] ** 2 - 1) ** 2 / 4
         return free + (u[0] - fields["previous"][0]) ** 2 / (2 * self.tau)
 
-    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
+    def _derived(self, u: Tensor, problem: Problem, *, forces: bool = True) -> dict[str, Tensor]:
         return {"free_energy": discretise(self, problem.with_nodal_fields(previous=u)).energy(u)}
 
 

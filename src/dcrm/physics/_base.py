@@ -71,8 +71,8 @@ class Physics:
         """
         raise NotImplementedError
 
-    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
-        """Further outputs, each (N,) or (N, components, *grid)."""
+    def _derived(self, u: Tensor, problem: Problem, *, forces: bool = True) -> dict[str, Tensor]:
+        """Further outputs, each (N,) or (N, components, *grid). Any `reaction` needs `forces`."""
         return {}
 
     def _count_components(self, dim: int) -> int:

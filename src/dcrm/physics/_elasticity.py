@@ -38,7 +38,7 @@ class Elasticity(Solid, LinearPhysics):
         stored = fields["coefficient"][0] * (unit * strain_of(grad)).sum(0) / 2
         return stored - (fields["source"] * u).sum(0)
 
-    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
+    def _derived(self, u: Tensor, problem: Problem, *, forces: bool = True) -> dict[str, Tensor]:
         """Stress at the cell centres, averaged onto the nodes, and von Mises' stress."""
         dim, ratio = problem.grid.dim, self._ratio(problem.fields, 1)
         unit = stress_of(elements.gradient_at_centres(u, problem.grid), *lame(self, ratio, dim))

@@ -4,8 +4,8 @@ Everything is written in H = grad u rather than F = I + H, so that small strains
 """
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, reduce
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -36,14 +36,9 @@ class NeoHookean(Solid):
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         lam, mu = lame(self, self._ratio(fields, 0), len(grad))
-        excess = _excess(grad, _cofactor(grad))
-        swell = _trace(grad) + excess
-        stored = mu * (grad.square().sum((0, 1)) / 2 - excess) + lam / 4 * swell**2
-        small = not torch.jit.is_tracing() and not swell.is_meta and swell.abs().max() < _SMALL
-        stored = stored + (mu + lam / 2) * (_log_series(swell) if small else swell - swell.log1p())
-        return fields["coefficient"][0] * stored - (fields["source"] * u).sum(0)
+        return fields["coefficient"][0] * _stored(grad, lam, mu) - (fields["source"] * u).sum(0)
 
-    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
+    def _derived(self, u: Tensor, problem: Problem, *, forces: bool = True) -> dict[str, Tensor]:
         """Cauchy's stress, from the cell centres, and the force of the supports on each node."""
         dim = problem.grid.dim
         grad = elements.gradient_at_centres(u, problem.grid) * problem.cells[:, 0]
@@ -56,7 +51,18 @@ class NeoHookean(Solid):
         ]
         unit[2:2] = [pressure] * (dim == 2)
         stresses = nodal_stresses(torch.stack(unit) / (1 + swell), problem)
+        if not forces:
+            return stresses
         return stresses | {"reaction": discretise(self, problem).gradient(u) * problem.dirichlet}
+
+
+def _stored(grad: Tensor, lam: Any, mu: Any) -> Tensor:
+    excess = _excess(grad, _cofactor(grad))
+    swell = _trace(grad) + excess
+    stored = mu * (_inner(grad, grad) / 2 - excess) + lam / 4 * swell**2
+    small = not torch.jit.is_tracing() and not swell.is_meta and swell.abs().max() < _SMALL
+    stored = stored + (mu + lam / 2) * (_log_series(swell) if small else swell - swell.log1p())
+    return stored
 
 
 def _log_series(x: Tensor) -> Tensor:
@@ -68,7 +74,13 @@ def _log_series(x: Tensor) -> Tensor:
 
 
 def _trace(grad: Tensor) -> Tensor:
-    return grad.diagonal().sum(-1)
+    return reduce(torch.add, (row[k] for k, row in enumerate(grad)))
+
+
+def _inner(one: Tensor, other: Tensor) -> Tensor:
+    """Over the two leading axes. A term at a time stays in the cache."""
+    pairs = (pair for rows in zip(one, other, strict=True) for pair in zip(*rows, strict=True))
+    return reduce(lambda total, pair: total.addcmul(*pair), pairs, one.new_zeros(()))
 
 
 def _cofactor(grad: Tensor) -> Tensor:
@@ -109,18 +121,20 @@ class Rubber(System):
         grad, (lam, mu) = self._gradient_at_points(u), self._constants
         cofactor, trace = _cofactor(grad), _trace(grad)
         swell = trace + _excess(grad, cofactor)
-        change = _identity(grad) * trace - grad.transpose(0, 1) + cofactor
+        change = torch.addcmul(cofactor - grad.transpose(0, 1), _identity(grad), trace)
         return grad, change, 1 + swell, swell * ((mu + lam / 2) / (1 + swell) + lam / 2)
 
-    def _piola(self, u: Tensor) -> Tensor:
-        (grad, change, _, swelling), mu = self._state(u), self._constants[1]
-        return mu * (grad - change) + swelling * (_identity(grad) + change)
+    def _integral(self, u: Tensor) -> Tensor:
+        stored = _stored(self._gradient_at_points(u), *self._constants)
+        return per_sample(stored.sum(0)) - per_sample(self._load * u)
 
     def applied_load(self) -> Tensor:
         return self._load.expand(-1, self.grid.dim, *self.grid.shape)
 
     def gradient(self, u: Tensor) -> Tensor:
-        return elements.divergence(self._piola(u), self.grid) - self._balanced(self._load)
+        (grad, change, _, swelling), mu = self._state(u), self._constants[1]
+        piola = mu * (grad - change) + swelling * (_identity(grad) + change)
+        return elements.divergence(piola, self.grid) - self._balanced(self._load)
 
     def hessian(self, u: Tensor) -> Stencil:
         return self._hessian(u, convex=False)
@@ -156,7 +170,9 @@ class Rubber(System):
         return elements.assemble(cells.movedim(4, 2), self.grid)
 
     def work(self, u: Tensor, v: Tensor) -> Tensor:
-        inner = (self._piola(u) * self._gradient_at_points(v)).sum((0, 1, 2))
+        (grad, change, _, swelling), other = self._state(u), self._gradient_at_points(v)
+        turned, mu = _inner(change, other), self._constants[1]
+        inner = (mu * (_inner(grad, other) - turned) + swelling * (_trace(other) + turned)).sum(0)
         return per_sample(inner) - per_sample(self._balanced(self._load) * v)
 
 
