@@ -8,7 +8,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 nav:
-  - index.md
+  - Overview: index.md
   - The paper's method:
       - method.md
       - training.md
@@ -32,6 +32,7 @@ nav:
   - reference.md
   - development.md
 
+extra_css: [wide.css]
 hooks: [scripts/site_hooks.py]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}

@@ -1,5 +1,6 @@
-"""Brings examples/ into the site, so that the manual's links work there as in the checkout."""
+"""What the site needs beyond docs/: the examples that it links to, and each class's options."""
 
+import pkgutil
 import re
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,19 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
+def _with_options(entry: re.Match[str]) -> str:
+    """mkdocstrings finds no signature for pydantic's dataclasses."""
+    if not (fields := getattr(pkgutil.resolve_name(entry[1]), "__pydantic_fields__", None)):
+        return entry[0]
+    options = [
+        f"`{name}={f.default!r}`"
+        if isinstance(f.default, int | float | str | tuple)
+        else f"`{name}`"
+        for name, f in fields.items()
+    ]
+    return f"{entry[0]}\nOptions: {', '.join(options)}.\n"
+
+
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """A link to a script on a line of its own is followed by that script."""
 
@@ -24,4 +38,5 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
         return f"{link[0]}\n\n```python\n{(ROOT / link[1]).read_text(encoding='utf-8')}```"
 
     markdown = re.sub(r"^\[.*\]\(\.\./(examples/.*\.py)\)$", with_script, markdown, flags=re.M)
+    markdown = re.sub(r"^::: (.*)\n(?: .*\n)?", _with_options, markdown, flags=re.M)
     return re.sub(r"\]\(\.\./examples/", "](examples/", markdown).replace(r"\|", "&#124;")
