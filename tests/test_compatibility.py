@@ -71,7 +71,7 @@ def test_results_are_read_back(tmp_path):
     assert np.load(tmp_path / "out.npz")["solution"].shape == (2, 12, 11)
 
 
-@pytest.mark.parametrize("name", ["poisson", "poisson3d", "elasticity"])
+@pytest.mark.parametrize("name", ["poisson", "poisson3d", "elasticity", "neo_hookean"])
 def test_surrogates_of_format_2_predict_what_they_did(name):
     with np.load(FORMATS / "shipped-v2" / f"{name}.npz") as file:
         fields = dict(file)
