@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -18,6 +19,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' million objects need not be searched again and again
 
 
 @pytest.fixture(scope="session")

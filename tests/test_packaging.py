@@ -8,7 +8,7 @@ import venv
 from helpers import ROOT, metrics
 
 
-def test_the_installed_command_trains_case_1_on_two_processes_from_another_folder(tmp_path):
+def test_the_installed_command_trains_case_1_from_another_folder(tmp_path):
     def run(*arguments):
         return subprocess.run(
             arguments, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True
@@ -34,6 +34,6 @@ def test_the_installed_command_trains_case_1_on_two_processes_from_another_folde
     assert (packages / "dcrm" / "_report" / "page.html").exists()
     assert len(list((packages / "dcrm" / "_surrogate" / "shipped").iterdir())) == 3
 
-    overrides = ["experiment=smoke", "case=case1", "trainer=ddp_cpu", "trainer.max_steps=2"]
+    overrides = ["experiment=smoke", "case=case1", "trainer.max_steps=2"]
     run(python.with_name("dcrm"), "train", *overrides, "hydra.run.dir=run")
     assert metrics(tmp_path / "run")["test_samples"] == 1

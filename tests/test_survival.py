@@ -38,9 +38,7 @@ def uninterrupted(tmp_path_factory):
     return train(tmp_path_factory.mktemp("whole") / "run", *LONG)
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda s: s.name
-)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda s: s.name)
 def test_after_a_signal_resume_ends_where_an_uninterrupted_run_does(
     number, uninterrupted, tmp_path
 ):

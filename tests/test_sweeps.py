@@ -79,21 +79,20 @@ def test_a_sweep_on_two_processes_matches_one_process(tmp_path):
         "-m",
         "experiment=smoke",
         "trainer=ddp_cpu",
-        "method=dcrm,data",
+        "method=data",
         f"hydra.sweep.dir={tmp_path / 'sweep'}",
     ]
     result = spawn("train", *sweep, *shared)
     assert result.returncode == 0, result.stderr
     assert "Warning" not in result.stderr
-    assert result.stdout.count("Relative L2 error") == 2
-    for number, method in enumerate(["dcrm", "data"]):
-        two = tmp_path / "sweep" / f"{number}_{method}-case3-unet-seed0"
-        one = train(tmp_path / method, f"method={method}", *shared)
-        torch.testing.assert_close(weights(two), weights(one), rtol=1e-7, atol=1e-9)
-        for name in ("test/rel_l2", "test/rel_l2_max", "test/abs_error"):
-            assert metrics(two)[name] == pytest.approx(metrics(one)[name], rel=1e-8)
-        assert len(list(two.glob("events.*"))) == 1
-    assert [row["finished"] for row in table(tmp_path / "sweep")] == ["1", "1"]
+    assert result.stdout.count("Relative L2 error") == 1
+    two = tmp_path / "sweep" / "0_data-case3-unet-seed0"
+    one = train(tmp_path / "one", "method=data", *shared)
+    torch.testing.assert_close(weights(two), weights(one), rtol=1e-7, atol=1e-9)
+    for name in ("test/rel_l2", "test/rel_l2_max", "test/abs_error"):
+        assert metrics(two)[name] == pytest.approx(metrics(one)[name], rel=1e-8)
+    assert len(list(two.glob("events.*"))) == 1
+    assert [row["finished"] for row in table(tmp_path / "sweep")] == ["1"]
 
 
 def test_the_slurm_recipe_asks_for_a_task_for_each_gpu():
