@@ -62,8 +62,9 @@ class Problem:
         """Consecutive batches of about `nodes` nodes each."""
         return (self[span] for span in spans(len(self), self.grid, nodes))
 
-    def after(self, samples: int) -> "Problem":
-        return self[samples:]
+    def some(self, samples: slice | Sequence[int]) -> "Problem":
+        """As a stream's, which reads nothing."""
+        return self[samples]
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
         if self.boundary.device == torch.device(device) and dtype in (None, self.boundary.dtype):

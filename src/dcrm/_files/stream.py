@@ -31,8 +31,8 @@ class Stream:
     def batches(self, nodes: int = BATCH_NODES) -> Iterator[Problem]:
         return (self[span] for span in spans(len(self), self.grid, nodes))
 
-    def after(self, samples: int) -> "Stream":
-        return replace(self, numbers=self.numbers[samples:])
+    def some(self, samples: slice | Sequence[int]) -> "Stream":
+        return replace(self, numbers=self.numbers[samples])
 
 
 Samples = Problem | Stream

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,7 @@ def residual_scale(system: System) -> Tensor:
 
     Where that lies outside the energy's domain, it is the residual of the law linearised at zero.
     """
-    system, _ = centred(system)
+    system, _ = centred(system.physics, system.problem)
     guess, problem = system.first_guess(), system.problem
     residual = system.residual(guess)
     if not system.mild and not (inside := system.energy(guess).isfinite()).all():
@@ -64,14 +65,13 @@ class Minimiser:
         self, system: System, u: Tensor | None, tolerance: float | None
     ) -> dict[str, Tensor]:
         """The solution, its energy and residual, the steps of CG, and the further outputs."""
-        inner, level = centred(system)
+        inner, level = centred(system.physics, system.problem)
         guess = system.constrain(inner.first_guess() + level)
         starts = [None] * len(guess) if u is None else list(u.numpy())
         parts = [discretise(self.physics, system.problem[k : k + 1]) for k in range(len(guess))]
         work = partial(self._sample, tolerance=tolerance)
         items = zip(parts, guess.numpy(), starts, strict=True)
-        # Torch shares out its own work, and would differentiate on a thread that it did not start.
-        rows = threads.each(work, items) if has_kernels(system) else list(map(work, items))
+        rows = _each(system, work, items)
         _warn_of_instability(sum(row.pop("unstable") for row in rows))
         outputs = {k: torch.from_numpy(np.stack([row[k] for row in rows])) for k in rows[0]}
         if not system.problem.anchored:
@@ -109,8 +109,7 @@ class Minimiser:
     def _start(self, system: System) -> np.ndarray:
         network = self.network or untrained(blocks=False)
         assert isinstance(network, MultigridUNet)
-        like, (inner, level) = network.mixing, centred(system)
-        inner = discretise(self.physics, inner.problem.to(like.device, like.dtype))
+        inner, level = centred(self.physics, system.problem, network.mixing)
         start = feasible_start(inner, partial(network.respond, spacing=system.grid.spacing))
         return system.constrain(start.cpu().double() + level)[0].numpy()
 
@@ -124,8 +123,7 @@ class Minimiser:
             descent = Descent(landscape, u[k].numpy())
             return descent.respond(self._cycle(), loads[k].numpy(), tolerance)
 
-        apart = has_kernels(discretise(self.physics, problem))
-        rows = threads.each(work, range(len(u))) if apart else list(map(work, range(len(u))))
+        rows = _each(discretise(self.physics, problem), work, range(len(u)))
         return torch.from_numpy(np.stack(rows))
 
     def check_stability(self, system: System, u: Tensor) -> None:
@@ -138,6 +136,11 @@ class Minimiser:
         if not hasattr(self._own, "cycle"):
             self._own.cycle = compiled(self.network or untrained(blocks=False))
         return self._own.cycle
+
+
+def _each(system: System, work: Callable[[Any], Any], samples: Iterable[Any]) -> list[Any]:
+    """Only the kernels gain from a thread for each sample, as torch shares out its own work."""
+    return threads.each(work, samples) if has_kernels(system) else list(map(work, samples))
 
 
 def _landscape(system: System) -> Landscape:

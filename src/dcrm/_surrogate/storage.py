@@ -78,7 +78,7 @@ def name_of(network: Network) -> str:
 
 def describe_network(network: Network) -> dict[str, Any]:
     try:
-        arguments = json.loads(json.dumps(network.stored_arguments()))
+        json.dumps(arguments := network.stored_arguments())
     except TypeError as error:
         raise InputError(
             f"The model's arguments cannot be saved ({error}). Use numbers, strings and lists."

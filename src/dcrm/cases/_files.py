@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import field, replace
+from dataclasses import field
 from pathlib import Path
 
 import numpy as np
@@ -71,18 +71,12 @@ class Files(Source):
         ends = np.cumsum([len(group) for group in groups])
         return {
             split: [
-                _some(group, np.flatnonzero(own).tolist())
+                group.some(np.flatnonzero(own).tolist())
                 for group, own in zip(groups, np.split(flags, ends), strict=False)
                 if own.any()
             ]
             for split, flags in chosen.items()
         }
-
-
-def _some(group: Samples, samples: list[int]) -> Samples:
-    if isinstance(group, Stream):
-        return replace(group, numbers=group.numbers[samples])
-    return group[samples]
 
 
 def _gathered(dataset: Dataset, streams: bool) -> tuple[list[Samples], np.ndarray]:

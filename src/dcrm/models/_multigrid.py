@@ -47,7 +47,7 @@ class MultigridUNet(Cycles):
     sweeps. A vector field is interpolated linearly, but for a share `blend` that follows the
     operator.
 
-    Nothing is inverted, and no step length is taken from an inner product. A nonlinear physics is
+    Nothing is inverted, and a linear physics takes only the learned steps. A nonlinear physics is
     linearised anew after every `reuse` cycles. With `safeguard`, a step that would raise its energy
     or leave its domain is shortened until it does not.
     """

@@ -6,7 +6,8 @@ from dcrm._core.devices import moved
 from dcrm._core.problem import Problem
 from dcrm.models._base import Network, full_precision
 from dcrm.physics import Physics
-from dcrm.physics._system import System, discretise
+from dcrm.physics._start import centred
+from dcrm.physics._system import System
 
 
 class Operator(nn.Module):
@@ -21,14 +22,8 @@ class Operator(nn.Module):
         return next(self.network.buffers(recurse=False), next(self.parameters()))
 
     def centred(self, problem: Problem) -> tuple[System, Tensor | float]:
-        """The problem as the network sees it, and the offset taken off its boundary values.
-
-        The offset goes before the cast, so that a few kelvin on top of 298 keep their digits.
-        """
-        offset: Tensor | float = 0.0
-        if self.physics.shift_invariant:
-            problem, offset = problem.without_level()
-        return discretise(self.physics, problem.to(self.weight.device, self.weight.dtype)), offset
+        """The problem as the network sees it, and the offset taken off its boundary values."""
+        return centred(self.physics, problem, self.weight)
 
     def forward(self, system: System) -> Tensor:
         """Solutions that meet the boundary values exactly, on the problem's device and type."""

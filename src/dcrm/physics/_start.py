@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from dcrm._core.errors import InputError
+from dcrm._core.problem import Problem
 from dcrm._core.stencil import Stencil
+from dcrm.physics._base import Physics
 from dcrm.physics._system import System, discretise
 
 #: From an operator restricted to the unknowns, and a load, to roughly the response.
@@ -14,12 +16,20 @@ Respond = Callable[[Stencil, Tensor], Tensor]
 _INCREMENTS = 60
 
 
-def centred(system: System) -> tuple[System, Tensor | float]:
-    """Less the mean of its fixed values, where the energy allows, and that mean."""
-    if not system.physics.shift_invariant:
-        return system, 0.0
-    problem, level = system.problem.without_level()
-    return discretise(system.physics, problem), level
+def centred(
+    physics: Physics, problem: Problem, like: Tensor | None = None
+) -> tuple[System, Tensor | float]:
+    """The system less the mean of its fixed values, where the energy allows, and that mean.
+
+    It takes the device and type of `like`. The mean goes before that cast, so that a few kelvin on
+    top of 298 keep their digits.
+    """
+    level: Tensor | float = 0.0
+    if physics.shift_invariant:
+        problem, level = problem.without_level()
+    if like is not None:
+        problem = problem.to(like.device, like.dtype)
+    return discretise(physics, problem), level
 
 
 @torch.no_grad()

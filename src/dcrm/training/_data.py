@@ -84,7 +84,9 @@ class ProblemData(LightningDataModule):
         parts: list[Samples] = []
         left = self._to_label or 0
         for group in groups:
-            parts += [group[:left], group.after(left)] if 0 < left < len(group) else [group]
+            parts += (
+                [group[:left], group.some(slice(left, None))] if 0 < left < len(group) else [group]
+            )
             left -= len(group)
         return parts
 
