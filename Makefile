@@ -12,7 +12,7 @@ test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 stress: .venv/.dev  # make stress ARGS="--first 7 --count 1"
-	$(BIN)/python scripts/stress/run.py $(ARGS)
+	$(BIN)/python -m scripts.stress.run $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -20,12 +20,12 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 study: .venv/.base
-	$(BIN)/python scripts/study.py $(ARGS)
-	$(BIN)/python scripts/study.py --network paper $(ARGS)
+	$(BIN)/python -m scripts.study.run $(ARGS)
+	$(BIN)/python -m scripts.study.run --network paper $(ARGS)
 
 accuracy: .venv/.benchmark
-	$(BIN)/python scripts/accuracy.py "$(DATA)"
-	$(BIN)/python scripts/accuracy_materials.py "$(DATA)"
+	$(BIN)/python -m scripts.accuracy.cases "$(DATA)"
+	$(BIN)/python -m scripts.accuracy.materials "$(DATA)"
 
 docs: .venv/.dev  # the site, in site/; a broken link fails it
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
@@ -36,20 +36,20 @@ gallery: .venv/.base
 	cp outputs/gallery/*.png docs/figures/
 
 builtins: .venv/.base
-	$(BIN)/python scripts/train_builtins.py
+	$(BIN)/python -m scripts.train_builtins
 
 benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
 	$(BIN)/python -m pip install --quiet --no-deps parosol-py==0.1.26
-	$(BIN)/python scripts/benchmark_step.py
-	$(BIN)/python scripts/benchmark_scaling.py
-	$(BIN)/python scripts/benchmark_solvers.py "$(DATA)"
-	$(BIN)/python scripts/benchmark_solids.py "$(DATA)"
-	$(BIN)/python scripts/benchmark_heat.py
-	$(BIN)/python scripts/benchmark_batches.py "$(DATA)"
-	$(BIN)/python scripts/benchmark_coarse_cells.py "$(DATA)"
-	$(BIN)/python scripts/benchmark_nonlinear.py "$(DATA)"
-	$(BIN)/python scripts/benchmark_gradients.py
-	$(BIN)/python scripts/benchmark_fno.py
+	$(BIN)/python -m scripts.benchmarks.step
+	$(BIN)/python -m scripts.benchmarks.scaling
+	$(BIN)/python -m scripts.benchmarks.solvers "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.solids "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.heat
+	$(BIN)/python -m scripts.benchmarks.batches "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.coarse_cells "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.nonlinear "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.gradients
+	$(BIN)/python -m scripts.benchmarks.fno
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

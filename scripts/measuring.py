@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 import dcrm
-from dcrm._core.problem import Problem
+from dcrm._api.metrics import relative_l2
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.problem import Problem
 from dcrm._report.run_folder import RunFolder
-from dcrm._solvers.reference import ReferenceSolver
-from dcrm._surrogate.metrics import relative_l2
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Case
 from dcrm.models._operator import Operator
-from dcrm.physics._system import discretise
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()
 DARCY = "case=darcy"
@@ -58,7 +58,7 @@ def untrained(surrogate: dcrm.Surrogate) -> dcrm.Surrogate:
 def unseen(case: Case, count: int, seed: int = _UNSEEN) -> Problem:
     """Labelled problems."""
     (problem,) = case._draw(count, np.random.default_rng(seed))
-    return problem.with_solution(ReferenceSolver(case.physics)(problem))
+    return problem.with_solution(Driver(case.physics).labels(problem))
 
 
 def network_alone(run: RunFolder, *, compile: bool = False) -> Callable[[Problem], Tensor]:

@@ -2,6 +2,11 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+#: A crystal's stiffness in GPa, from its C11, C12 and C44 of 168.9, 121.8 and 75.8.
+COPPER = np.diag([168.9 - 121.8] * 3 + [75.8] * 3) + np.pad(np.full((3, 3), 121.8), (0, 3))
 
 
 def _noise(side: int, length: float, seed: int) -> np.ndarray:
@@ -36,3 +41,10 @@ def fibres(side: int, seed: int, share: float = 0.15, radius: float = 1.3) -> np
         offsets = points @ normals - np.float32(rng.uniform(0, side, 3)) @ normals
         cells |= (offsets[:, 0] ** 2 + offsets[:, 1] ** 2 < radius**2).reshape(cells.shape)
     return 1.0 * cells
+
+
+def polycrystal(side: int, grains: int) -> tuple[np.ndarray, Rotation]:
+    """Periodic Voronoi cells, and an orientation for each, with no texture."""
+    rng = np.random.default_rng(0)
+    tree = KDTree(rng.uniform(0, side, (grains, 3)), boxsize=side)
+    return tree.query(np.indices((side,) * 3).T + 0.5)[1], Rotation.random(grains, rng=rng)

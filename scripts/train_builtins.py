@@ -5,11 +5,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import train
-
+from dcrm._api import storage
+from dcrm._api.setting import Setting
 from dcrm._report.run_folder import RunFolder
-from dcrm._surrogate import storage
-from dcrm._surrogate.setting import Setting
+from scripts.measuring import train
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or storage.SHIPPED:

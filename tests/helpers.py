@@ -14,11 +14,13 @@ from hypothesis import strategies as st
 from safetensors.torch import load_file
 
 import dcrm
+from dcrm._api.support import Support
 from dcrm._cli.main import main
-from dcrm._core.grid import Grid
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.grid import Grid
+from dcrm._grid.intake.arrays import build_problem
 from dcrm._report.run_folder import RunFolder
-from dcrm._surrogate.support import Support
+from dcrm._solvers.driver import Driver
+from dcrm._solvers.request import Request
 from dcrm.models import MultigridUNet
 from dcrm.models._operator import Operator
 from dcrm.physics import Poisson
@@ -192,6 +194,11 @@ def untrained(physics, fields, network=None, **options):
     problem = build_problem(physics, fields)
     network = (network or MultigridUNet)(physics, **options).suited_to(physics, [problem])
     return dcrm.Surrogate(Operator(physics, network).eval(), Support.of(physics, [problem]))
+
+
+def certified(system, u=None, tolerance=None, *, network=None, bound="guaranteed"):
+    """What a surrogate gives for this prediction, or for its network's."""
+    return Driver(system.physics, network)(system, Request(tolerance, bound, predicts=True), u)
 
 
 def solved(*arguments):

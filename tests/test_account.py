@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, cli, distance, mesh, told, train
 
 import dcrm
-from dcrm._core.boundary import edge_types
+from dcrm._grid.boundary import edge_types
 from dcrm.cases import Files
 
 pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")

@@ -18,7 +18,7 @@ from helpers import cli, command, refused
 import dcrm
 from dcrm._batch import cluster
 from dcrm._cli import effective
-from dcrm._core import memory
+from dcrm._support import memory
 
 pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")
 VOLUMES = np.uint8(np.random.default_rng(0).uniform(size=(4, 7, 6, 5)) < 0.7)

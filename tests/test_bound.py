@@ -6,21 +6,21 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from helpers import random_fields, seeds
+from helpers import certified, random_fields, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.sparse.linalg import spsolve
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import build_problem, take_in
-from dcrm._solvers import deflation, preconditioner
-from dcrm._solvers.bound import Certifier
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem, take_in
+from dcrm._multigrid import deflation
+from dcrm._solvers import preconditioner
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Cantilever
 from dcrm.physics import Elasticity, Poisson
-from dcrm.physics._system import discretise
 
 pytestmark = pytest.mark.filterwarnings("ignore:A result failed")  # they are spoilt on purpose
 PHYSICS = st.sampled_from([Poisson(), Poisson(), Elasticity(), Elasticity(plane="strain")])
@@ -30,18 +30,18 @@ SIZES = st.sampled_from([1e-5, 1e-2, 0.3, 1, 100, 1e5])
 def trial(physics, seed, contrast, size, tolerance=None, **layout):
     """A certified prediction that is off by noise, by a smooth field or by a factor; its error."""
     problem = build_problem(physics, random_fields(seed, physics, contrast, **layout))
-    system, truth = discretise(physics, problem), ReferenceSolver(physics)(problem)
+    system, truth = discretise(physics, problem), Driver(physics).labels(problem)
     noise = torch.from_numpy(np.random.default_rng(seed).normal(size=truth.shape))
     fault = [noise, noise.cumsum(2).cumsum(3) / 10, -truth][seed % 3]
-    certified = Certifier(physics)(system, system.constrain(truth + size * fault), tolerance)
+    result = certified(system, system.constrain(truth + size * fault), tolerance)
 
     everything = torch.ones_like(problem.unknown[0])
     errors = []
     for k in range(len(problem)):
         matrix = discretise(physics, problem[k : k + 1]).operator.matrix(everything)
-        error, whole = (certified["solution"] - truth)[k].numpy().ravel(), truth[k].numpy().ravel()
+        error, whole = (result["solution"] - truth)[k].numpy().ravel(), truth[k].numpy().ravel()
         errors.append(np.sqrt(error @ matrix @ error / (whole @ matrix @ whole)))
-    return certified, np.array(errors)
+    return result, np.array(errors)
 
 
 @given(PHYSICS, seeds, st.sampled_from([1, 30, 1e4]), SIZES)
@@ -177,6 +177,6 @@ def test_a_constant_solution_has_a_bound_of_zero_or_infinity():
     problem = build_problem(Poisson(), {"boundary": np.full((2, 5, 5), 298.0)})
     u = problem.boundary.clone()
     u[1, 0, 2, 2] += 1
-    exact, wrong = Certifier(Poisson())(discretise(Poisson(), problem), u)["error_bound"]
+    exact, wrong = certified(discretise(Poisson(), problem), u)["error_bound"]
     assert exact == 0
     assert wrong > 1e6

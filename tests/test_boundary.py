@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from helpers import mesh
 
-from dcrm._core.boundary import edge_types, pad
-from dcrm._core.grid import sides
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import edge_types, pad
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.grid import sides
+from dcrm._grid.intake.arrays import build_problem
 from dcrm.physics import Poisson
-from dcrm.physics._system import discretise
 
 # Node (i, j) holds the number ij, as in the figures.
 U = torch.tensor([[10.0 * i + j for j in range(7)] for i in range(7)], dtype=torch.float64)

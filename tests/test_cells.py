@@ -7,10 +7,10 @@ from helpers import cli, distance, mesh, refused, seeds, train
 from hypothesis import given, settings
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import take_in
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import take_in
 from dcrm.physics import Elasticity
-from dcrm.physics._system import discretise
 
 CELLS = {"cells": ["coefficient"]}
 

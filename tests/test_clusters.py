@@ -26,9 +26,9 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dcrm
-from dcrm._core.boundary import pad
-from dcrm._core.devices import moved, true_float32
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import pad
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._support.devices import moved, true_float32
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it needs SIGUSR1")
 RUN = ["model=custom", "model.module._target_=own_parts.Net", "monitor.errors=false"]

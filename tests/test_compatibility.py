@@ -9,8 +9,8 @@ import yaml
 from helpers import ROOT, cli, distance, train, weights
 
 import dcrm
-from dcrm._core.targets import build
 from dcrm._report.run_folder import RunFolder
+from dcrm._support.targets import build
 
 FORMATS = ROOT / "tests" / "formats"
 CASES = sorted(path.stem for path in (FORMATS / "cases-v1").glob("*.npz"))

@@ -8,9 +8,9 @@ import torch
 from helpers import distance, train, weights
 
 import dcrm
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
 from dcrm.models import _multigrid
-from dcrm.physics._system import discretise
 
 SOURCE = np.random.default_rng(0).normal(size=(2, 17, 17))
 pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")

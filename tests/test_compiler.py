@@ -1,5 +1,6 @@
 """The loops that are traced from a density, against torch."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -12,27 +13,31 @@ from mooney_rivlin import MooneyRivlin
 import dcrm
 from dcrm._compiler import emitting, loops
 from dcrm._compiler.laws import law_of
-from dcrm._intake.arrays import build_problem
-from dcrm._kernels import threads
+from dcrm._grid.energy.system import System
+from dcrm._grid.intake.arrays import build_problem
 from dcrm._solvers.functional import CompiledFunctional, Functional
+from dcrm._support import threads
 from dcrm.physics import AllenCahn, Elasticity, NeoHookean
-from dcrm.physics._system import System
 
 SOURCE = {"source": np.ones((7, 6))}
 
 
 def assert_equals_torch(physics, fields, size=0.01):
-    if not physics._rotates and fields.pop("poisson_ratio", None) is not None:
+    if (
+        "poisson_ratio" not in physics._optional_fields(2)
+        and fields.pop("poisson_ratio", None) is not None
+    ):
         fields["cells"] = [name for name in fields["cells"] if name != "poisson_ratio"]
     system = System(physics, problem := build_problem(physics, fields))
     u, v = np.random.default_rng(0).normal(size=(2, *problem.boundary.shape[1:]))
-    law, results = law_of(physics, problem.grid.dim, frozenset(problem.fields)), []
-    for functional in (CompiledFunctional(system, law), Functional(system)):
+    results = []
+    assert not system.law.obstacle
+    for functional in (CompiledFunctional(system), Functional(system)):
         forces, product, diagonal = np.empty((3, *u.shape))
         energy, tangent = functional.evaluate(size * u, forces), functional.tangent(size * u)
         tangent.defect(None, v, product)
         tangent.diagonal(diagonal)
-        results.append([energy, forces, product, diagonal, *functional.derived(size * u).values()])
+        results.append([energy, forces, product, diagonal, *functional.measures(size * u).values()])
     assert max(map(distance, *results)) < 1e-10
 
 
@@ -205,9 +210,7 @@ def test_a_law_that_cannot_be_traced_runs_in_torch_with_one_warning(monkeypatch)
     ],
 )
 def test_what_hides_from_the_tracer_is_not_compiled(hidden):
-    with pytest.raises(Exception, match=r"outside torch|torch's any") as caught:
-        law_of(with_density(hidden), 2)
-    assert caught.typename == "Untraceable"
+    assert re.search(r"outside torch|torch's any", law_of(with_density(hidden), 2).obstacle)
 
 
 @pytest.mark.parametrize(

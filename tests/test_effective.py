@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcrm
-from dcrm._core.boundary import edge_types
+from dcrm._grid.boundary import edge_types
 from dcrm.physics import Elasticity
 
 SCHEMES = ["volumes", "nodes"]

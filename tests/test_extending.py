@@ -26,7 +26,7 @@ from helpers import (
 
 import dcrm
 from dcrm._report.run_folder import RunFolder
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._solvers.driver import Driver
 
 NET = "model=custom", "model.module._target_=own_parts.Net"
 FNO = "model=fno", "model.modes=6", "model.width=8", "model.layers=2"
@@ -91,10 +91,8 @@ def test_a_loss_that_reads_labels_is_given_them(tmp_path):
 
 
 def test_hybrid_solves_only_the_labels_that_it_is_asked_to(tmp_path, monkeypatch):
-    solved, solve = [], ReferenceSolver.__call__
-    monkeypatch.setattr(
-        ReferenceSolver, "__call__", lambda self, p: solved.append(len(p)) or solve(self, p)
-    )
+    solved, solve = [], Driver.labels
+    monkeypatch.setattr(Driver, "labels", lambda self, p: solved.append(len(p)) or solve(self, p))
     common = "model.widths=[4,4]", "monitor.errors=false", "case.resample=true"
     plain = weights(train(tmp_path / "plain", *common))
     none = weights(train(tmp_path / "none", *common, "method=hybrid", "method.labelled_samples=0"))

@@ -6,18 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import cli, distance, mesh, metrics, refused, seeds, train, untrained
+from helpers import certified, cli, distance, mesh, metrics, refused, seeds, train, untrained
 from hypothesis import given, settings
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._core.grid import sides
-from dcrm._intake.arrays import build_problem
-from dcrm._solvers.bound import Certifier
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.system import System
+from dcrm._grid.grid import sides
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Cooling
 from dcrm.models import BlockMultigrid, MultigridUNet, UNet
 from dcrm.physics import Heat, Poisson
-from dcrm.physics._system import System, discretise
 
 pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")
 
@@ -140,7 +141,7 @@ def test_the_compiled_cycles_are_the_networks(dim, network):
     fields["coefficient_y"] *= 100
     operator = untrained(physics, fields, network, cycles=2)._operator
     system = discretise(physics, build_problem(physics, fields))
-    compiled = Certifier(physics, operator.network)(system, bound="none")["solution"]
+    compiled = certified(system, network=operator.network, bound="none")["solution"]
     assert distance(compiled, operator(system)) < 1e-5
 
 
@@ -219,8 +220,8 @@ def test_gradients_match_finite_differences(dim):
 def test_a_rollout_sets_each_sample_up_once_and_writes_its_times(monkeypatch, capsys):
     fields = Cooling(resolution=9, physics=Heat()).sample(2, np.random.default_rng(0))
     np.savez("start.npz", **fields)
-    cycle, calls = Certifier._cycle, []
-    monkeypatch.setattr(Certifier, "_cycle", lambda *given: calls.append(0) or cycle(*given))
+    cycle, calls = Driver._cycle, []
+    monkeypatch.setattr(Driver, "_cycle", lambda *given: calls.append(0) or cycle(*given))
     heat = "--physics", "heat", "--parameters", "time_step=0.25", "--steps", 3, "--tolerance", 1e-7
     cli("predict", "builtin:poisson", "start.npz", *heat, "-o", "out.vtk")
     assert len(calls) == 2

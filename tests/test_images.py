@@ -14,7 +14,7 @@ from matplotlib import image as pictures
 from PIL import Image
 
 import dcrm
-from dcrm._core import memory
+from dcrm._support import memory
 
 pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")
 ROWS = np.random.default_rng(0).uniform(size=(5, 8)) < 0.5

@@ -8,21 +8,21 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import distance, random_fields, seeds
+from helpers import certified, distance, random_fields, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcrm
-from dcrm._core.links import Links, block_copies, block_sums
-from dcrm._effective import properties
-from dcrm._intake import footprint
-from dcrm._intake.arrays import build_problem
-from dcrm._kernels import blocks, program, threads
-from dcrm._solvers.bound import Certifier
+from dcrm._api.effective import tensor
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake import footprint
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._grid.links import Links, block_copies, block_sums
+from dcrm._multigrid.kernels import blocks, program
+from dcrm._support import threads
 from dcrm.models import BlockMultigrid, MultigridUNet
 from dcrm.models._operator import Operator
 from dcrm.physics import Elasticity, Poisson
-from dcrm.physics._system import discretise
 
 
 def random_links(seed, dim, samples=2):
@@ -79,13 +79,13 @@ def test_each_network(physics, model, seed, dim, by_cell, contrast):
         physics, random_fields(seed, physics, contrast, dim=dim, by_cell=by_cell)
     )
     network, system = shaken(model(physics, cycles=2), seed), discretise(physics, problem)
-    result = Certifier(physics, network)(system, bound="none")
+    result = certified(system, network=network, bound="none")
     with torch.no_grad():
         expected = Operator(physics, copy.deepcopy(network).double())(system)
     u = system.constrain(result["solution"])
     assert distance(u, expected) < 1e-4
     torch.testing.assert_close(result["energy"], system.energy(u))
-    for name, values in physics._derived(u, problem).items():
+    for name, values in system.measures(u).items():
         torch.testing.assert_close(result[name], values)
 
 
@@ -129,7 +129,7 @@ def test_the_block_cycle_stays_stable_on_a_body_held_at_one_node(size):
     network = BlockMultigrid(Poisson(), cycles=1)
     torch.nn.init.constant_(network.factors, 20)
     system = discretise(Poisson(), problem)
-    assert Certifier(Poisson(), network)(system, bound="none")["energy"] < 0
+    assert certified(system, network=network, bound="none")["energy"] < 0
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -148,10 +148,8 @@ def test_a_large_volumes_float32_keeps_the_bounds(scheme, contrast, eager_thread
     k = np.random.default_rng(0).choice([0, 1, 1, 1, 1, contrast], (20, 9, 11))
     exact = dcrm.effective(coefficient=k, axis=0, scheme=scheme, tolerance=1e-7)
     monkeypatch.setattr(footprint, "_LARGE", 0)
-    minima, minimise = [], properties.minimise
-    monkeypatch.setattr(
-        properties, "minimise", lambda *a: minima.append(minimise(*a)) or minima[-1]
-    )
+    minima, minimise = [], tensor.minimise
+    monkeypatch.setattr(tensor, "minimise", lambda *a: minima.append(minimise(*a)) or minima[-1])
     result = dcrm.effective(coefficient=k, axis=0, scheme=scheme, tolerance=1e-4)
     assert minima[0].u.dtype == np.float32
     assert len(minima) == 1 or contrast > 10  # float64 took over only where it had to
@@ -162,7 +160,7 @@ def test_a_large_volumes_float32_keeps_the_bounds(scheme, contrast, eager_thread
 def test_processes_fill_one_cache_at_once_and_do_without_a_bad_one(tmp_path):
     script = """if True:
         import sys, numpy as np
-        from dcrm._kernels.vectors import dot
+        from dcrm._support.vectors import dot
         for kind in sys.argv[1]:
             assert dot(np.arange(4, dtype=kind), np.ones(4, kind)) == 6
     """

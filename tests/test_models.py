@@ -6,16 +6,16 @@ import torch
 from helpers import distance, random_fields, seeds
 from hypothesis import given, settings
 
-from dcrm._core.transfer import coarsen
-from dcrm._intake.arrays import build_problem
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._multigrid.transfer import coarsen
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Cantilever, Darcy
 from dcrm.methods import Batch, Energy, Residual, Supervised
 from dcrm.methods._scales import Scales
 from dcrm.models import MultigridUNet, PaperUNet, UNet
 from dcrm.models._operator import Operator
 from dcrm.physics import AllenCahn, Elasticity, Poisson
-from dcrm.physics._system import discretise
 
 MODELS = {
     "unet": UNet,
@@ -126,7 +126,7 @@ def test_multigrid_converges_at_a_rate_that_the_grid_does_not_spoil(shape):
     torch.manual_seed(0)
     with torch.no_grad():
         u = Operator(Poisson(), MultigridUNet(Poisson(), cycles=8))(discretise(Poisson(), problem))
-    assert distance(u, ReferenceSolver(Poisson())(problem)) < 1e-3
+    assert distance(u, Driver(Poisson()).labels(problem)) < 1e-3
 
 
 @pytest.mark.parametrize("nodes", [32, 33, 34])
@@ -136,7 +136,7 @@ def test_multigrid_bends_a_cantilever_on_odd_and_even_grids(nodes):
     model = Operator(Elasticity(), MultigridUNet(Elasticity(), cycles=12, bottom=24))
     with torch.no_grad():
         u = model(discretise(Elasticity(), problem))
-    assert distance(u, ReferenceSolver(Elasticity())(problem)) < 0.01
+    assert distance(u, Driver(Elasticity()).labels(problem)) < 0.01
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16], ids=str)

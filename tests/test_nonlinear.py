@@ -16,12 +16,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcrm
-from dcrm._core.line_search import step_length
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._support.line_search import step_length
 from dcrm.cases import Hyperelastic, Parametric
 from dcrm.models import MultigridUNet
 from dcrm.physics import Elasticity, NeoHookean
-from dcrm.physics._system import discretise
 
 RUBBER = NeoHookean()
 pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")

@@ -33,7 +33,7 @@ def test_the_installed_command_trains_case_1_from_another_folder(tmp_path):
     (packages,) = (tmp_path / "env").glob("lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert (packages / "dcrm" / "_report" / "page.html").exists()
-    assert len(list((packages / "dcrm" / "_surrogate" / "shipped").iterdir())) == 4
+    assert len(list((packages / "dcrm" / "_api" / "shipped").iterdir())) == 4
 
     overrides = ["experiment=smoke", "case=case1", "trainer.max_steps=2"]
     run(python.with_name("dcrm"), "train", *overrides, "hydra.run.dir=run")

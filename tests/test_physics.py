@@ -13,11 +13,12 @@ from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import dcrm
 import dcrm.cases
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.linear import LinearSystem
+from dcrm._grid.energy.system import System
+from dcrm._grid.intake.arrays import build_problem
 from dcrm.physics import AllenCahn, Elasticity, Poisson
-from dcrm.physics._linear import LinearSystem
-from dcrm.physics._system import System, discretise
 
 SHAPE, SIZE = (13, 9), (2.0, 1.0)
 CORNERS = (np.array([[0.0, 1, 1, 0], [0, 0, 1, 1]]), np.full(4, 0.25))

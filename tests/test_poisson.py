@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from skfem.helpers import dot, grad
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
 from dcrm._solvers import preconditioner
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Parametric
 from dcrm.physics import Poisson
-from dcrm.physics._system import discretise
 
 SIZE = (1.5, 0.8)
 ENDS = [*itertools.product(["dirichlet", "neumann"], repeat=2), ("periodic", "periodic")]
@@ -92,7 +92,7 @@ def test_the_solution_minimises_the_energy_and_zeroes_the_residual(seed):
     if seed % 2:
         fields["coefficient"] = 2.5  # takes the padded filter and, where it applies, the transform
     problem = build_problem(Poisson(), fields)
-    system, u = discretise(Poisson(), problem), ReferenceSolver(Poisson())(problem)
+    system, u = discretise(Poisson(), problem), Driver(Poisson()).labels(problem)
     assert system.residual(u).abs().max() < 1e-9 * system.residual(system.first_guess()).abs().max()
     nudge = 1e-3 * torch.from_numpy(np.random.default_rng(seed).normal(size=u.shape))
     for sign in (1, -1):
@@ -102,7 +102,7 @@ def test_the_solution_minimises_the_energy_and_zeroes_the_residual(seed):
 def test_case_1_spans_the_published_range():
     point = {"alpha": (20, 20), "beta": (np.pi / 4,) * 2, "gamma": (np.pi / 4,) * 2}
     (problem,) = Parametric(values="fixed", **point)._splits(0)["test"]
-    u = ReferenceSolver(Poisson())(problem)
+    u = Driver(Poisson()).labels(problem)
     assert (float(u.min()), float(u.max())) == pytest.approx((-2.665, 3.731), abs=2e-3)
 
 

@@ -8,13 +8,13 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import build_problem
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Parametric
 from dcrm.methods import Energy
 from dcrm.physics import Poisson
-from dcrm.physics._system import discretise
 
 
 def minimiser(method, problem):
@@ -54,7 +54,7 @@ def minimiser(method, problem):
 def test_distance_from_the_five_point_solution_on_case_1(method, nodes, expected, slack):
     point = {"alpha": (20, 20), "beta": (np.pi / 4,) * 2, "gamma": (np.pi / 4,) * 2}
     (problem,) = Parametric(resolution=nodes, values="fixed", **point)._splits(0)["test"]
-    truth = ReferenceSolver(Poisson())(problem)[0, 0]
+    truth = Driver(Poisson()).labels(problem)[0, 0]
     assert distance(minimiser(method, problem), truth) == pytest.approx(expected, abs=slack)
 
 

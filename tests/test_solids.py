@@ -4,12 +4,11 @@ import copy
 import json
 from unittest import mock
 
-import media
 import numpy as np
 import pytest
 import skfem
 import torch
-from helpers import cli, distance, metrics, random_fields, refused, seeds, train
+from helpers import certified, cli, distance, metrics, random_fields, refused, seeds, train
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mooney_rivlin import MooneyRivlin
@@ -17,18 +16,19 @@ from scipy import ndimage
 from skfem.helpers import ddot, sym_grad, trace
 
 import dcrm
-from dcrm._core import memory
-from dcrm._core.coarsening import coarsening, mapped
-from dcrm._core.grid import Grid
-from dcrm._effective import stiffness
-from dcrm._intake import footprint
-from dcrm._intake.arrays import build_problem
-from dcrm._solvers import aggregates, cycles, preconditioner
-from dcrm._solvers.bound import Certifier
-from dcrm._solvers.hierarchy import elastic_cells
+from dcrm._api.effective import gradient
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.grid import Grid
+from dcrm._grid.intake import footprint
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._multigrid import aggregates, cycles
+from dcrm._multigrid.coarsening import coarsening, mapped
+from dcrm._multigrid.hierarchy import elastic_cells
+from dcrm._solvers import preconditioner
+from dcrm._support import memory
 from dcrm.models._operator import Operator
 from dcrm.physics import Elasticity, NeoHookean, Poisson
-from dcrm.physics._system import discretise
+from scripts import media
 
 pytestmark = pytest.mark.filterwarnings("ignore:No lower bound")
 
@@ -149,7 +149,7 @@ def test_the_compiled_network_equals_torch(seed):
         fields |= {"boundary_type": held, "cells": ["coefficient", "poisson_ratio"]}
     system = discretise(physics, build_problem(physics, fields))
     expected = Operator(physics, copy.deepcopy(network).double())(system)
-    assert distance(Certifier(physics, network)(system, bound="none")["solution"], expected) < 1e-4
+    assert distance(certified(system, network=network, bound="none")["solution"], expected) < 1e-4
 
 
 @pytest.mark.parametrize("count", [1, 3, 8])
@@ -160,7 +160,7 @@ def test_sweeps_that_follow_the_loop_wait_for_every_cell(count, monkeypatch):
 
     whole = predicted()
     monkeypatch.setattr("dcrm._compiler.cells._PIECE", 7)
-    monkeypatch.setattr("dcrm._kernels.threads.WORTHWHILE", 0)
+    monkeypatch.setattr("dcrm._support.threads.WORTHWHILE", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     assert distance(predicted(), whole) < 1e-4
 
@@ -218,8 +218,8 @@ def test_aggregates_remove_any_error_that_their_modes_can_make(seed):
 
 
 def test_float32_gives_the_answer_and_gives_way_where_it_cannot(monkeypatch, no_factorisation):
-    types, body = [], stiffness.Body
-    monkeypatch.setattr(stiffness, "Body", lambda *a: types.append(a[2].dtype) or body(*a))
+    types, body = [], gradient.Body
+    monkeypatch.setattr(gradient, "Body", lambda *a: types.append(np.dtype(a[2])) or body(*a))
     stiff = np.ones((12, 9, 10))
     stiff[5] = 1e-12
     for young, expected in ((blobs((21, 19, 17)), ["float32"]), (stiff, ["float32", "float64"])):
@@ -236,7 +236,7 @@ def test_float32_gives_the_answer_and_gives_way_where_it_cannot(monkeypatch, no_
     "physics", [Poisson(), Elasticity(), NeoHookean(), MooneyRivlin()], ids=str
 )
 def test_solve_stops_at_a_tolerance_with_a_fair_estimate(physics, monkeypatch, no_factorisation):
-    monkeypatch.delattr(cycles._Galerkin, "set_up")  # a solid of the user's is known for one too
+    monkeypatch.delattr(cycles.Galerkin, "set_up")  # a solid of the user's is known for one too
     held, move = np.zeros((2, 1, physics._count_components(3), 14, 12, 13))
     held[:, :, [0, -1]], move[:, 0, -1] = 1, 0.2
     fields = {"coefficient": blobs((13, 11, 12), soft=0.1), "cells": ["coefficient"], "dim": 3}

@@ -9,9 +9,10 @@ from helpers import cli, distance, mesh, random_fields, refused, seeds
 from hypothesis import given, settings
 
 import dcrm
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.system import System
+from dcrm._grid.intake.arrays import build_problem
 from dcrm.physics import Elasticity
-from dcrm.physics._system import System, discretise
 
 pytestmark = pytest.mark.filterwarnings("ignore:No lower bound")
 LAWS = [(2, "stress"), (2, "strain"), (3, "strain")]

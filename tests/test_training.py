@@ -20,11 +20,11 @@ from helpers import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dcrm
+from dcrm._grid.energy.closed_forms import discretise
 from dcrm._report.run_folder import RunFolder
-from dcrm._solvers.inverses import InverseCache
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._solvers.conjugate_gradients import ConjugateGradients
+from dcrm._solvers.driver import Driver
 from dcrm.cases import Darcy, Files, Parametric
-from dcrm.physics._system import discretise
 from dcrm.training._app import CONF
 from dcrm.training._config import validate
 from dcrm.training._data import ProblemData
@@ -191,8 +191,8 @@ def test_every_pass_visits_each_sample_from_any_starting_step():
 def test_label_free_methods_train_with_every_solver_broken(method, model, tmp_path, monkeypatch):
     overrides = [f"method={method}", f"model={model}", *SHORT]
     watched = train(tmp_path / "watched", *overrides)
-    for solver in (ReferenceSolver, InverseCache):
-        monkeypatch.setattr(solver, "__call__", lambda *_: pytest.fail("a solver was called"))
+    for solver, call in ((Driver, "__call__"), (ConjugateGradients, "run")):
+        monkeypatch.setattr(solver, call, lambda *_: pytest.fail("a solver was called"))
     blind = train(tmp_path / "blind", *overrides, "monitor.errors=false")
     assert metrics(blind)["test/rel_l2"] is None
     assert same_weights(weights(watched), weights(blind))

@@ -15,17 +15,16 @@ import torch
 from helpers import ROOT, cli, distance, refused, smoke
 from mooney_rivlin import MooneyRivlin
 from torch.autograd import forward_ad
-from trial import trial
 
 import dcrm
-from dcrm._core.devices import true_float32
-from dcrm._effective import cell_problem
-from dcrm._intake.arrays import build_problem
-from dcrm._kernels import compiling
-from dcrm._solvers import adjoint, answer, conjugate_gradients, inverses
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._solvers import conjugate_gradients, linear, set_up
+from dcrm._support import compiling
+from dcrm._support.devices import true_float32
 from dcrm.cases import Cantilever
 from dcrm.physics import NeoHookean, Poisson
-from dcrm.physics._system import discretise
+from scripts.stress.trial import trial
 
 CELLS = {"cells": ["coefficient"]}
 pytestmark = pytest.mark.filterwarnings("ignore:No lower bound", "ignore:Left out")
@@ -273,7 +272,9 @@ def test_the_adjoint_resolves_modes_that_the_prediction_never_needed(monkeypatch
 
     assert distance(gradient(None), gradient(1e-8)) < 0.15
     run = conjugate_gradients.ConjugateGradients.run
-    monkeypatch.setattr(adjoint.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 3))
+    monkeypatch.setattr(
+        conjugate_gradients.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 3)
+    )
     with pytest.warns(dcrm.AccuracyWarning, match="gradient is not reliable"):
         gradient(None)
 
@@ -292,17 +293,23 @@ def test_a_spoilt_answer_fails_the_exit_check(spoil, message, monkeypatch):
         "source": 1,
         "boundary_type": ends((9, 9), 0),
     }
-    inverse, certificate = inverses.Inverse.__call__, answer.Certificate
-    monkeypatch.setattr(inverses.Inverse, "__call__", lambda *a: spoil(inverse(*a)))
+    solve, certificate = set_up.SetUp.solve, linear.Certificate
+
+    def solved_wrongly(*arguments):
+        cg = solve(*arguments)
+        cg.u = spoil(cg.u)
+        return cg
+
+    monkeypatch.setattr(set_up.SetUp, "solve", solved_wrongly)
     with pytest.raises(dcrm.InputError, match=message):
         dcrm.solve(**fields)
 
-    def spoilt(*arguments):
-        result = certificate(*arguments)
+    def spoilt(*arguments, **options):
+        result = certificate(*arguments, **options)
         result.solution = spoil(result.solution)
         return result
 
-    monkeypatch.setattr(answer, "Certificate", spoilt)
+    monkeypatch.setattr(linear, "Certificate", spoilt)
     model, fatal = dcrm.load("builtin:poisson"), "finite" in message
     with pytest.raises(dcrm.InputError) if fatal else pytest.warns(dcrm.AccuracyWarning) as caught:
         assert not model.predict(**fields, tolerance=1e-6).converged
@@ -314,7 +321,7 @@ def test_a_property_above_voigts_bound_is_not_passed_on(monkeypatch):
         cg.u += 100 * np.random.default_rng(0).normal(size=cg.u.shape)
         return False
 
-    monkeypatch.setattr(cell_problem.ConjugateGradients, "run", diverge)
+    monkeypatch.setattr(conjugate_gradients.ConjugateGradients, "run", diverge)
     with pytest.raises(dcrm.InputError, match="above the first guess's"):
         dcrm.effective(coefficient=1 + speckle(0, (6, 6), 0.5), physics="elasticity", periodic=True)
 
@@ -339,7 +346,9 @@ def test_strict_exits_with_3_and_still_writes(command, tmp_path, monkeypatch, ca
     cli(*arguments, "--strict")
     assert converged()
     run = conjugate_gradients.ConjugateGradients.run
-    monkeypatch.setattr(adjoint.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 2))
+    monkeypatch.setattr(
+        conjugate_gradients.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 2)
+    )
     with pytest.raises(SystemExit, match="3"):
         cli(*arguments, "--strict")
     assert not converged()
@@ -380,10 +389,11 @@ def test_a_forked_process_predicts_on_the_warm_cache():
 
 
 def test_the_kernels_cache_is_keyed_on_all_their_source(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "__file__", str(own := tmp_path / "compiling.py"))
+    monkeypatch.setattr(compiling, "__file__", str(own := tmp_path / "_support" / "compiling.py"))
+    own.parent.mkdir(), (kernels := tmp_path / "_grid" / "kernels").mkdir(parents=True)
     stamps = set()
     for text in ("old", "new"):
-        own.touch(), (tmp_path / "callee.py").write_text(text), compiling._stamp.cache_clear()
+        own.touch(), (kernels / "callee.py").write_text(text), compiling._stamp.cache_clear()
         stamps.add(compiling.kernel(speckle)._cache._cache_file._source_stamp)
     compiling._stamp.cache_clear()
     assert len(stamps) == 2

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import spsolve
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import dcrm
-from dcrm._core.boundary import edge_types
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.arrays import build_problem
 from dcrm._solvers import preconditioner
 from dcrm.physics import Elasticity, Poisson
-from dcrm.physics._system import discretise
 
 SHAPE, SIZE = (7, 5, 6), (2.0, 1.0, 1.5)
 CELLS = tuple(n - 1 for n in SHAPE)

@@ -8,9 +8,10 @@ from itertools import product
 import numpy as np
 import skfem
 import torch
-from drawing import SOLIDS, Draw, exposed_areas
 from scipy import sparse
 from scipy.sparse.linalg import splu
+
+from scripts.stress.drawing import SOLIDS, Draw, exposed_areas
 
 
 def _density(d: Draw, point: torch.Tensor, nu: torch.Tensor, along: object) -> torch.Tensor:

@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 
-from drawing import draw
-from trial import Verdict, trial
+from scripts.stress.drawing import draw
+from scripts.stress.trial import Verdict, trial
 
 
 def guarded(seed: int) -> Verdict:

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from drawing import SOLIDS, Draw, draw
-from independent import Reference
 
 import dcrm
-from dcrm._intake.arrays import build_problem
-from dcrm._surrogate.support import Support
+from dcrm._api.support import Support
+from dcrm._grid.intake.arrays import build_problem
 from dcrm.models._operator import Operator
+from scripts.stress.drawing import SOLIDS, Draw, draw
+from scripts.stress.independent import Reference
 
 sys.path += [
     str(Path(__file__).parents[2] / "examples" / name) for name in ("p_laplacian", "mooney_rivlin")

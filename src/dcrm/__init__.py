@@ -5,38 +5,56 @@ The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.met
 is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dcrm._core.errors import AccuracyWarning, InputError
-from dcrm._effective.properties import effective
-from dcrm._files.read import read
-from dcrm._surrogate.predict import Surrogate, load
-from dcrm._surrogate.results import Result
-from dcrm._surrogate.solve import solve
-from dcrm.physics import Field, Physics
+if TYPE_CHECKING:
+    from dcrm._api.effective.properties import effective
+    from dcrm._api.predict import Surrogate, load
+    from dcrm._api.results import Result
+    from dcrm._api.solver import Solver, solve
+    from dcrm._files.read import read
+    from dcrm._support.errors import AccuracyWarning, InputError
+    from dcrm.physics._base import Field, Physics, output
+    from dcrm.training._api import train
 
+_HOMES = {
+    "_api.effective.properties": ["effective"],
+    "_api.predict": ["Surrogate", "load"],
+    "_api.results": ["Result"],
+    "_api.solver": ["Solver", "solve"],
+    "_files.read": ["read"],
+    "_support.errors": ["AccuracyWarning", "InputError"],
+    "physics._base": ["Field", "Physics", "output"],
+    "training._api": ["train"],
+}
+_MODULES = ("cases", "methods", "models", "optim", "physics", "training")
 __all__ = [
     "AccuracyWarning",
     "Field",
     "InputError",
     "Physics",
     "Result",
+    "Solver",
     "Surrogate",
     "effective",
     "load",
+    "output",
     "read",
     "solve",
     "train",
 ]
 
-if TYPE_CHECKING:
-    from dcrm.training._api import train
-
 
 def __getattr__(name: str) -> Any:
-    """Lightning and Hydra take seconds to import, so only training waits for them."""
-    if name == "train":
-        from dcrm.training._api import train
-
-        return train
+    """Torch, Numba and Lightning take seconds to import, so each name waits for its first use."""
+    if name in _MODULES:
+        return import_module(f"dcrm.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"dcrm.{home}"), name))
     raise AttributeError(f"module 'dcrm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_MODULES})

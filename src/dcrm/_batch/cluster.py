@@ -12,8 +12,8 @@ from distributed import Client, KilledWorker, LocalCluster, get_worker, wait
 
 from dcrm._batch.jobs import Job
 from dcrm._batch.table import Row
-from dcrm._core import memory
-from dcrm._core.errors import InputError
+from dcrm._support import memory
+from dcrm._support.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 # What a worker takes before it has a job, with its libraries and kernels.

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from dcrm._batch.table import FINGERPRINT, FORMAT_VERSION, Row, as_cell, as_text
-from dcrm._core.errors import AccuracyWarning, InputError
-from dcrm._core.memory import TooLarge
-from dcrm._core.targets import raised_in_own_code
 from dcrm._files import formats
+from dcrm._support.errors import AccuracyWarning, InputError
+from dcrm._support.memory import TooLarge
+from dcrm._support.targets import raised_in_own_code
 
 # A job takes over its process's warnings and output, and all of its threads.
 _ALONE = threading.Lock()

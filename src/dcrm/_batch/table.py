@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError
 
 Row = dict[str, str]
 FORMAT_VERSION = 1

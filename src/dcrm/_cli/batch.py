@@ -11,19 +11,19 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from dcrm._cli.parser import reading_from
-from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid
-from dcrm._core.problem import Problem
+from dcrm._api.metrics import relative_l2
+from dcrm._api.results import Outputs, to_arrays
+from dcrm._api.setting import Setting
+from dcrm._cli.options import reading_from
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
 from dcrm._files.series import index_of
 from dcrm._files.stored import blamed_on
-from dcrm._intake.footprint import of_solve
-from dcrm._surrogate.metrics import relative_l2
-from dcrm._surrogate.results import Outputs, to_arrays
-from dcrm._surrogate.setting import Setting
-from dcrm.physics import Physics
+from dcrm._grid.grid import Grid
+from dcrm._grid.intake.footprint import of_solve
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError
+from dcrm.physics import Heat, Physics
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -75,7 +75,7 @@ class BatchJob:
                 count,
                 self._grid,
                 self.dataset.placement,
-                self.physics._duration,
+                self.physics.time_step if isinstance(self.physics, Heat) else 1,
             )
         plural = "s" if count > 1 else ""
         seconds = time.perf_counter() - start

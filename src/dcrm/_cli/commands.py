@@ -7,20 +7,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
+from dcrm._api import storage
+from dcrm._api.predict import Surrogate, load
+from dcrm._api.results import MEASURES, warn_if_doubtful
+from dcrm._api.solver import ClassicalSolver, Solver
+from dcrm._api.support import Support
 from dcrm._cli import each
 from dcrm._cli.batch import BatchJob, check_output, check_strictly
-from dcrm._cli.parser import physics_from, physics_if_named, reading_from
-from dcrm._core.errors import InputError
+from dcrm._cli.options import physics_from, physics_if_named, reading_from
 from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.writers import SUFFIXES
-from dcrm._solvers.reference import ReferenceSolver
-from dcrm._surrogate import storage
-from dcrm._surrogate.predict import Surrogate, check_tolerance, load
-from dcrm._surrogate.results import MEASURES, warn_if_doubtful
-from dcrm._surrogate.solve import solved
-from dcrm._surrogate.stepping import check_steps
-from dcrm._surrogate.support import Support
+from dcrm._solvers.request import Request
+from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
 Numbers = dict[str, np.ndarray]
@@ -34,31 +34,36 @@ def predict(options: Namespace) -> None:
 def _surrogate(options: Namespace, device: str) -> Surrogate:
     given = {"trust_code": options.trust_code, "physics": physics_if_named(options)}
     surrogate = load(options.run, device=device, compile=options.compile, **given)
-    surrogate._check_options(options.tolerance, options.steps, options.bound)
+    _request(surrogate, options)
     return surrogate
 
 
 def _predicted(options: Namespace, surrogate: Surrogate | None = None) -> Numbers:
-    own = surrogate or _surrogate(options, options.device)
-    setting, like = own._support.setting, options.like_training
-    job = BatchJob(options, own.physics, "prediction", setting if like else None)
+    model = surrogate or _surrogate(options, options.device)
+    setting, like = model._support.setting, options.like_training
+    job = BatchJob(options, model.physics, "prediction", setting if like else None)
     setting.warn_of_defaults(() if like else job.dataset.defaulted, "--like-training")
-    return job.run(
-        lambda problem: own._predict(problem, options.tolerance, options.steps, options.bound, True)
-    )
+    return _answered(model, job, options)
 
 
 def solve(options: Namespace) -> None:
-    physics = physics_from(options)
-    check_steps(physics, options.steps)
-    check_tolerance(options.tolerance)
-    _run(options, physics, _solved, _solved)
+    _request(solver := ClassicalSolver(physics_from(options)), options)
+    _run(options, solver.physics, _solved, _solved)
 
 
 def _solved(options: Namespace) -> Numbers:
-    solver = ReferenceSolver(physics_from(options))
-    job = BatchJob(options, solver.physics, "solution")
-    return job.run(lambda problem: solved(solver, problem, options.steps, options.tolerance, True))
+    solver = ClassicalSolver(physics_from(options))
+    return _answered(solver, BatchJob(options, solver.physics, "solution"), options)
+
+
+def _request(solver: Solver, options: Namespace) -> Request:
+    return solver._checked(options.tolerance, options.steps, vars(options).get("bound", "estimate"))
+
+
+@torch.no_grad()
+def _answered(solver: Solver, job: BatchJob, options: Namespace) -> Numbers:
+    request = _request(solver, options)
+    return job.run(partial(solver._outputs, request=request, steps=options.steps, progress=True))
 
 
 def _run(
@@ -118,7 +123,7 @@ def inspect(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    from dcrm._surrogate.export import write_onnx
+    from dcrm._api.export import write_onnx
 
     check_output(options.output, (".onnx",))
     operator, support = storage.load(options.run, trust_code=options.trust_code)

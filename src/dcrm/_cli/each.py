@@ -10,13 +10,13 @@ from typing import Any
 
 from tqdm import tqdm
 
+from dcrm._api import storage
 from dcrm._batch.jobs import Job, fingerprint
 from dcrm._batch.table import FINGERPRINT, Row, Table, as_text
-from dcrm._cli.parser import reading_from
-from dcrm._core.errors import InputError
+from dcrm._cli.options import reading_from
 from dcrm._files import formats
 from dcrm._files.inputs import separate_inputs
-from dcrm._surrogate import storage
+from dcrm._support.errors import InputError
 
 # The options that change no row.
 _OF_THE_BATCH = ("inputs", "output", "each", "jobs", "scheduler", "strict")

@@ -8,25 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from dcrm._api.effective.material import load_names
+from dcrm._api.effective.phases import hold_a_stiffness
+from dcrm._api.effective.properties import effective
+from dcrm._api.predict import Surrogate, load
+from dcrm._api.results import Result
+from dcrm._api.solver import check_tolerance
+from dcrm._api.storage import name_of_physics
 from dcrm._cli import each
 from dcrm._cli.batch import PICTURES, check_output, check_outputs_are_new, check_strictly
-from dcrm._cli.parser import physics_if_named, reading_from
-from dcrm._core.atomic import replacing
-from dcrm._core.errors import AccuracyWarning, InputError, warn
-from dcrm._core.grid import Grid, by
-from dcrm._effective.material import load_names
-from dcrm._effective.properties import effective
+from dcrm._cli.options import physics_if_named, reading_from
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.stored import blamed_on
-from dcrm._intake.footprint import Footprint, of_effective, tries_float32
-from dcrm._intake.materials import Materials
-from dcrm._surrogate.predict import Surrogate, check_tolerance, load
-from dcrm._surrogate.results import Result
-from dcrm.physics import Physics, Poisson
+from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
+from dcrm._grid.grid import Grid, by
+from dcrm._grid.intake.footprint import Footprint, of_effective, property_name, tries_float32
+from dcrm._grid.intake.materials import Materials
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import AccuracyWarning, InputError, warn
+from dcrm.physics import Elasticity, Physics, Poisson
 
 FORMAT_VERSION = 1
 _FIELDS = ("solution", "flux")
+_CURVE = ("mean_stress", "force")
 _COLUMNS = (
     "effective",
     "lower",
@@ -59,10 +64,11 @@ def run(options: Namespace) -> None:
     physics, _ = _physics(options)
     if batch:
         outputs = {"output": None, "field": options.field, "picture": options.picture}
-        return each.run(options, _row, field_names(physics, materials=True), _COLUMNS, outputs)
+        columns = _COLUMNS + (_CURVE if "strain" in options else ())
+        return each.run(options, _row, field_names(physics, materials=True), columns, outputs)
     result, notes = _compute(options)
-    for index in range(len(result.upper)):
-        heading = f"Sample {index}: " if len(result.upper) > 1 else ""
+    for index in range(len(result.iterations)):
+        heading = f"Sample {index}: " if len(result.iterations) > 1 else ""
         print(heading + _summary(result, index, physics, options))
     for note in notes:
         warn(note)
@@ -71,14 +77,16 @@ def run(options: Namespace) -> None:
 
 def _physics(options: Namespace) -> tuple[Physics, Surrogate | None]:
     model = None if options.model is None else load(options.model)
-    return physics_if_named(options) or (model.physics if model else Poisson()), model
+    solid = hold_a_stiffness(vars(options).get("materials_file", {}).get("materials"))
+    default = model.physics if model else Elasticity() if solid else Poisson()
+    return physics_if_named(options) or default, model
 
 
 def _row(options: Namespace) -> dict[str, Any]:
     result, notes = _compute(options)
     for note in notes:
         warn(note)
-    row = {name: values.squeeze() for name, values in result.items() if name in _COLUMNS}
+    row = {name: values.squeeze() for name, values in result.items() if name in _COLUMNS + _CURVE}
     row |= {"converged": result.converged.all()} if "converged" in result else {}
     return row | {
         "axis": result.axis or "",
@@ -107,6 +115,9 @@ def _compute(options: Namespace) -> tuple[Result, list[str]]:
         name: vars(options)[name]
         for name in ("axis", "grips", "sides", "scheme", "bracket", "tolerance")
     }
+    given |= vars(options).get("materials_file", {})
+    if "strain" in options:  # a row for each, whatever their number
+        given["strain"] = [row if options.tensor or row[1:] else row[0] for row in options.strain]
 
     with (
         ExitStack() as stack,
@@ -123,18 +134,19 @@ def _compute(options: Namespace) -> tuple[Result, list[str]]:
         if options.output:
             record = _record(options, physics, result, grid) | {"notes": notes}
             scratch[options.output].write_text(json.dumps(record, indent=2) + "\n", "utf-8")
+        loads = load_names(physics, grid.dim) if options.tensor else []
+        loads = list(map(str, range(len(options.strain)))) if "strain" in options else loads
         if options.field:
-            fields = (
-                _by_load(result, physics, grid.dim)
-                if options.tensor
-                else {k: result[k] for k in _FIELDS}
-            )
+            fields = _by_load(result, loads) if loads else {k: result[k] for k in _FIELDS}
             writers.write(
-                scratch[options.field], [fields], len(result.upper), grid, dataset.placement
+                scratch[options.field], [fields], len(result.iterations), grid, dataset.placement
             )
         if options.picture:
             shown = (arrays.get("coefficient", 1) * arrays.get("mask", 1))[0]
-            _picture(shown, result, grid, options.tensor).savefig(scratch[options.picture], dpi=110)
+            load = (-1 if "strain" in options else 0,) if loads else ()
+            solution, flux = (result[name][0, *load] for name in _FIELDS)
+            figure = _picture(shown, solution, flux, grid, options)
+            figure.savefig(scratch[options.picture], dpi=110)
     return result, notes
 
 
@@ -158,13 +170,19 @@ def _record(options: Namespace, physics: Physics, result: Result, grid: Grid) ->
         values = np.where(np.isfinite(values), values.astype(object), None)  # type: ignore[call-overload]
         return values.tolist() if len(values) > 1 else values.tolist()[0]
 
-    conducts = physics._property == "conductivity"
+    conducts, solid = is_conduction(physics), property_name(physics, grid.dim) == "stiffness"
+    strains = {"strain": options.strain} if "strain" in options else {}
     return {name: plain(values) for name, values in result.items() if name not in _FIELDS} | {
-        "physics": "poisson" if conducts else "elasticity",
-        "scheme": options.scheme or ("volumes" if conducts else "nodes"),
+        **strains,
+        "physics": "poisson"
+        if conducts
+        else "elasticity"
+        if is_hooke(physics)
+        else name_of_physics(physics),
+        "scheme": options.scheme or ("volumes" if conducts and "lower" in result else "nodes"),
         "bracket": options.bracket,
         "axis": result.axis,
-        "grips": None if conducts or options.tensor else [options.grips[0], options.grips[-1]],
+        "grips": None if not solid or options.tensor else [options.grips[0], options.grips[-1]],
         "sides": None if options.tensor else options.sides,
         "cells": grid.cells,
         "size": grid.size,
@@ -173,34 +191,52 @@ def _record(options: Namespace, physics: Physics, result: Result, grid: Grid) ->
     }
 
 
-def _by_load(result: Result, physics: Physics, dim: int) -> dict[str, np.ndarray]:
-    loads = list(enumerate(load_names(physics, dim)))
-    return {f"{name}_{load}": result[name][:, k] for name in _FIELDS for k, load in loads}
+def _by_load(result: Result, loads: list[str]) -> dict[str, np.ndarray]:
+    return {
+        f"{name}_{load}": result[name][:, k] for name in _FIELDS for k, load in enumerate(loads)
+    }
 
 
-def _picture(coefficient: np.ndarray, result: Result, grid: Grid, tensor: bool) -> Any:
+def _picture(
+    coefficient: np.ndarray, solution: np.ndarray, flux: np.ndarray, grid: Grid, options: Namespace
+) -> Any:
     from dcrm._report.plots import row_figure
 
-    solution, flux = (result[name][0, 0] if tensor else result[name][0] for name in _FIELDS)
-    titles = "conductivity", "potential", "|flux|"
+    titles = ["conductivity", "potential", "|flux|"]
     if solution.ndim > grid.dim:
-        solution = np.linalg.norm(solution, axis=0)
-        titles = "Young's modulus", "|displacement| at unit strain", "|stress|"
+        solution, at = (
+            np.linalg.norm(solution, axis=0),
+            "the last" if "strain" in options else "unit",
+        )
+        titles = ["Young's modulus", f"|displacement| at {at} strain", "|stress|"]
+    labelled = "materials_file" in options
+    titles[0], solid = ("label", flux.any(0)) if labelled else (titles[0], coefficient > 0)
     fields = dict(zip(titles, (coefficient, solution, np.linalg.norm(flux, axis=0)), strict=True))
-    return row_figure(
-        {k: np.where(coefficient > 0, v, np.nan) for k, v in fields.items()}, grid.size
-    )
+    return row_figure({k: np.where(solid, v, np.nan) for k, v in fields.items()}, grid.size)
 
 
 def _summary(result: Result, sample: int, physics: Physics, options: Namespace) -> str:
-    values = {name: own[sample] for name, own in result.items()}
-    title = f"Effective {physics._property} of {by(result.grid)} cells"
-    if options.tensor:
-        lines = [f"{title}, periodic ({', '.join(load_names(physics, len(result.grid)))}):"]
+    values, dim = {name: each[sample] for name, each in result.items()}, len(result.grid)
+    title = f"Effective {property_name(physics, dim)} of {by(result.grid)} cells"
+    named = " (the slices' axis)" if options.axis == "slices" else ""
+    where = (
+        f", periodic ({', '.join(load_names(physics, dim))})"
+        if options.tensor
+        else f" along {result.axis}{named}"
+    )
+    lines = [f"{title}{where}:"]
+    if "effective" in values and options.tensor:
         lines += ["  " + _numbers(row) for row in values["effective"]]
-    else:
-        named = " (the slices' axis)" if options.axis == "slices" else ""
-        lines = [f"{title} along {result.axis}{named}: {values['effective']:.6g}"]
+    elif "effective" in values:
+        lines[0] += f" {values['effective']:.6g}"
+    for strain, stress in zip(
+        vars(options).get("strain", ()), values.get("mean_stress", ()), strict=True
+    ):
+        lines.append(
+            f"{'mean stress:':<25}{_numbers(stress)}  at the strain {by(strain)}".replace(
+                " x ", " "
+            )
+        )
     whose = " (continuum)" if options.bracket else ""
     for name in ("lower", "upper", "tortuosity", "expansion"):
         if name in values:

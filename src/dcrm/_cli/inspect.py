@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from dcrm._cli.batch import PICTURES, check_output, check_outputs_are_new
-from dcrm._cli.parser import physics_from, reading_from
+from dcrm._cli.options import physics_from, reading_from
 from dcrm._files.dataset import Dataset
 
 _LISTED = 8

@@ -1,22 +1,11 @@
-"""The commands' arguments."""
+"""The commands' arguments. Nothing slow is imported, so that --help answers at once."""
 
 import argparse
-import dataclasses
 import re
+import sys
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, get_args
-
-import yaml
-from pydantic import ValidationError
-
-from dcrm._core.errors import InputError, describe
-from dcrm._files.options import Axes, Reading
-from dcrm._files.writers import SUFFIXES
-from dcrm._solvers.answer import Bound
-from dcrm._surrogate import storage
-from dcrm.physics import Physics
+from typing import Any
 
 _NUMBER = re.compile(r"[-+]?[\d._]+([eE][-+]?\d+)?")
 
@@ -54,7 +43,11 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
     add("--size", type=str.split, metavar="LX LY [LZ]", help="the domain's sides")
     add("--spacing", type=str.split, metavar="H [HY HZ]", help="a cell's sides, in place of --size")
     if periodic:
-        add("--periodic", choices=get_args(Axes), help="the periodic axes")
+        add(
+            "--periodic",
+            choices=["x", "y", "z", "xy", "xz", "yz", "xyz", "none"],
+            help="the periodic axes",
+        )
     add(
         "--cells",
         type=_names,
@@ -92,19 +85,6 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
     add("--no-check-labels", dest="check_labels", action="store_false", help="trust any labels")
 
 
-def reading_from(options: argparse.Namespace) -> Reading:
-    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
-    for name in ("keys", "constants", "edges", "materials"):
-        pairs, values[name] = values[name], dict(values[name])
-        for key, value in pairs:
-            if values[name][key] != value:
-                raise InputError(f"--{name} gives {key} twice. Keep one of them.")
-    try:
-        return Reading(**values)
-    except ValidationError as error:
-        raise InputError(f"--{describe(error, '')}") from error
-
-
 def _add_physics(add: Callable[..., Any], default: str | None) -> None:
     add(
         "--physics",
@@ -112,22 +92,6 @@ def _add_physics(add: Callable[..., Any], default: str | None) -> None:
         help="poisson, heat, elasticity, neo_hookean, allen_cahn or module.Class",
     )
     _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
-
-
-def physics_if_named(options: argparse.Namespace) -> Physics | None:
-    if options.physics is None and options.parameters:
-        raise InputError("--parameters needs --physics. Name the physics too.")
-    return physics_from(options) if options.physics else None
-
-
-def physics_from(options: argparse.Namespace) -> Physics:
-    kind = storage.find_physics(options.physics)
-    try:
-        return kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
-    except ValidationError as error:
-        raise InputError(f"--parameters {describe(error, '')}") from error
-    except (TypeError, yaml.YAMLError) as error:
-        raise InputError(f"--parameters: {error}") from error
 
 
 def _add_effective(parser: argparse.ArgumentParser) -> None:
@@ -143,6 +107,23 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
     load = parser.add_mutually_exclusive_group().add_argument
     load("--axis", choices=[*"xyz012", "slices"], help="between the two faces across this axis")
     load("--periodic", dest="tensor", action="store_true", help="the tensor of a periodic cell")
+    # Left out, these are absent, so that an earlier table's fingerprints still fit.
+    add(
+        "--strain",
+        type=_strain,
+        nargs="+",
+        action="extend",
+        default=argparse.SUPPRESS,
+        metavar="E",
+        help="give the mean stress at these strains; if periodic, each is a row, as in 0.1,0,0",
+    )
+    add(
+        "--materials-file",
+        type=_materials_file,
+        default=argparse.SUPPRESS,
+        metavar="YAML",
+        help="materials, which may be matrices, and any orientations, by label",
+    )
     add(
         "--grips",
         nargs="+",
@@ -177,6 +158,19 @@ def _add_each(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="on the Dask cluster at this address")
 
 
+def _strain(text: str) -> list[float]:
+    return [float(number) for number in text.split(",")]
+
+
+def _materials_file(path: str) -> dict[str, Any]:
+    from dcrm._files.phases import read_phases
+
+    try:
+        return read_phases(Path(path))
+    except ValueError as error:
+        sys.exit(f"Error: {error}")
+
+
 def _tolerance(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
@@ -193,7 +187,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="files or folders")
-    add("-o", "--output", type=Path, required=True, help=f"one of {', '.join(SUFFIXES)}")
+    add(
+        "-o", "--output", type=Path, required=True, help="one of .npz, .h5, .hdf5, .mat, .vtk, .vti"
+    )
     add("--picture", type=Path, metavar="PNG", help="also draw the first sample")
     add("--steps", type=int, default=1, metavar="N", help="time steps to take (default: 1)")
     add("--strict", action="store_true", help=_STRICT)
@@ -201,9 +197,17 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     _add_each(parser)
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *given: Any, **options: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"dcrm {version('dcrm')}")
+        parser.exit()
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("dcrm", description="Label-free neural surrogates for PDEs.")
-    parser.add_argument("--version", action="version", version=f"dcrm {version('dcrm')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
@@ -222,7 +226,10 @@ def make_parser() -> argparse.ArgumentParser:
         help="refine until the bound or residual is at most T",
     )
     add(
-        "--bound", choices=get_args(Bound), default="guaranteed", help="estimate and none cost less"
+        "--bound",
+        choices=["guaranteed", "estimate", "none"],
+        default="guaranteed",
+        help="estimate and none cost less",
     )
     add("--like-training", action="store_true", help="take what the input lacks from the training")
     _add_physics(add, None)
@@ -258,8 +265,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:
-    """argparse would take a file's name after two or three numbers, and a range of negative
-    values for an option, so those are joined first."""
+    """argparse would take a file's name after two or three numbers, and a range or a row of
+    negative values for an option, so those are joined or shielded first."""
     joined: list[str] = []
     for word in arguments:
         count = (
@@ -271,6 +278,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             joined[-1] += f" {word}"
         elif joined[-1:] == ["--materials"] and re.match(r"-[\d.]", word):
             joined[-1] += f"={word}"
+        elif "--strain" in joined and re.fullmatch(r"-[\d.][-+\d.,eE]*", word):
+            joined.append(f" {word}")
         else:
             joined.append(word)
     return make_parser().parse_args(joined)

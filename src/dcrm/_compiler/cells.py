@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
+from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ import numpy as np
 from dcrm._compiler import forms, loops
 from dcrm._compiler.expressions import Term
 from dcrm._compiler.laws import Law
-from dcrm._core.grid import Grid
-from dcrm._kernels import threads
-from dcrm._kernels.compiling import kernel
-from dcrm._kernels.memory import aligned
+from dcrm._support import threads
+from dcrm._support.aligned import aligned
+from dcrm._support.compiling import kernel
+from dcrm._support.vectors import positive_range
 
 #: Steps: a range of blocks, and the range of nodes that no block touches after those.
 Share = list[tuple[int, int, int, int]]
@@ -37,6 +38,8 @@ class _Bound(NamedTuple):
 class Cells:
     """Arrays are (components, *nodes), or (components, *cells) if named in `by_cell`.
 
+    `grid` is a `Grid`.
+
     Only `solid` cells are visited. Loops see a grid whose periodic axes repeat their first node, so
     on a periodic grid vectors are copied in and out, as they are on a very small one.
     """
@@ -44,11 +47,14 @@ class Cells:
     def __init__(
         self,
         law: Law,
-        grid: Grid,
+        grid: Any,
         fields: Mapping[str, np.ndarray],
         by_cell: Collection[str],
         solid: np.ndarray | None,
+        mean_gradient: np.ndarray | None = None,
     ) -> None:
+        #: It is added to the gradient of u.
+        self.mean_gradient = mean_gradient
         self.law, self.grid, self.fields, self.solid = law, grid, fields, solid
         self._layouts = {
             name: "number" if _is_constant(values) else "cell" if name in by_cell else "node"
@@ -74,6 +80,19 @@ class Cells:
         """Takes H v from `out`, and returns v . H v."""
         return self.run(forms.hessian_product, (self.law.density,), out, v=v, **others)
 
+    @cached_property
+    def stiffness_range(self) -> tuple[float, float]:
+        """Over the cells at rest: the most and the least that the tangent's diagonal sums to."""
+        single = any(values.dtype == np.float32 for values in self.fields.values())
+        sums = np.zeros((1, *self.grid.shape), np.float32 if single else float)
+        self.run(forms.at_centres, (self.law.invariants[1],), sums)
+        return positive_range(sums)
+
+    def means(self, terms: tuple[Term, ...], u: np.ndarray) -> np.ndarray:
+        """Of pointwise terms over each cell, (terms, *cells)."""
+        self.run(forms.cell_means, terms, sums := np.zeros((len(terms), *self.grid.shape)), u=u)
+        return sums[:, *map(slice, self.grid.cells)]
+
     def run(self, *arguments: Any, **options: Any) -> float:
         return self.prepared(*arguments, **options)()
 
@@ -97,7 +116,7 @@ class Cells:
         bound = self._once(key, lambda: self._bind(*key))
         loop, values, table, copies = bound.loop, bound.values, bound.table.copy(), {}
         if mean_gradient is not None:
-            slopes = {(forms.MEAN, *at): slope for at, slope in np.ndenumerate(mean_gradient)}
+            slopes = {(forms.MEAN, "v", *at): slope for at, slope in np.ndenumerate(mean_gradient)}
             values = np.array(list(map(slopes.get, loop.values, values)))
         for name, place in bound.places.items():
             table[place] = _address(array := self._laid_out(name, vectors[name]))
@@ -118,7 +137,7 @@ class Cells:
             for name, (vector, copy) in copies.items():
                 copy.fill(0) if name == "out" else self._unrolled(vector, copy)
             behind, size = () if copies else then, 64 * len(blocks)
-            total = sum(threads.spread(some, len(own), size, own, behind) for own in rounds)
+            total = sum(threads.spread(some, len(part), size, part, behind) for part in rounds)
             if "out" in copies:
                 self._fold(*copies["out"])
             if then and copies:
@@ -133,12 +152,18 @@ class Cells:
         layouts = tuple((name, self._layouts[name]) for name in names)
         varying = [name for name, layout in layouts if layout != "number"]
         types += tuple((("field", name), self.fields[name].dtype) for name in varying)
-        element = forms.Element(law.dim, law.components, law.quadrature, layouts)
+        element = forms.Element(
+            law.dim, law.components, law.quadrature, layouts, self.mean_gradient is not None
+        )
         loop = loops.compiled(form, element, terms, dtype, types)
         known = {leaf.args: number for leaf, number in law.parameters.items()}
         known |= {("spacing", k): h for k, h in enumerate(self.grid.spacing)}
         known |= {("field", k, c): v.flat[0] for k in names for c, v in enumerate(self.fields[k])}
-        values = np.array([0.0 if k[0] == forms.MEAN else known[k] for k in loop.values], float)
+        means = np.ndenumerate([] if self.mean_gradient is None else self.mean_gradient)
+        known |= {(forms.MEAN, "u", *at): slope for at, slope in means}
+        values = np.array(
+            [0.0 if k[:2] == (forms.MEAN, "v") else known[k] for k in loop.values], float
+        )
         blocks = self._once(lanes := loops.lanes(dtype), lambda: self._blocks(lanes))
         table, places = [math.prod(self._shape), *self._steps], {}
         for name in loop.arrays:

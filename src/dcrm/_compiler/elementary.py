@@ -21,7 +21,8 @@ def rules(*, single: bool) -> dict[str, Callable[..., Term]]:
     terms = 5 if single else 11
     log, exp = partial(_log, terms), partial(_exp, 8 if single else 14)
     others = {"log1p": partial(_log1p, terms), "less_log": partial(_less_log, terms)}
-    others["expm1"] = partial(_expm1, exp)
+    others |= {"expm1": partial(_expm1, exp), "sigmoid": partial(_sigmoid, exp)}
+    others |= {"abs": partial(Expression, "fabs"), "norm": partial(call, "sqrt")}
     return {"log": log, "exp": exp, "pow": partial(_pow, log, exp), **others}
 
 
@@ -82,11 +83,15 @@ def _expm1(exp: Callable[[Term], Term], x: Term) -> Term:
     return _if_less(x * x, 0.1, series, exp(x) - 1)
 
 
+def _sigmoid(exp: Callable[[Term], Term], x: Term) -> Term:
+    return 1 / (1 + exp(-x))
+
+
 def _pow(log: Callable[[Term], Term], exp: Callable[[Term], Term], x: Term, p: Term) -> Term:
     if getattr(p, "op", None) == "where" and p.args[1:] == ((above := p.args[0]) - 1, 0):
         lower = call("where", above, _pow(log, exp, x, above) / x, 1)  # a derivative's, by division
         return call("where", x, lower, _if_less(0, p, 0, call("where", p, math.inf, 1)))
-    even, odd = (call("equal", p - 2 * call("floor", p / 2), k) for k in (0, 1))
+    even, odd = (call("equal", p, 2 * call("floor", p / 2) + k) for k in (0, 1))
     sign = call("where", even, 1, call("where", odd, -1, math.nan))
     size = exp(call("where", p, p * log(_if_less(x, 0, -x, x)), 0))
     return _if_less(x, 0, sign * size, size)

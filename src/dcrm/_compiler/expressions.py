@@ -10,9 +10,24 @@ import numpy as np
 
 #: An `Expression` or a float.
 Term = Any
-_ARITHMETIC: dict[str, Any] = {"add": np.add, "mul": np.multiply, "pow": np.power}
-_ARITHMETIC |= {"less_log": lambda x: x - np.log1p(x)}
+#: The operations that NumPy has under another name, or not at all.
+_NUMERIC: dict[str, Any] = {
+    "mul": np.multiply,
+    "less_log": lambda x: x - np.log1p(x),
+    "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    "norm": np.sqrt,
+}
+#: Marks that mean something to differentiation alone, and what each is worth after it: `hold` has
+#: no derivative, `change` has no value, and an `eigenvalue` can be differentiated by.
+MARKS: dict[str, Callable[[Term], Term]] = {
+    "hold": lambda x: x,
+    "change": lambda x: 0.0,
+    "eigenvalue": lambda x: x,
+}
 _LOGIC = ("less", "less_equal", "equal", "where")
+# Uniform factors are moved out of a product of at most so many varying ones. Out of a longer one,
+# the two parts could overflow and underflow, where the whole does neither.
+_LONGEST_PRODUCT = 6
 #: The derivative of each function of one variable, from its argument and its value.
 SLOPES: dict[str, Callable[[Term, Term], Term]] = {
     "reciprocal": lambda x, y: -y * y,
@@ -31,7 +46,14 @@ SLOPES: dict[str, Callable[[Term, Term], Term]] = {
     "sinh": lambda x, y: call("cosh", x),
     "cosh": lambda x, y: call("sinh", x),
     "tanh": lambda x, y: 1 - y * y,
+    "sigmoid": lambda x, y: y * (1 - y),
     "floor": lambda x, y: 0.0,
+    "abs": lambda x, y: sign(x),
+    # The root of a sum of squares. At zero torch gives it a slope of zero.
+    "norm": lambda x, y: call("where", y, 0.5 / call("where", y, y, 1), 0),
+    "hold": lambda x, y: 0.0,
+    "change": lambda x, y: 1.0,
+    "eigenvalue": lambda x, y: 1.0,
 }
 
 
@@ -42,13 +64,17 @@ class Expression:
     of such leaves alone: that is `uniform`, and costs nothing inside a loop.
     """
 
-    __slots__ = ("args", "key", "op", "uniform")
+    __slots__ = ("args", "factors", "key", "op", "uniform")
 
     def __init__(self, op: str, *args: Any) -> None:
         self.op, self.args = op, args
         keys = [arg.key if isinstance(arg, Expression) else arg for arg in args]
         self.key: str = blake2b(repr((op, keys)).encode(), digest_size=12).hexdigest()
         self.uniform: bool = op != "read" and all(map(is_uniform, args))
+        counts = [arg.factors for arg in args if isinstance(arg, Expression)]
+        count = sum(counts) if op == "mul" else max(counts) if op == "add" else 1
+        #: The most varying factors in any of its products.
+        self.factors: int = 0 if self.uniform else count if count <= _LONGEST_PRODUCT else 1
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -73,10 +99,14 @@ class Expression:
         (a, x), (b, y) = _factored(self), _factored(other)
         if other in (0, 1):
             return self if other == 1 else 0.0
+        if self.factors + getattr(other, "factors", 0) > _LONGEST_PRODUCT:
+            return call("mul", self, other)
         if self.uniform and is_uniform(other):
             if isinstance(self.args[0], float) and self.op == "mul" and type(other) is float:
                 return self.args[1] * (self.args[0] * other)
             return call("mul", other, self)
+        if x == y != 1 and x.op in ("abs", "norm"):  # the square has no kink
+            return a * b * x.args[0] * (x.args[0] if x.op == "abs" else 1.0)
         factor, rest = a * b, y if x == 1 else x if y == 1 else call("mul", x, y)
         return rest if factor == 1 else call("mul", factor, rest)
 
@@ -84,6 +114,9 @@ class Expression:
 
     def __neg__(self) -> Term:
         return self * -1.0
+
+    def __abs__(self) -> Term:
+        return call("abs", self)
 
     def __sub__(self, other: Term) -> Term:
         return self + -other
@@ -125,16 +158,26 @@ def call(op: str, *args: Term) -> Term:
     if any(isinstance(arg, Expression) for arg in args):
         return Expression(op, *args)
     with np.errstate(all="ignore"):
-        return float((_ARITHMETIC.get(op) or getattr(np, op))(*args))
+        return float(_numeric(op)(*args))
+
+
+def _numeric(op: str) -> Callable[..., Any]:
+    return _NUMERIC.get(op) or MARKS.get(op) or getattr(np, op)
+
+
+def sign(x: Term) -> Term:
+    return call("less", 0, x) - call("less", x, 0)
 
 
 def power(base: Term, exponent: Term) -> Term:
-    """A whole exponent of type int is multiplied out."""
+    """A whole exponent of type int is multiplied out, by repeated squaring."""
     if not isinstance(exponent, int):
         return call("pow", base, exponent)
-    return math.prod(
-        [base if exponent > 0 else call("reciprocal", base)] * abs(exponent), start=1.0
-    )
+    if exponent < 1:
+        return power(call("reciprocal", base), -exponent) if exponent else 1.0
+    if exponent == 1:
+        return base
+    return power(base * base, exponent // 2) * (base if exponent % 2 else 1.0)
 
 
 def ordered(roots: Iterable[Term]) -> list[Expression]:
@@ -166,6 +209,34 @@ def substitute(
     return [new.get(root, root) for root in roots]
 
 
+def degree(root: Term, variables: Iterable[Expression]) -> float:
+    """As a polynomial in the variables; infinite if it is none."""
+    degrees: dict[Term, float] = dict.fromkeys(variables, 1)
+    for term in ordered([root]):
+        of_args = [degrees.get(arg, 0) for arg in term.args]
+        if term.op == "mul":
+            degrees[term] = sum(of_args)
+        elif term.op == "add" or (term.op == "where" and not of_args[0]):
+            degrees[term] = max(of_args)
+        elif any(of_args):
+            degrees[term] = math.inf
+    return degrees.get(root, 0)
+
+
+def evaluate(
+    roots: Sequence[Term], leaves: Mapping[Expression, Any], jitter: Any = (1.0,)
+) -> list[Any]:
+    """The roots' values, by NumPy. Each result is multiplied by the next row of `jitter`."""
+    values: dict[Term, Any] = dict(leaves)
+    with np.errstate(all="ignore"):
+        for index, term in enumerate(ordered(roots)):
+            if term not in values:
+                result = 1.0 * _numeric(term.op)(*(values.get(arg, arg) for arg in term.args))
+                rounds = not (term.op in _LOGIC or term.op == "floor" or term.uniform)
+                values[term] = result * jitter[index % len(jitter)] if rounds else result
+    return [values.get(root, root) for root in roots]
+
+
 def gradient(weighted: Iterable[tuple[Term, Term]], leaves: Sequence[Expression]) -> list[Term]:
     """The sum of weight times d(term)/d(leaf) for each leaf, by reverse-mode differentiation."""
     adjoint: dict[Term, Term] = {}
@@ -191,5 +262,6 @@ def _pulled_back(term: Expression, index: int, weight: Term) -> Term:
     if op == "pow":
         base, exponent = args
         lower = call("pow", base, call("where", exponent, exponent - 1, 0))
-        return weight * (term * call("log", base) if index else exponent * lower)
+        logarithm = call("log", call("where", base, base, 1))  # zero to any power stays zero
+        return weight * (term * logarithm if index else exponent * lower)
     return 0.0 if op in _LOGIC else weight * SLOPES[op](args[0], term)

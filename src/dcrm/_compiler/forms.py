@@ -16,10 +16,19 @@ from itertools import product
 
 import numpy as np
 
-from dcrm._compiler.expressions import Expression, Term, gradient, ordered, read, substitute, value
+from dcrm._compiler.expressions import (
+    MARKS,
+    Expression,
+    Term,
+    gradient,
+    ordered,
+    read,
+    substitute,
+    value,
+)
 
 Corner = tuple[int, ...]
-#: The name of a uniform gradient that is added to that of the vector v.
+#: The name of a uniform gradient that is added to that of a vector.
 MEAN = "mean gradient"
 #: What to add to `out`, by component and corner; and the cell's share of a sum over all cells.
 Form = tuple[dict[tuple[int, Corner], Term], Term]
@@ -27,12 +36,16 @@ Form = tuple[dict[tuple[int, Corner], Term], Term]
 
 @dataclass(frozen=True)
 class Element:
-    """`layouts` says of each field whether it is given by `node`, by `cell` or as one `number`."""
+    """`layouts` says of each field whether it is given by `node`, by `cell` or as one `number`.
+
+    The vector v always has a `MEAN` gradient, and u has one if it is `strained`.
+    """
 
     dim: int
     components: int
     quadrature: str
     layouts: tuple[tuple[str, str], ...]
+    strained: bool = False
 
     @property
     def corners(self) -> list[Corner]:
@@ -47,8 +60,9 @@ class Element:
         modes = np.reshape([read(name, c, at) for at in self.corners], [2] * self.dim)
         for axis in reversed(range(self.dim)):
             modes = _paired(modes, axis, lambda low, high: ((low + high) / 2, (high - low) / 2))
-        for axis, linear in enumerate(np.eye(self.dim, dtype=int)) if name == "v" else ():
-            modes[tuple(linear)] += value(MEAN, c, axis) * value("spacing", axis) / 2
+        has_mean = name == "v" or (name == "u" and self.strained)
+        for axis, linear in enumerate(np.eye(self.dim, dtype=int)) if has_mean else ():
+            modes[tuple(linear)] += value(MEAN, name, c, axis) * value("spacing", axis) / 2
         return modes
 
     def at_points(self, modes: np.ndarray, rule: str) -> np.ndarray:
@@ -78,7 +92,7 @@ class Element:
 
     def evaluated(self, terms: Sequence[Term], rule: str = "points") -> list[list[Term]]:
         """[point][term]: pointwise terms in u and the fields, on this cell."""
-        u = self.sampled(self.vector("u"), rule)
+        u, terms = self.sampled(self.vector("u"), rule), substitute(terms, {}, MARKS)
         columns = dict(zip(slots(self.components, self.dim), u.T, strict=True))
         for leaf in ordered(terms):
             if leaf.op == "read" and leaf.args[0] == "field":
@@ -168,7 +182,7 @@ def stencil(element: Element, model: Term, *, diagonal: bool = False) -> Form:
             block = blocks[..., c, k, d, m]
             for axis in range(dim if block.any() else 0):  # one at a time: sum factorisation
                 slopes = np.array([[-1.0, 1.0]] * 2, object) / value("spacing", axis)
-                rows, columns = (slopes if own == axis + 1 else shapes for own in (k, m))
+                rows, columns = (slopes if slot == axis + 1 else shapes for slot in (k, m))
                 block = np.tensordot(block, rows[:, :, None] * columns[:, None], (0, 0))
             matrix = matrix + block if block.ndim > dim else matrix
         for a, b in product(corners, repeat=2):
@@ -188,7 +202,26 @@ def at_centres(element: Element, *terms: Term) -> Form:
     return {(k, element.corners[0]): term for k, term in enumerate(row)}, 0.0
 
 
+def cell_means(element: Element, *terms: Term) -> Form:
+    """Their means over the cell's points, stored by cell."""
+    columns = zip(*element.evaluated(terms), strict=True)
+    return {(k, element.corners[0]): sum(at) / len(at) for k, at in enumerate(columns)}, 0.0
+
+
+def integral(element: Element, term: Term) -> Form:
+    return {}, sum(row[0] for row in element.evaluated([term])) * element.weight
+
+
 def round_nodes(element: Element, *terms: Term) -> Form:
-    """The same, added to all the cell's corners."""
+    """Pointwise terms at the cell's centre, added to all its corners."""
     centres, _ = at_centres(element, *terms)
     return {(k, at): term for (k, _), term in centres.items() for at in element.corners}, 0.0
+
+
+def along_edges(element: Element, *fluxes: Term) -> Form:
+    """For a cell that is sampled at its corners: each gets a flux's mean over its edge that way."""
+    points = np.reshape(element.evaluated(fluxes), (*[2] * element.dim, -1))
+    means = [
+        (points[..., k] + np.flip(points[..., k], k % element.dim)) / 2 for k in range(len(fluxes))
+    ]
+    return {(k, at): mean[at] for k, mean in enumerate(means) for at in element.corners}, 0.0

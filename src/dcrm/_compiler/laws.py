@@ -1,110 +1,300 @@
-"""A physics as scalar expressions, checked against its definition in torch."""
+"""A physics as scalar expressions, and all that is read off them."""
 
 import copy
-from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache
+import math
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler.expressions import Expression, Term, gradient, read, substitute
+from dcrm._compiler import definition
+from dcrm._compiler.definition import POINT_COUNT, Points
+from dcrm._compiler.expressions import (
+    MARKS,
+    Expression,
+    Term,
+    degree,
+    evaluate,
+    gradient,
+    ordered,
+    read,
+    substitute,
+)
 from dcrm._compiler.forms import fields_in, hessian, slots
-from dcrm._compiler.tracing import Untraceable, trace
+from dcrm._compiler.measures import Kinematics, stress_and_strain
+from dcrm._compiler.rules import Untraceable
+from dcrm._compiler.tracing import trace
+from dcrm._support.errors import InputError
 from dcrm.physics import Physics
+from dcrm.physics._base import is_built_in
+
+# Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
+_AGREEMENT = 1e-6
+# The trace is also run with each result changed by about this share, to see what cancels in it.
+_JITTER = 1 + 1e-12 * np.random.default_rng(0).normal(size=(97, 4, 1)) * np.c_[[0, 1, 1, 1]]
+# The sizes of u and of the fields at which a law is probed, in turn until it is finite.
+_PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
+# A density as long as a small network's takes half a minute to compile, which few cells repay.
+_MANY_OPERATIONS, _CELLS_TO_REPAY = 1500, 20_000
+_KEPT_LAWS = 32
+_LIBRARIES = ("dcrm.", "torch.", "numpy.")
 
 
 class Law:
-    """The physics' pointwise functions, in the leaves `slots` and `read("field", name, c)`.
+    """The physics' density, in the leaves `slots` and `read("field", name, c)`.
 
-    `optional` names the optional fields that are given. Raises `Untraceable`.
+    `optional` names the optional fields that are given. If the density cannot be traced, `obstacle`
+    says why. Such a law runs in torch, and of all that follows it has only its `kinematics`.
     """
 
     def __init__(self, physics: Physics, dim: int, optional: frozenset[str]) -> None:
-        self.dim, self.components = dim, physics._count_components(dim)
-        self.quadrature, self.parameters = physics.quadrature, dict[Expression, float]()
-        fields = physics._pointwise_fields(dim)
+        self.physics, self.dim, self._optional = physics, dim, optional
+        self.components, self.quadrature = physics._count_components(dim), physics.quadrature
         self.fields = {
             name: np.array([read("field", name, c) for c in range(field.components)])
-            for name, field in fields.items()
+            for name, field in physics._pointwise_fields(dim).items()
             if name in physics.inputs or name in optional
         }
-        physics = _with_float_parameters(physics)
-        u, v = (np.array(slots(self.components, dim, k)).reshape(-1, 1 + dim) for k in "uv")
-        (self.density,) = self._traced(physics.density, u[:, 0], u[:, 1:])
-        #: What `stencil` differentiates.
-        self.tangent, self.stress = self.density, ()
-        if physics._convex_tangent is not None:
-            (self.tangent,) = self._traced(physics._convex_tangent, u[:, 1:], v[:, 1:])
-        if physics._stress is not None:
-            self.stress = self._traced(physics._stress, u[:, 1:])
-        if not physics._built_in:
-            self._check(physics, u)
-
-    def _traced(self, function: Callable[..., Tensor], *arrays: np.ndarray) -> tuple[Any, ...]:
-        point = (..., *[None] * (2 + self.dim))
-        fields = {name: leaves[point] for name, leaves in self.fields.items()}
+        self._u = np.array(slots(self.components, dim)).reshape(-1, 1 + dim)
+        self.parameters: dict[Expression, float] = {}
+        self.density: Term = 0.0
+        self.obstacle, self._said = "", set[str]()
+        self._tangents: dict[Callable[..., Tensor], Term] = {}
         try:
-            terms, own = trace(function, function.__name__, *(a[point] for a in arrays), fields)
-        except Untraceable:
+            self.density = self._traced(_density, "density", *self._split(self._u))
+        except Untraceable as reason:
+            self.obstacle = str(reason)
+        if not is_built_in(physics):  # those that do are held to torch by the tests
+            self._check()
+
+    @staticmethod
+    def _split(u: Any) -> tuple[Any, Any]:
+        return u[:, 0], u[:, 1:]
+
+    def _traced(self, function: Callable[..., Tensor], name: str, *arrays: np.ndarray) -> Term:
+        point = (..., *[None] * (2 + self.dim))
+        fields = {key: leaves[point] for key, leaves in self.fields.items()}
+        bound = partial(function, _with_float_parameters(self.physics))
+        term, parameters = trace(bound, name, *(array[point] for array in arrays), fields)
+        self.parameters |= parameters
+        return term
+
+    def _probe(self, size: float, field_size: float, seed: int = 0) -> Points:
+        rng = np.random.default_rng(seed)
+        u = size * rng.uniform(-1, 1, (*self._u.shape, POINT_COUNT))
+        u[:, 0] = size * rng.uniform(1, 2, u[:, 0].shape)
+        shapes = {name: (len(leaves), POINT_COUNT) for name, leaves in self.fields.items()}
+        return u, {name: field_size * rng.uniform(0.7, 1.3, n) for name, n in shapes.items()}
+
+    def _check(self) -> None:
+        name, points = type(self.physics).__name__, self._probe(*_PROBES[0])
+        try:
+            for sizes in _PROBES:
+                others = self._probe(2 * sizes[0], 2 * sizes[1], 1)
+                definition.check_pointwise(self.physics, self._probe(*sizes), others)
+            slopes = definition.by_torch(self.physics, points)[1:].reshape(points[0].shape)
+        except InputError:
             raise
-        except Exception as error:  # a fault of the user's is raised again when torch runs it
-            raise Untraceable(f"a step that gives {type(error).__name__} on symbols") from error
-        if function.__name__ != "_stress" and terms.size != 1:
-            raise Untraceable("a result of another shape than u[0]")
-        self.parameters |= own
-        return tuple(terms.ravel())
+        except Exception:  # a fault of the user's shows, with its traceback, on the real fields
+            return
+        if self.dim == 3 and slopes[:, 1:3].any() and not slopes[:, 3].any():
+            raise InputError(
+                f"{name}.density reads no derivative along z, so it is written for two dimensions. "
+                "Sum over all directions, as in (grad**2).sum((0, 1))."
+            )
+        if not self.agrees_with_torch(points):
+            self.obstacle = "a step outside torch's ops, such as detach or a backward of its own"
 
-    def _check(self, physics: Physics, u: np.ndarray) -> None:
-        """Catches what hides from tracing, such as NumPy, `detach` and a custom backward pass."""
-        rng = np.random.default_rng(0)
-        leaves = [*u.ravel(), *np.concatenate([[], *self.fields.values()])]
-        numbers = dict(zip(leaves, rng.uniform(0.1, 0.2, len(leaves)), strict=True))
-        terms = [self.density, *gradient([(self.density, 1.0)], u.ravel().tolist())]
+    def _values(self, terms: Sequence[Term], points: Points, jitter: Any = (1.0,)) -> np.ndarray:
+        """[term, ..., point]"""
+        leaves: dict[Expression, Any] = dict(self.parameters)
+        for symbols, values in (
+            (self._u, points[0]),
+            *((v, points[1][k]) for k, v in self.fields.items()),
+        ):
+            leaves |= dict(zip(symbols.flat, values.reshape(-1, POINT_COUNT), strict=True))
+        blank = np.zeros(POINT_COUNT) * jitter[0]
+        return np.array([term + blank for term in evaluate(terms, leaves, jitter)])
 
-        def given(own: np.ndarray) -> Tensor:
-            return torch.tensor(np.vectorize(numbers.get)(own)[(..., *[None] * (2 + self.dim))])
+    @property
+    def is_doubted(self) -> bool:
+        """Whether its trace has to be held to torch on each problem."""
+        return not (self.obstacle or is_built_in(self.physics))
 
-        with torch.inference_mode(False), torch.enable_grad():
-            point, fields = given(u).requires_grad_(), {k: given(v) for k, v in self.fields.items()}
-            energy = physics.density(point[:, 0], point[:, 1:], fields).sum() + 0 * point.sum()
-            expected = [energy.item(), *torch.autograd.grad(energy, point)[0].flatten().tolist()]
-        found, size = self._numbers(terms, numbers), np.nan_to_num(np.abs(expected)).max()
-        if not np.allclose(found, expected, 1e-6, 1e-9 * size, equal_nan=True):
-            raise Untraceable("a step outside torch's ops, such as NumPy or detach")
+    def agrees_with_torch(self, points: Points) -> bool:
+        """In the density and each of its derivatives, at each point where torch's is finite."""
+        if not self.is_doubted:
+            return True
+        expected = definition.by_torch(self.physics, points)
+        found = self._values([self.density, *self.slopes.flat], points, _JITTER)
+        with np.errstate(all="ignore"):
+            noise = np.nan_to_num(np.abs(found - found[:, :1]).max(1), nan=np.inf)
+            # Where the terms of one derivative cancel exactly in the trace, torch's need not.
+            noise[1:] += 1e-13 * np.nan_to_num(np.abs(expected[1:]), posinf=0).max(0)
+            close = np.abs(found[:, 0] - expected) <= _AGREEMENT * np.abs(expected) + noise
+        defined = np.isfinite(expected)
+        return bool((close | ~defined).all() and (np.isfinite(found[0, 0]) == defined[0]).all())
 
-    def _numbers(self, terms: Any, numbers: Mapping[Expression, float]) -> np.ndarray:
-        known = {leaf: float(number) for leaf, number in {**self.parameters, **numbers}.items()}
-        return np.reshape(substitute(np.ravel(terms).tolist(), known), np.shape(terms))
+    def revise(self, points: Points) -> None:
+        """After it disagreed with torch there: trace it afresh, and else leave it to torch."""
+        definition.check_pointwise(self.physics, points, self._probe(*_PROBES[0]))
+        self.__dict__ = vars(Law(self.physics, self.dim, self._optional))
+        if not self.agrees_with_torch(points):
+            self.obstacle = "a step whose compiled form differs from torch's on these fields"
+
+    @cached_property
+    def size(self) -> int:
+        """The number of its operations."""
+        return len(ordered(substitute([self.density], {}, MARKS)))
+
+    def compiles_for(self, cells: int) -> bool:
+        """Whether to run so many cells by compiled loops. It says once what will take long."""
+        name, message = type(self.physics).__name__, None
+        long = not self.obstacle and self.size > _MANY_OPERATIONS
+        if self.obstacle:
+            message = f"cannot be compiled, as it uses {self.obstacle}. It runs in torch, "
+            message += "about 100 times slower"
+        elif long and cells < _CELLS_TO_REPAY:
+            message = f"has {self.size:,} operations, too many to compile for so few cells. It "
+            message += "runs in torch"
+        elif long:
+            message = f"has {self.size:,} operations. Compiling it may take minutes, once"
+        if message and message not in self._said:
+            self._said.add(message)
+            warnings.warn(f"{name}.density {message}.", stacklevel=2)
+        return not self.obstacle and not (long and cells < _CELLS_TO_REPAY)
+
+    @cached_property
+    def has_eigenvalues(self) -> bool:
+        return any(term.op == "eigenvalue" for term in ordered([self.density]))
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """[component, value or derivative]: the density's derivative by each of u's."""
+        return np.reshape(gradient([(self.density, 1.0)], self._u.ravel().tolist()), self._u.shape)
 
     @cached_property
     def _hessian(self) -> np.ndarray:
-        full = hessian(self.density, self.components, self.dim, "u")
-        return full.reshape(self.components, 1 + self.dim, self.components, 1 + self.dim)
+        return hessian(self.density, self.components, self.dim, "u").reshape(self._u.shape * 2)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return not self.obstacle and degree(self.density, self._u.flat) <= 2
+
+    def is_convex_at(self, points: Points) -> bool:
+        matrices = self._values(self._hessian.ravel().tolist(), points).T
+        matrices = matrices.reshape(-1, self._u.size, self._u.size)
+        scales = np.abs(np.einsum("pii->pi", matrices)) ** 0.5  # so that units do not matter
+        scales[scales == 0] = 1e-150
+        with np.errstate(all="ignore"):
+            matrices = matrices / scales[:, None] / scales[..., None]
+        return bool(np.isfinite(matrices).all() and np.linalg.eigvalsh(matrices).min() > -1e-9)
 
     @cached_property
     def stiffness_fields(self) -> set[str]:
         """The fields on which the Hessian depends."""
         return fields_in(tuple(self._hessian.ravel()))
 
-    def is_solid(self, fields: Mapping[str, np.ndarray]) -> bool:
-        """Whether, at rest and with these fields, no rigid-body motion costs energy."""
-        if self.components != self.dim:
-            return False
-        numbers = dict.fromkeys(slots(self.components, self.dim), 0.0)
-        for name, values in fields.items():
-            numbers |= dict(zip(self.fields[name], values, strict=True))
-        tangent = self._numbers(self._hessian, numbers)
-        rotation = tangent[:, 1:] - tangent[:, 1:].swapaxes(0, 1)
-        return bool(max(abs(rotation).max(), abs(tangent[:, 0]).max()) < 1e-6 * abs(tangent).max())
+    @cached_property
+    def ignores_shifts(self) -> bool:
+        """Whether u's own values enter only through a load."""
+        return not self.obstacle and {*self._u[:, 0]}.isdisjoint(ordered(self.slopes.flat))
+
+    def _nominal_stress(self, points: Points) -> np.ndarray:
+        """[point, component, axis]"""
+        if self.obstacle:
+            slopes = definition.by_torch(self.physics, points)[1:]
+        else:
+            slopes = self._values(self.slopes.ravel().tolist(), points)
+        return np.moveaxis(slopes.reshape(points[0].shape)[:, 1:], -1, 0)
+
+    @cached_property
+    def kinematics(self) -> Kinematics | None:
+        """None unless it is a solid: one whose stress is symmetric, since turning costs nothing."""
+
+        def is_symmetric(stress: np.ndarray, share: float) -> bool:
+            return bool(np.abs(stress - stress.mT).max() < share * np.abs(stress).max())
+
+        for sizes in _PROBES if self.components == self.dim else ():
+            u, fields = self._probe(*sizes)
+            with suppress(Exception):  # as in `_check`
+                nominal = self._nominal_stress((u, fields))
+                if not (finite := np.isfinite(nominal).all((1, 2))).any():
+                    continue
+                stretch = np.moveaxis(u[:, 1:], -1, 0) + np.eye(self.dim)
+                if is_symmetric((nominal @ stretch.mT)[finite], 1e-6 * sizes[0]):
+                    return "finite strain"
+                u[:, 1:] *= 1e-6 / sizes[0]  # a law of moderate rotations is symmetric only here
+                slight = self._nominal_stress((u, fields))
+                if is_symmetric(nominal[finite], 1e-9) or is_symmetric(slight[finite], 1e-4):
+                    return "small strain"
+            break
+        return None
+
+    @cached_property
+    def is_plane_strain(self) -> bool:
+        """Whether the same density serves three axes, and so tells the stress across the plane."""
+        physics = self.physics
+        if self.dim == 2 and (
+            physics._count_components(3) == 3 or getattr(physics, "plane", "") == "strain"
+        ):
+            with suppress(Exception), torch.no_grad():
+                u, fields = definition.as_tensors(self._probe(*_PROBES[0]))
+                whole = definition.in_space(physics, *self._split(u), 0 * u[0, 0], fields)
+                plane = definition.density_of(physics, *self._split(u), fields)
+                return torch.allclose(whole, plane, 1e-9, 0, equal_nan=True)
+        return False
+
+    @cached_property
+    def outputs(self) -> tuple[Term, ...]:
+        """A solid's stress and then its strain, as by `stress_and_strain`; any other's flux."""
+        nominal, across = self.slopes[:, 1:], 0.0
+        if self.kinematics is None:
+            return tuple(-nominal.ravel())
+        if self.is_plane_strain:
+            leaf = read("across")
+            whole = self._traced(
+                definition.in_space, "space", *self._split(self._u), np.array(leaf)
+            )
+            (across,) = substitute(gradient([(whole, 1.0)], [leaf]), {leaf: 0.0})
+        stress, strain = stress_and_strain(nominal, self._u[:, 1:], self.kinematics, across)
+        return *stress, *strain
+
+    @cached_property
+    def response(self) -> tuple[Term, ...]:
+        """The density's derivative by each of the gradient's values, less that with no gradient."""
+        grad, nominal = self._u[:, 1:].ravel(), self.slopes[:, 1:].ravel()
+        return tuple(nominal - substitute(nominal.tolist(), dict.fromkeys(grad, 0.0)))
+
+    @cached_property
+    def work(self) -> Term:
+        """The gradient times the stress that it causes."""
+        return self._u[:, 1:].ravel() @ np.array(self.response)
 
     @cached_property
     def invariants(self) -> tuple[Term, Term, Term]:
-        """Of a solid's tangent C: C_ijij where it is, and C_ijij and C_iijj at rest."""
-        tangent, rest = self._hessian[:, 1:, :, 1:], slots(self.components, self.dim)
-        whole, bulk = tangent.trace(0, 0, 2).trace(), tangent.trace().trace()
-        return whole, *substitute([whole, bulk], dict.fromkeys(rest, 0.0))
+        """Of the tangent C: C_ijij where it is; and at rest, C_ijij and a solid's C_iijj."""
+        tangent = self._hessian[:, 1:, :, 1:]
+        whole = tangent.trace(0, 0, 2).trace()
+        bulk = tangent.trace().trace() if self.kinematics else 0.0
+        return whole, *substitute([whole, bulk], dict.fromkeys(self._u.flat, 0.0))
+
+    def tangent(self, convex: Callable[..., Tensor] | None) -> Term:
+        """What multigrid's stencil is the Hessian of: the density, or a convex quadratic in v."""
+        if convex is not None and convex not in self._tangents:
+            v = np.array(slots(self.components, self.dim, "v")).reshape(self._u.shape)
+            self._tangents[convex] = self._traced(convex, "tangent", self._u[:, 1:], v[:, 1:])
+        return self.density if convex is None else self._tangents[convex]
+
+
+def _density(physics: Physics, *arguments: Any) -> Tensor:
+    return physics.density(*arguments)
 
 
 def _with_float_parameters(physics: Physics) -> Physics:
@@ -116,11 +306,50 @@ def _with_float_parameters(physics: Physics) -> Physics:
     return physics
 
 
-_kept = lru_cache(maxsize=32)(Law)
+def _state(value: Any, depth: int = 3) -> Hashable:
+    """Equal for values that give one trace. What it misses, the check against torch finds."""
+    if isinstance(value, torch.nn.Module):
+        value = value.state_dict()
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) <= 2**16:
+        return repr(value.tolist())
+    if (
+        isinstance(value, FunctionType)
+        and depth
+        and not str(value.__module__).startswith(_LIBRARIES)
+    ):
+        named = [value.__globals__.get(name) for name in value.__code__.co_names]
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+        return id(value), *(_state(seen, depth - 1) for seen in (*named, *enclosed))
+    if isinstance(value, tuple | list | dict) and len(value) <= 2**8 and depth:
+        items = value.values() if isinstance(value, dict) else value
+        return tuple(_state(item, depth - 1) for item in items)
+    return repr(value) if isinstance(value, float | int | str | np.generic) else id(value)
+
+
+def _seen_by(physics: Physics) -> Hashable:
+    """The state of its parameters, of its class's attributes and of what its methods name."""
+    seen = [*vars(physics).values()]
+    for kind in () if is_built_in(physics) else type(physics).__mro__:
+        seen += [member for name, member in vars(kind).items() if not name.startswith("__")]
+    return tuple(map(_state, seen))
+
+
+_laws: dict[Any, Law] = {}
 
 
 def law_of(physics: Physics, dim: int, optional: frozenset[str] = frozenset()) -> Law:
-    """A user's class is traced anew each time, as its code or parameters may have changed."""
-    ours = type(physics).__module__.startswith("dcrm.physics.")
-    optional &= physics._pointwise_fields(dim).keys()
-    return (_kept if ours else Law)(physics, dim, frozenset(optional))
+    """It is kept for as long as the physics stays as it is."""
+    optional = frozenset(optional & physics._pointwise_fields(dim).keys() - physics.inputs.keys())
+    key = type(physics) if is_built_in(physics) else id(physics), _seen_by(physics), dim, optional
+    law = _laws.pop(key, None) or Law(physics, dim, optional)
+    _laws[key] = law  # now the last to be dropped
+    for old in list(_laws)[:-_KEPT_LAWS]:
+        _laws.pop(old, None)
+    return law
+
+
+def forget(physics: Physics) -> None:
+    """So that it is traced afresh."""
+    for key in [key for key, law in list(_laws.items()) if law.physics is physics]:
+        if not is_built_in(physics):
+            _laws.pop(key, None)

@@ -19,8 +19,8 @@ from platformdirs import user_cache_path
 from dcrm._compiler.emitting import Emitter
 from dcrm._compiler.expressions import Term
 from dcrm._compiler.forms import Element, Form
-from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 

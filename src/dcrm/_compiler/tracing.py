@@ -2,154 +2,57 @@
 
 A symbol travels inside an ordinary float64 tensor, as a NaN whose spare bits number it. So
 whatever only moves data (indexing, `stack`, views, assignment) needs no rule. Each op that
-computes is intercepted, and done on NumPy arrays of expressions.
+computes is intercepted, and done on NumPy arrays of expressions. A truth travels in an int16
+tensor instead, so that it stays one until it is cast, as it would in torch.
 """
 
-import math
-import operator
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from dcrm._compiler.expressions import SLOPES, Expression, Term, call, power, value
+from dcrm._compiler import eigenvalues
+from dcrm._compiler.expressions import Expression, Term, ordered, read, value
+from dcrm._compiler.rules import ARRAYWISE, ELEMENTWISE, Untraceable, each
 
 _NAN, _SPARE_BITS = 0x7FFC << 48, 32
+# A truth is stored as its number plus this. With more symbols, compiling would take minutes.
+_MOST_SYMBOLS = 2**14
+_TRUTHS = (torch.bool, torch.int16)
+_GIVE_TRUTHS = ("lt", "gt", "le", "ge", "eq", "ne", "logical_and", "logical_or", "logical_not")
+# What each of these ops is, if all its operands are truths.
+_ON_TRUTHS = {
+    **dict.fromkeys(["add", "maximum", "bitwise_or"], "logical_or"),
+    **dict.fromkeys(["mul", "minimum", "bitwise_and"], "logical_and"),
+    **{"bitwise_not": "logical_not", "bitwise_xor": "ne", "where": "where"},
+}
+_EIGENVECTOR = read("eigenvector")
 _MOVES = """cat stack clone copy_ _unsafe_view index index_select gather roll flip repeat triu tril
 diag_embed index_put index_put_ constant_pad_nd fill_ zero_ zeros_like ones_like full_like
 empty_like new_zeros new_ones new_full new_empty squeeze_ unsqueeze_ transpose_ t_""".split()  # noqa: SIM905
-_where, _less = partial(call, "where"), partial(call, "less")
 
 
-class Untraceable(Exception):
-    """Its message names the op."""
+def _is_symbolic(tensor: Tensor) -> bool:
+    if tensor.dtype == torch.int16:
+        return bool((tensor >= _MOST_SYMBOLS).any())
+    return tensor.dtype == torch.float64 and bool(tensor.isnan().any())
 
 
-def _sign(x: Term) -> Term:
-    return _less(0, x) - _less(x, 0)
+class _Leaks(TorchFunctionMode):
+    """Outside torch a symbol is just a NaN, which comparisons and `clip` would swallow."""
 
-
-def _maximum(a: Term, b: Term) -> Term:
-    return _where(_less(a, b), b, _where(_less(b, a), a, (a + b) / 2))
-
-
-def _minimum(a: Term, b: Term) -> Term:
-    return -_maximum(-a, -b)
-
-
-def _clamp(x: Term, low: Term = None, high: Term = None) -> Term:
-    x = x if low is None else _where(_less(x, low), low, x)
-    return x if high is None else _where(_less(high, x), high, x)
-
-
-def _softplus(x: Term, beta: Term = 1.0, limit: Term = 20.0) -> Term:
-    return _where(_less(limit, beta * x), x, call("log1p", call("exp", beta * x)) / beta)
-
-
-_ELEMENTWISE: dict[str, Callable[..., Term]] = {name: partial(call, name) for name in SLOPES} | {
-    "add": lambda a, b, alpha=1.0: a + alpha * b,
-    "sub": lambda a, b, alpha=1.0: a - alpha * b,
-    "rsub": lambda a, b, alpha=1.0: b - alpha * a,
-    "addcmul": lambda a, b, c, value=1.0: a + value * b * c,
-    "lerp": lambda a, b, share: a + share * (b - a),
-    "mul": operator.mul,
-    "div": lambda a, b: a * call("reciprocal", b),
-    "neg": operator.neg,
-    "pow": power,
-    "rsqrt": lambda x: call("reciprocal", call("sqrt", x)),
-    "log2": lambda x: call("log", x) / math.log(2),
-    "log10": lambda x: call("log", x) / math.log(10),
-    "sigmoid": lambda x: (1 + call("tanh", x / 2)) / 2,
-    "softplus": _softplus,
-    "abs": lambda x: x * _sign(x),
-    "sign": _sign,
-    "relu": lambda x: _where(call("less_equal", x, 0), 0, x),
-    "maximum": _maximum,
-    "minimum": _minimum,
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, high: _clamp(x, None, high),
-    "where": _where,
-    "masked_fill": lambda x, mask, other: _where(mask, other, x),
-    "lt": _less,
-    "gt": lambda a, b: _less(b, a),
-    "le": partial(call, "less_equal"),
-    "ge": lambda a, b: call("less_equal", b, a),
-    "eq": partial(call, "equal"),
-    "ne": lambda a, b: 1 - call("equal", a, b),
-    "bitwise_and": operator.mul,
-    "bitwise_or": lambda a, b: _where(a, 1, b),
-    "bitwise_not": lambda a: 1 - a,
-}
-_ELEMENTWISE |= {f"logical_{k}": _ELEMENTWISE[f"bitwise_{k}"] for k in ("and", "or", "not")}
-
-
-def _each(function: Callable[..., Term], *arrays: Any) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
-
-
-def _reduced(combine: Callable[[list[Term]], Term]) -> Callable[..., np.ndarray]:
-    def rule(x: np.ndarray, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
-        axes = tuple(range(x.ndim) if dim in (None, []) else np.atleast_1d(dim))
-        lists = _each(lambda term: [term], x).sum(axes, keepdims=True)
-        return _each(combine, lists if keepdim else lists.squeeze(axes))
-
-    return rule
-
-
-def _norm(x: np.ndarray, order: float = 2, *axes: Any, **options: Any) -> np.ndarray:
-    if order != 2:
-        raise Untraceable(f"a norm of order {order}")
-    return _reduced(lambda row: call("sqrt", sum(t * t for t in row)))(x, *axes, **options)
-
-
-def _cofactor(a: np.ndarray, i: int, j: int) -> np.ndarray:
-    return _det(np.delete(np.delete(a, i, -2), j, -1)) * (-1.0) ** (i + j)
-
-
-def _det(a: np.ndarray) -> Any:
-    """By Laplace's expansion, which suits matrices of two or three rows."""
-    terms = (_each(operator.mul, a[..., 0, j], _cofactor(a, 0, j)) for j in range(a.shape[-1]))
-    return sum(terms) if a.shape[-1] else 1.0
-
-
-def _inverse(a: np.ndarray, check_errors: bool = False) -> tuple[np.ndarray, Tensor]:
-    out = np.empty_like(a)
-    for i, j in np.ndindex(a.shape[-2:]):
-        out[..., j, i] = _each(_ELEMENTWISE["div"], _cofactor(a, i, j), _det(a))
-    return out, torch.zeros(a.shape[:-2], dtype=torch.int32)
-
-
-def _log_det(a: np.ndarray) -> tuple[np.ndarray, ...]:
-    size = _each(lambda d: call("log", d * _sign(d)), _det(a))
-    return _each(_sign, _det(a)), size, a, a
-
-
-def _cast(x: np.ndarray, dtype: torch.dtype = torch.float64, **options: Any) -> np.ndarray:
-    if not dtype.is_floating_point:
-        raise Untraceable(f"a cast to {dtype}")
-    return x
-
-
-_ARRAYWISE: dict[str, Callable[..., Any]] = {
-    "sum": _reduced(sum),
-    "mean": _reduced(lambda row: sum(row) / len(row)),
-    "prod": _reduced(math.prod),
-    "amax": _reduced(partial(reduce, _maximum)),
-    "amin": _reduced(partial(reduce, _minimum)),
-    "linalg_vector_norm": _norm,
-    "linalg_cross": lambda a, b, dim=-1: np.cross(a, b, axis=dim),
-    "_linalg_det": lambda a: (_det(a), a, a),  # the others are factors, for autograd alone
-    "_linalg_slogdet": _log_det,
-    "linalg_inv_ex": _inverse,
-    "_to_copy": _cast,
-    **dict.fromkeys(["mm", "bmm", "mv", "dot"], np.matmul),
-}
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(op, "__name__", "") in ("numpy", "tolist", "__array__", "__dlpack__"):
+            with _disable_current_modes():
+                if _is_symbolic(args[0]):
+                    raise Untraceable("a step outside torch's ops, in NumPy or plain Python")
+        return op(*args, **kwargs or {})
 
 
 class _Tracer(TorchDispatchMode):
@@ -162,33 +65,43 @@ class _Tracer(TorchDispatchMode):
         super().__init__()
         self._name, self._symbols = name, list[Expression]()
         self.parameters: dict[Expression, float] = {}
+        self.spectra: list[eigenvalues.Spectrum] = []
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or torch imports its compiler, which takes seconds
 
-    def packed(self, terms: Any) -> Tensor:
+    def packed(self, terms: Any, *, truths: bool = False) -> Tensor:
         terms = np.asarray(terms, object)
-        out = np.empty(terms.shape)
+        out = np.empty(terms.shape, np.int16 if truths else float)
+        bits, offset = (out, _MOST_SYMBOLS) if truths else (out.view(np.int64), _NAN)
         for at, term in np.ndenumerate(terms):
             if isinstance(term, Expression):
-                out.view(np.int64)[at] = _NAN + len(self._symbols)
+                self._check_size()
+                bits[at] = offset + len(self._symbols)
                 self._symbols.append(term)
             else:
                 out[at] = term
         return torch.from_numpy(out)
 
     def unpacked(self, tensor: Tensor) -> np.ndarray:
-        numbers, out = tensor.detach().double().numpy(), np.empty(tensor.shape, object)
+        numbers, out = tensor.detach().cpu().double().numpy(), np.empty(tensor.shape, object)
         for at, bits in np.ndenumerate(numbers.view(np.int64)):
+            number = float(numbers[at])
             if bits >> _SPARE_BITS == _NAN >> _SPARE_BITS:
                 out[at] = self._symbols[bits - _NAN]
+            elif tensor.dtype == torch.int16 and number >= _MOST_SYMBOLS:
+                out[at] = self._symbols[int(number) - _MOST_SYMBOLS]
             else:
-                number = float(numbers[at])
                 out[at] = number if number in (0, 1, -1) else self._parameter(number)
         return out
 
+    def _check_size(self) -> None:
+        if max(len(self._symbols), len(self.parameters)) >= _MOST_SYMBOLS:
+            raise Untraceable(f"over {_MOST_SYMBOLS:,} numbers")
+
     def _parameter(self, number: float) -> Expression:
+        self._check_size()
         self.parameters[leaf := value(self._name, len(self.parameters))] = float(number)
         return leaf
 
@@ -202,35 +115,80 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op.overloadpacket.__name__, kwargs or {}
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
-        symbolic = any(t.dtype == torch.float64 and t.isnan().any() for t in tensors)
-        if symbolic and name.endswith("_") and args[0].dtype != torch.float64:
+        symbolic = any(map(_is_symbolic, tensors))
+        if symbolic and name.endswith("_") and args[0].dtype not in (torch.float64, torch.int16):
             raise Untraceable(f"{name}, into a tensor of {args[0].dtype}")
         if not symbolic or op.is_view or name in _MOVES:
+            if symbolic and {torch.float64, torch.int16} <= {t.dtype for t in tensors}:
+                args = tree_map_only(Tensor, self._as_numbers, args)
             result = op(*args, **kwargs)
             fresh = isinstance(result, Tensor) and not tensors and result.is_floating_point()
             return result.double() if fresh else result  # so that symbols can be assigned into it
-        if name in _ARRAYWISE:
-            arrays = [self.unpacked(arg) if isinstance(arg, Tensor) else arg for arg in args]
-            result = _ARRAYWISE[name](*arrays, **kwargs)
+        if name == "_to_copy":
+            return self._cast(args[0], kwargs.get("dtype", args[0].dtype))
+        if name == "_linalg_eigh":
+            return self._eigenvalues(*args[:2])
+        if name in ARRAYWISE:
+            result = ARRAYWISE[name](*tree_map_only(Tensor, self.unpacked, args), **kwargs)
             if isinstance(result, tuple):
                 return tree_map(lambda r: r if isinstance(r, Tensor) else self.packed(r), result)
-            return self.packed(result)
-        if name.rstrip("_") not in _ELEMENTWISE or kwargs.keys() - {"alpha", "value"}:
+            return self.packed(result, truths=name in ("amax", "amin") and args[0].dtype in _TRUTHS)
+        result = self._elementwise(name.rstrip("_"), args, kwargs)
+        if name.endswith("_"):
+            return args[0].copy_(result if args[0].dtype in _TRUTHS else self._as_numbers(result))
+        return result
+
+    def _elementwise(self, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        on_truths = all(isinstance(a, bool) or getattr(a, "dtype", None) in _TRUTHS for a in args)
+        truths = name in _GIVE_TRUTHS or (on_truths and name in _ON_TRUTHS)
+        name = _ON_TRUTHS.get(name, name) if on_truths else name
+        if name not in ELEMENTWISE or kwargs.keys() - {"alpha", "value"}:
             raise Untraceable(f"torch's {name}")
-        whole = name.startswith("pow") and isinstance(args[1], int)
-        operands = [self._operand(args[0]), args[1]] if whole else map(self._operand, args)
+        # A float of 1 or 2 counts as whole too, so that such a law is seen to be quadratic.
+        exponent = args[1] if name == "pow" and not isinstance(args[1], Tensor) else None
+        if isinstance(exponent, int) or exponent in (1.0, 2.0):
+            operands = [self._operand(args[0]), int(exponent)]
+        else:
+            operands = list(map(self._operand, args))
         options = {key: self._operand(given) for key, given in kwargs.items()}
-        result = self.packed(_each(partial(_ELEMENTWISE[name.rstrip("_")], **options), *operands))
-        return args[0].copy_(result) if name.endswith("_") else result
+        return self.packed(each(partial(ELEMENTWISE[name], **options), *operands), truths=truths)
+
+    def _as_numbers(self, tensor: Tensor) -> Tensor:
+        return self.packed(self.unpacked(tensor)) if tensor.dtype == torch.int16 else tensor
+
+    def _cast(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        if not (dtype.is_floating_point or tensor.dtype in _TRUTHS):
+            raise Untraceable(f"a cast to {dtype}")
+        return self.packed(self.unpacked(tensor), truths=dtype in _TRUTHS)
+
+    def _eigenvalues(self, matrices: Tensor, half: str = "L") -> tuple[Tensor, Tensor]:
+        if matrices.shape[-1] not in (2, 3):
+            raise Untraceable("the eigenvalues of a matrix of other than two or three rows")
+        terms = self.unpacked(matrices.mT if half == "U" else matrices)
+        values = np.empty(terms.shape[:-1], object)
+        for at in np.ndindex(terms.shape[:-2]):
+            self.spectra.append(eigenvalues.spectrum_of(terms[at]))
+            values[at] = self.spectra[-1][0]
+        return self.packed(values), self.packed(np.full(terms.shape, _EIGENVECTOR))
 
 
 def trace(
     function: Callable[..., Tensor], name: str, *inputs: np.ndarray | Mapping[str, np.ndarray]
-) -> tuple[np.ndarray, dict[Expression, float]]:
-    """The function's result on arrays of expressions, and the values of its parameters."""
+) -> tuple[Term, dict[Expression, float]]:
+    """The function's one value on arrays of expressions, and the values of its parameters."""
     tracer = _Tracer(name)
     with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         tensors = tree_map(tracer.packed, inputs)
-        with tracer:
-            result = function(*tensors)
-        return tracer.unpacked(result), tracer.parameters
+        try:
+            with tracer, _Leaks():
+                result = function(*tensors)
+            terms = tracer.unpacked(result)
+        except Untraceable:
+            raise
+        except Exception as error:  # a fault of the user's is raised again when torch runs it
+            raise Untraceable(f"a step that gives {type(error).__name__} on symbols") from error
+    if terms.size != 1:
+        raise Untraceable("a result of another shape than u[0]")
+    if _EIGENVECTOR in ordered(terms.flat):
+        raise Untraceable("eigenvectors")
+    return eigenvalues.with_second_order(terms.item(), tracer.spectra), tracer.parameters

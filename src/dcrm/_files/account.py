@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from dcrm._core.grid import AXES, by
 from dcrm._files.options import Reading
 from dcrm._files.plan import Plan
-from dcrm._intake.frame import FRAME_KEYS
-from dcrm._intake.materials import Materials
+from dcrm._grid.grid import AXES, by
+from dcrm._grid.intake.frame import FRAME_KEYS
+from dcrm._grid.intake.materials import Materials
 from dcrm.physics import Physics
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from dcrm._core.boundary import edge_types
-from dcrm._core.errors import InputError, warn
-from dcrm._core.grid import sides
 from dcrm._files.options import Reading, option
 from dcrm._files.plan import Plan
-from dcrm._intake.materials import OPTION, Materials, listing
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.grid import sides
+from dcrm._grid.intake.materials import OPTION, Materials, listing
+from dcrm._support.errors import InputError, warn
 
 Fields = dict[str, np.ndarray]
 

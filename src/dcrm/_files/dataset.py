@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError, check_version, warn
-from dcrm._core.grid import Grid, Placement
-from dcrm._core.problem import BATCH_NODES, Problem, spans
+from dcrm._api.setting import Setting
 from dcrm._files import account, formats
 from dcrm._files.conversions import convert
 from dcrm._files.inputs import FileSet, find_sets
@@ -23,10 +21,13 @@ from dcrm._files.layouts import identify
 from dcrm._files.options import Reading
 from dcrm._files.plan import Plan, make_plan
 from dcrm._files.stored import blamed_on
-from dcrm._intake.arrays import take_in
-from dcrm._intake.frame import field_components, frame_keys
-from dcrm._intake.posedness import warn_of_pieces
-from dcrm._surrogate.setting import Setting
+from dcrm._grid.energy.closed_forms import is_hooke
+from dcrm._grid.grid import Grid, Placement
+from dcrm._grid.intake.arrays import take_in
+from dcrm._grid.intake.frame import field_components, frame_keys
+from dcrm._grid.intake.posedness import warn_of_pieces
+from dcrm._grid.problem import BATCH_NODES, Problem, spans
+from dcrm._support.errors import InputError, check_version, warn
 from dcrm.physics import Physics
 
 # Version 2 adds the keys dim and cells.
@@ -39,7 +40,7 @@ def field_names(physics: Physics, *, materials: bool = False) -> list[str]:
     names = sorted(
         field_components(physics, 3), key=lambda name: materials and name != "coefficient"
     )
-    return names + (["expansion"] if materials and physics._property == "stiffness" else [])
+    return names + (["expansion"] if materials and is_hooke(physics) else [])
 
 
 class Dataset:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from scipy import interpolate
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import check_node_count, sides
 from dcrm._files.options import Reading, option
 from dcrm._files.stored import Arrays, Stored
+from dcrm._grid.grid import check_node_count, sides
+from dcrm._support.errors import InputError
 
 _TRANSIENT = (
     "PDEBench's labels are a transient from a random start, with zero in the ghost cells, and not "

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import h5py
 
-from dcrm._core.errors import InputError
 from dcrm._files.options import Reading
 from dcrm._files.readers import (
     arrays,
@@ -22,6 +21,7 @@ from dcrm._files.readers import (
     vtk,
 )
 from dcrm._files.stored import Contents, readable
+from dcrm._support.errors import InputError
 
 _ECLIPSE = (".inc", ".grdecl", ".data")
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".asc", *_ECLIPSE)

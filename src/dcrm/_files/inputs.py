@@ -5,11 +5,11 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dcrm._core.errors import InputError
 from dcrm._files import formats
 from dcrm._files.options import Reading
 from dcrm._files.readers import dicom, images, scans
 from dcrm._files.stored import UNNAMED, Contents, blamed_on, quoted
+from dcrm._support.errors import InputError
 
 
 @dataclass

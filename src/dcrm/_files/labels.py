@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dcrm._core.problem import Problem
 from dcrm._files.conversions import cells_to_nodes
 from dcrm._files.options import option
-from dcrm._intake.arrays import build_problem
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._grid.problem import Problem
+from dcrm._solvers.driver import Driver
 from dcrm.physics import Physics
 
 _SAMPLES = 3
@@ -29,8 +29,8 @@ def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
 def doubt_about_labels(physics: Physics, problem: Problem, known_cause: str = "") -> str | None:
     """What is wrong with the first few labels and the likely cause, or None if they fit."""
     problem = problem[:_SAMPLES]
-    solver = ReferenceSolver(physics)
-    u = solver(problem)
+    solver = Driver(physics)
+    u = solver.labels(problem)
     mismatch = _mismatch(problem, u, problem.labels)
     if known_cause:
         return f"The labels are {mismatch:.1%} from the stated equation's solution. {known_cause}"
@@ -50,7 +50,7 @@ def _transposed(values: Tensor) -> Tensor:
     return values.permute(0, 1, *range(values.ndim - 1, 1, -1))
 
 
-def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tuple[float, str]]:
+def _causes(solver: Driver, problem: Problem, u: Tensor) -> Iterator[tuple[float, str]]:
     """Other readings of the file, each with the mismatch that it would leave."""
     labels, grid = problem.labels, problem.grid
     square = grid.shape == grid.shape[::-1]
@@ -62,7 +62,7 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
 
     if "source" in problem.fields:
         source = problem.fields["source"]
-        unforced = solver(problem.with_fields(source=torch.zeros_like(source)))
+        unforced = solver.labels(problem.with_fields(source=torch.zeros_like(source)))
         forced = u - unforced
         advice = (
             f"the source's sign, as dcrm solves -div(a grad u) = f; use {option('negate_source')}"
@@ -71,7 +71,7 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
         if square:
             flipped = {name: _transposed(problem.fields[name]) for name in solver.physics.inputs}
             advice = "the inputs' axes are transposed against the labels' and the boundary's"
-            yield _mismatch(problem, solver(problem.with_fields(**flipped)), labels), advice
+            yield _mismatch(problem, solver.labels(problem.with_fields(**flipped)), labels), advice
 
     if (
         problem.fields.keys() <= {*solver.physics.inputs, "boundary", "boundary_type"}
@@ -82,7 +82,7 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
         names = [*solver.physics.inputs, "boundary"]
         arrays = {k: cells_to_nodes(k, problem.fields[k].numpy(), grid.periodic) for k in names}
         nodal = build_problem(solver.physics, arrays | {"size": grid.size})
-        centres = nodal.grid.centres(solver(nodal))
+        centres = nodal.grid.centres(solver.labels(nodal))
         yield (
             _mismatch(problem, centres, labels),
             f"values are cell-centred; use {option('cell_centred')}",
@@ -102,4 +102,4 @@ def _causes(solver: ReferenceSolver, problem: Problem, u: Tensor) -> Iterator[tu
     advice = (
         f"the boundary values differ from the labels'; use {option('keys', 'boundary=solution')}"
     )
-    yield _mismatch(held, solver(held), labels), advice
+    yield _mismatch(held, solver.labels(held), labels), advice

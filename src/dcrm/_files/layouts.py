@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import InputError, suggestion
-from dcrm._core.grid import by
 from dcrm._files.foreign import recognise
 from dcrm._files.formats import stem_of
 from dcrm._files.options import Reading, option
 from dcrm._files.readers.coordinates import axis_of
 from dcrm._files.stored import UNNAMED, Arrays, Contents, Stored, quoted
-from dcrm._intake.frame import FRAME_KEYS
+from dcrm._grid.grid import by
+from dcrm._grid.intake.frame import FRAME_KEYS
+from dcrm._support.errors import InputError, suggestion
 
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
@@ -108,7 +108,7 @@ def identify(path: Path, contents: Contents, known: list[str], reading: Reading)
     if stray:
         layout.notes.append(f"the keys {quoted(stray)}")
     if foreign is None:
-        outputs = _OUTPUTS | ({"flux"} if "solution" in arrays else set())
+        outputs = _OUTPUTS | ({"flux", "strain"} if "solution" in arrays else set())
         unexplained = {k: arrays[k] for k in stray if k in arrays and k not in outputs}
         _check_strays(
             unexplained, arrays, layout, known, strict=not reading.keys and not contents.keys

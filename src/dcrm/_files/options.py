@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.options import STRICT, Positive
+from dcrm._support.options import STRICT, Positive
 
 Side = Literal["left", "right", "bottom", "top", "back", "front"]
 Axes = Literal["x", "y", "z", "xy", "xz", "yz", "xyz", "none"]

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import AXES, Grid, Placement, by
-from dcrm._core.problem import BY_AXIS
 from dcrm._files.layouts import Layout
 from dcrm._files.options import Reading, option
 from dcrm._files.stored import Stored
-from dcrm._intake.frame import Frame, Shape, as_names, frame_keys
+from dcrm._grid.grid import AXES, Grid, Placement, by
+from dcrm._grid.intake.frame import Frame, Shape, as_names, frame_keys
+from dcrm._support.errors import InputError
 from dcrm.physics import Physics
+from dcrm.physics._base import BY_AXIS
 
 
 @dataclass(frozen=True)

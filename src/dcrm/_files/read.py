@@ -6,10 +6,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dcrm._core.errors import InputError, describe
+from dcrm._api.storage import as_physics
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
-from dcrm._surrogate.storage import as_physics
+from dcrm._support.errors import InputError, describe
 from dcrm.physics import Physics
 
 

@@ -8,8 +8,8 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dcrm._core.atomic import replacing
-from dcrm._core.grid import Grid
+from dcrm._grid.grid import Grid
+from dcrm._support.atomic import replacing
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import Placement
-from dcrm._intake.frame import as_array
+from dcrm._grid.grid import Placement
+from dcrm._grid.intake.frame import as_array
+from dcrm._support.errors import InputError
 
 #: The key of the array in a file that holds just one, unnamed.
 UNNAMED = ""

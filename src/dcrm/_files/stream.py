@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcrm._core.grid import Grid
-from dcrm._core.problem import BATCH_NODES, Problem, spans
 from dcrm._files.dataset import Dataset
-from dcrm._intake.arrays import joined
+from dcrm._grid.grid import Grid
+from dcrm._grid.intake.arrays import joined
+from dcrm._grid.problem import BATCH_NODES, Problem, spans
 
 
 @dataclass(frozen=True)

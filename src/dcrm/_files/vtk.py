@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import warn
-from dcrm._core.grid import Grid, Placement
+from dcrm._grid.grid import Grid, Placement
+from dcrm._support.errors import warn
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 from scipy import io
 
-from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid, Placement
 from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
 from dcrm._files.series import write_series
+from dcrm._grid.grid import Grid, Placement
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
 

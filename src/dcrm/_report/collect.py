@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dcrm._core.errors import InputError
 from dcrm._files.readers.images import natural_order
 from dcrm._report.run_folder import Row, RunFolder
+from dcrm._support.errors import InputError
 
 _INCIDENTAL = (
     "seed",

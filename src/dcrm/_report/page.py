@@ -6,10 +6,10 @@ from pathlib import Path
 
 import jinja2
 
-from dcrm._core.atomic import write_text
 from dcrm._report import figures, table
 from dcrm._report.collect import Group, collect
 from dcrm._report.plots import save_figure
+from dcrm._support.atomic import write_text
 
 
 def report(paths: Sequence[Path], output: Path, target: float = 0.01) -> int:

@@ -9,8 +9,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dcrm._core.atomic import replacing
-from dcrm._core.problem import FREE, Problem
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.problem import FREE, Problem
+from dcrm._support.atomic import replacing
 from dcrm.physics import Physics
 
 _PANEL = 3.4
@@ -73,7 +74,8 @@ def sample_figure(
         }
 
     def outputs(values: Tensor) -> dict[str, np.ndarray]:
-        derived = physics._derived(values[:1], problem)
+        system = discretise(physics, problem)
+        derived = system.measures(values[:1]) | system.further_outputs(values[:1])
         scalars = {k: v for k, v in derived.items() if v.ndim > 2 and v.shape[1] == 1}
         return {k: p for n, v in ({"u": values} | scalars).items() for k, p in planes(n, v).items()}
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from dcrm._core.atomic import write_text
-from dcrm._core.errors import InputError, check_version
-from dcrm._surrogate.storage import FILE_NAME
+from dcrm._api.storage import FILE_NAME
+from dcrm._support.atomic import write_text
+from dcrm._support.errors import InputError, check_version
 
 # Version 2 adds the keys init, scheduler, logger and callbacks, and the name of a scheduler's job.
 FORMAT_VERSION = 2

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dcrm._kernels import vectors
-from dcrm._kernels.memory import aligned
-from dcrm._solvers.cycles import Multigrid
-from dcrm._solvers.operators import LinearOperator
+from dcrm._grid.operators import LinearOperator
+from dcrm._multigrid.cycles import Multigrid
+from dcrm._solvers import tolerances
 from dcrm._solvers.preconditioner import Preconditioner
+from dcrm._support import vectors
+from dcrm._support.aligned import aligned
 
-MAX_ITERATIONS = 2000
 #: Asked after each step. None stops CG; a number is about the gain at which the rule will be met.
 Rule = Callable[["ConjugateGradients"], float | None]
 
@@ -21,12 +21,9 @@ class ConjugateGradients:
 
     Step k lowers the error's squared energy norm by its gain, g_k = (r . p)^2 / (p . A p). A may be
     singular if b is in its range. Rounding takes b out of it, and CG would then diverge along the
-    null space, so it is `exhausted`, whatever the rule, once
-
-        g_k <= (4 eps)^2 (g_1 + ... + g_k)  or  p . A p <= eps / 16  p . diag(A) p.
-
-    The second costs a pass, so it is tested only round a factorisation, or if g_k > 4 min g. The
-    16 leaves room for soft modes, and is dropped round a uniform material's factorisation.
+    null space. So it is `exhausted`, whatever the rule, once g_k is at rounding level beside the
+    earlier gains, or p . A p beside p . diag(A) p. The second test costs a pass, so it is made only
+    round a factorisation, or if the gain has grown.
     """
 
     def __init__(self, operator: LinearOperator, u: np.ndarray, residual: np.ndarray) -> None:
@@ -49,7 +46,9 @@ class ConjugateGradients:
             self.operator.defect(self.residual, self.direction, self._q)
             self.residual, self._q = self._q, self.residual
 
-    def run(self, precondition: Preconditioner, rule: Rule, limit: int = MAX_ITERATIONS) -> bool:
+    def run(
+        self, precondition: Preconditioner, rule: Rule, limit: int = tolerances.MOST_STEPS
+    ) -> bool:
         """Whether the rule was met, or CG exhausted, within `limit` steps."""
         self._precondition, changes = precondition, precondition.changes
         while len(self.gains) < limit:
@@ -75,33 +74,38 @@ class ConjugateGradients:
         if precondition.exact or not gain <= 4 * min(self.gains, default=gain):
             self.operator.diagonal(z)
             weight = vectors.dot(np.multiply(z, p, out=z), p)
-            least = eps / (1 if precondition.exact and self.operator.contrast == 1 else 16) * weight
+            uniform = precondition.exact and self.operator.contrast == 1  # it has no soft modes
+            least = eps * weight / (1 if uniform else tolerances.SOFT_MODE_ROOM)
             gain = gain if self.curvature > least and math.isfinite(gain) else 0.0
         if gain:
             vectors.move(self.u, p, self.residual, q, length)
         self.gains.append(gain)
-        self.exhausted = gain <= (4 * eps) ** 2 * sum(self.gains)
+        self.exhausted = gain <= (tolerances.GAIN_ROUNDINGS * eps) ** 2 * sum(self.gains)
 
     @property
     def curves_down(self) -> bool:
-        return self.curvature < -1e-12 * sum(self.gains)
+        return self.curvature < -tolerances.NEGATIVE_CURVATURE * sum(self.gains)
+
+    def leaves_a_load(self, largest: float) -> bool:
+        """Whether it is exhausted with much of a load left, whose `largest` value that was."""
+        return self.exhausted and np.abs(self.residual).max() > tolerances.UNRESOLVED * largest
 
     def margin(self, budget: float) -> float:
         """The last gain, times more the smaller the problem is, as steps are then cheap."""
-        return self.gains[-1] * min(1e4, budget / self.u.size)
+        return self.gains[-1] * min(tolerances.WIDEST_MARGIN, budget / self.u.size)
 
     def rest(self, least: float = 0.0) -> float:
         """An estimate of the error's squared energy norm, which is the sum of all later gains.
 
         With S the last quarter of the gains, and rho its ratio to the quarter before, it is
-        S max(least, 4 rho / (1 - rho)), four times what a steady rate would leave, or `hidden`.
+        S rho / (1 - rho), which a steady rate would leave, with a margin; and at least `least` S.
         """
         width = (len(self.gains) + 3) // 4
         earlier, recent = sum(self.gains[-2 * width : -width]), sum(self.gains[-width:])
         if self.exhausted:
             return recent * (self.gains[-1] > 0)
-        share = max(least, 4 * recent / (earlier - recent)) if earlier > recent else math.inf
-        return max(share * recent, self.hidden)
+        share = recent / (earlier - recent) if earlier > recent else math.inf
+        return max(max(least, tolerances.RATE_SAFETY * share) * recent, self.hidden)
 
     @property
     def hidden(self) -> float:

@@ -3,17 +3,22 @@
 docs/error-bound.md derives each.
 """
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
-from dcrm._kernels import vectors
-from dcrm._kernels.equilibration import EquilibratedFlux
-from dcrm._kernels.links import as_volume
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.system import System
+from dcrm._grid.kernels.equilibration import EquilibratedFlux
+from dcrm._grid.kernels.links import as_volume
+from dcrm._grid.operators import LinkOperator
+from dcrm._solvers import tolerances
 from dcrm._solvers.certificate import Estimator
-from dcrm._solvers.inverses import InverseCache
-from dcrm._solvers.operators import LinkOperator
-from dcrm._solvers.samples import operator_of
-from dcrm.physics._linear import LinearSystem, discretise_linear
+from dcrm._solvers.samples import Sample
+from dcrm._solvers.set_up import SetUp
+from dcrm._support import vectors
 
 
 def by_equilibrated_flux(
@@ -36,11 +41,18 @@ def by_equilibrated_flux(
     return bound
 
 
-def by_unit_material(system: LinearSystem, inverses: InverseCache) -> Estimator:
+def by_unit_material(system: System, set_up_for: Callable[[Sample], SetUp]) -> Estimator:
     """Balances the residual with a coefficient of 1, and takes that stress's real energy."""
     problem, a = system.problem, system.problem.fields["coefficient"]
-    unit = problem.with_fields(coefficient=torch.ones_like(a[:1]))
-    dual = operator_of(discretise_linear(system.physics, problem.with_fields(coefficient=1 / a)))
-    inverse = inverses(discretise_linear(system.physics, unit))
-    # The factor covers what the solve leaves of the residual.
-    return lambda residual: 1.001 * max(0.0, dual.norm_squared(inverse(residual, 1e-8)))
+    unit, dual = (
+        Sample(discretise(system.physics, problem.with_fields(coefficient=values)))
+        for values in (torch.ones_like(a[:1]), 1 / a)
+    )
+    set_up, compliance = set_up_for(unit), dual.operator()
+
+    def bound(residual: np.ndarray) -> float:
+        if (cg := set_up.solve(residual, tolerances.UNIT_RESIDUAL)) is None:
+            return math.inf
+        return tolerances.UNIT_ALLOWANCE * max(0.0, compliance.norm_squared(cg.u))
+
+    return bound

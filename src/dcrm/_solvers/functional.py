@@ -1,20 +1,21 @@
 """One sample's energy functional on NumPy arrays of (components, *grid)."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from dcrm._compiler import forms
-from dcrm._compiler.cells import Cells
-from dcrm._compiler.laws import Law
-from dcrm._core.stencil import Stencil
-from dcrm._kernels import vectors
-from dcrm._solvers.cell_operator import CellOperator
-from dcrm._solvers.operators import LinearOperator, StencilOperator
-from dcrm.physics._solid import stress_outputs
-from dcrm.physics._system import System
+from dcrm._compiler.definition import density_of
+from dcrm._compiler.measures import with_von_mises
+from dcrm._grid.cell_operator import CellOperator
+from dcrm._grid.energy.compiled import cells_of
+from dcrm._grid.energy.system import System, derivative
+from dcrm._grid.operators import LinearOperator, StencilOperator
+from dcrm._grid.stencil import Stencil
+from dcrm._support import vectors
 
 
 class Functional:
@@ -23,7 +24,7 @@ class Functional:
     def __init__(self, system: System) -> None:
         self.system = system
         self.free = np.ascontiguousarray(system.problem.unknown[0].numpy())
-        self._film = [(own[0].numpy(), rest[0].numpy()) for own, rest in system.film]
+        self._film = [(film[0].numpy(), ambient[0].numpy()) for film, ambient in system.film]
         self._supports = [np.flatnonzero(system.problem.dirichlet[0].numpy())]
         self._supports += [np.flatnonzero(conductance) for conductance, _ in self._film]
         #: On the fixed values and then the convective ones, at the point last evaluated.
@@ -44,15 +45,33 @@ class Functional:
             self.reactions = np.append(self.reactions, inflow)
         return energy if math.isfinite(energy + vectors.keep(residual, self.free, u)) else math.inf
 
-    def tangent(self, u: np.ndarray) -> LinearOperator:
+    def tangent(self, u: Any) -> LinearOperator:
         """The Hessian at u, which hands a preconditioner the convex one."""
-        system, point = self.system, torch.from_numpy(u)[None]
-        convex = system.convex_hessian(point) if system.physics._convex_tangent else None
+        system, point = self.system, self._point(u)
+        convex = system.convex_hessian(point) if system.convex_tangent else None
         return StencilOperator(system.hessian(point), self.free, system.grid.spacing, convex)
 
-    def derived(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        outputs = self.system.physics._derived(torch.from_numpy(u)[None], self.system.problem)
-        return {name: values[0].numpy() for name, values in outputs.items()}
+    def _point(self, u: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(u)[None]
+
+    def measures(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        return {k: v[0].numpy() for k, v in self.system.measures(self._point(u)).items()}
+
+    def _nominal(self, u: np.ndarray, share: float = 1.0) -> tuple[torch.Tensor, torch.Tensor]:
+        """At the points: the gradient, and the density's derivative at that share of it."""
+        system = self.system
+        values, grad = system._at_points(self._point(u))
+        density = partial(density_of, system.physics, values, fields=system._fields)
+        return grad, derivative(density, share * grad) * system.problem.cells[:, 0]
+
+    def nominal_stress(self, u: np.ndarray) -> np.ndarray:
+        """The density's derivative by the gradient, by cell: (components * dim, *cells)."""
+        return self._nominal(u)[1].flatten(0, 1).mean(1)[:, 0].numpy()
+
+    def work(self, u: np.ndarray) -> float:
+        """The integral of `Law.work`."""
+        (grad, stress), (_, at_rest) = self._nominal(u), self._nominal(u, 0.0)
+        return float((grad * (stress - at_rest)).sum()) * self.system.grid.corner_volume
 
     def reaction(self, u: np.ndarray) -> np.ndarray:
         """As `System.derived` defines it. u must be the point last evaluated."""
@@ -62,6 +81,8 @@ class Functional:
 
     def norm_squared(self, tangent: LinearOperator, u: np.ndarray) -> float:
         """What errors are relative to: u . H u, with a film counted as in `Quadratic`."""
+        if self.system.problem.mean_gradient is not None:  # u itself may well be zero
+            return abs(self.work(u))
         norm = tangent.norm_squared(u)
         for conductance, ambient in self._film:
             level = float(self.system.problem.level().flatten()[0])
@@ -71,25 +92,22 @@ class Functional:
 
 
 class CompiledFunctional(Functional):
-    def __init__(self, system: System, law: Law) -> None:
+    def __init__(self, system: System) -> None:
         super().__init__(system)
-        problem = system.problem
-        fields = {name: problem.fields[name][0].numpy() for name in law.fields}
-        solid = problem.mask[0, 0].numpy() if "mask" in problem.fields else None
-        self.cells = Cells(law, problem.grid, fields, problem.by_cell, solid)
+        self.cells = cells_of(system.law, system.problem)
 
     @cached_property
     def _load(self) -> np.ndarray | None:
         """What the density leaves out, as `System.energy` has it."""
         system, load = self.system, self.system.nodal_load
-        if system.floats:
+        if system.floats and system.problem.mean_gradient is None:
             load = load + system._balanced(applied := system.applied_load()) - applied
         return np.ascontiguousarray(load[0].numpy()) if load.ndim else None
 
-    def forces(self, u: np.ndarray, out: np.ndarray) -> float:
+    def forces(self, u: np.ndarray, out: np.ndarray, *, film: bool = True) -> float:
         out[...] = 0 if self._load is None else self._load
         energy = self.cells.forces(out, u)
-        for conductance, ambient in self._film:
+        for conductance, ambient in self._film if film else ():
             out += (inflow := conductance * (ambient - u))
             energy += float(np.vdot(inflow, ambient - u)) / 2
         return energy if self._load is None else energy - vectors.dot(self._load, u)
@@ -97,27 +115,27 @@ class CompiledFunctional(Functional):
     def tangent(self, u: np.ndarray | None) -> LinearOperator:
         """A linear law needs no u."""
         system = self.system
-        if u is not None:  # less its level where that is free, as float32 would not hold it
-            u = u - u[:, *[slice(1)] * system.grid.dim] * system.physics.shift_invariant
+        if u is not None and system.law.ignores_shifts:  # as float32 would not hold the level
+            u = u - u[:, *[slice(1)] * system.grid.dim]
 
-        def assemble() -> Stencil:
-            return system.convex_hessian(torch.tensor(0.0 if u is None else u)[None])
+        def assemble() -> Stencil:  # a quadratic's is not taken at rest, where a norm has a kink
+            anywhere = np.random.default_rng(0).uniform(size=self.free.shape) if u is None else u
+            return system.convex_hessian(self._point(anywhere))
 
-        operator = CellOperator(self.cells, self.free, assemble, u)
+        operator = CellOperator(self.cells, self.free, assemble, u, convex=system.convex_tangent)
         operator.ground = self._film[0][0] if self._film else None
         return operator
 
-    def derived(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        """As `Solid._derived` defines them."""
-        problem, stress = self.system.problem, self.cells.law.stress
-        if not stress:
-            return super().derived(u)
-        sums = np.zeros((len(stress), *u.shape[1:]))
-        self.cells.run(forms.round_nodes, stress, sums, u=u)
-        sums *= 1.0 / np.maximum(problem.touching[0].numpy(), 1)
-        both = stress_outputs(torch.from_numpy(sums)[None], problem.grid.dim)
-        return {name: values[0].numpy() for name, values in both.items()}
+    def measures(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        law = self.system.law
+        sums = np.zeros((len(law.outputs), *u.shape[1:]))
+        by_edge = law.quadrature == "corners" and not law.kinematics
+        self.cells.run(forms.along_edges if by_edge else forms.round_nodes, law.outputs, sums, u=u)
+        sums *= 1.0 / np.maximum(self.system.problem.touching[0].numpy(), 1)
+        return with_von_mises(*np.split(sums, [2 * law.dim])) if law.kinematics else {"flux": sums}
 
+    def work(self, u: np.ndarray) -> float:
+        return self.cells.run(forms.integral, (self.system.law.work,), u, u=u)
 
-def functional_of(system: System, law: Law | None) -> Functional:
-    return Functional(system) if law is None else CompiledFunctional(system, law)
+    def nominal_stress(self, u: np.ndarray) -> np.ndarray:
+        return self.cells.means(tuple(self.system.law.slopes[:, 1:].flat), u)

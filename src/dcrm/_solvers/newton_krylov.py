@@ -1,27 +1,32 @@
 """The Newton-Krylov method, through which every nonlinear solve on a CPU goes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from dcrm._core.line_search import step_length
-from dcrm._kernels import vectors
-from dcrm._kernels.memory import aligned
+from dcrm._grid.energy.system import System
+from dcrm._grid.operators import LinearOperator, StencilOperator
+from dcrm._multigrid.cycles import Multigrid
+from dcrm._solvers import tolerances
 from dcrm._solvers.conjugate_gradients import ConjugateGradients, relative_error, started
-from dcrm._solvers.cycles import Multigrid, classical
 from dcrm._solvers.functional import Functional
-from dcrm._solvers.operators import StencilOperator
 from dcrm._solvers.preconditioner import Preconditioner
+from dcrm._support import vectors
+from dcrm._support.aligned import aligned
+from dcrm._support.line_search import step_length
 from dcrm.models import MultigridUNet
 from dcrm.models._line_search import damped, next_damping
 
-_NEWTON_STEPS, _PROBES = 200, 200
-# A step that promises less than this share of the energy is taken without a line search.
-_FLAT = 1e-10
-# After a step of less than this relative size, the multigrid levels are kept.
-_SHORT = 0.2
-_CREEPING = 30
+
+def strong_size(system: System) -> Callable[[np.ndarray], float]:
+    """From a residual to the norm of the strong form's."""
+    areas = system.problem.areas[0].numpy()
+    weights = np.broadcast_to(
+        np.where(areas > 0, areas, 1.0) ** -2, system.problem.boundary.shape[1:]
+    ).copy()
+    return lambda residual: math.sqrt(vectors.weighted_square(weights, residual))
 
 
 class NewtonKrylov:
@@ -29,17 +34,25 @@ class NewtonKrylov:
 
     It holds a point `u`, with its `energy` and `residual` r. With H the Hessian at u, the Newton
     decrement estimates the relative `error` in the energy norm: error^2 = r . H^-1 r / u . H u.
-    `cycle` preconditions CG; left out, it is the classical one.
+    `cycle_for` gives the cycle that preconditions CG.
     """
 
-    def __init__(self, functional: Functional, u: np.ndarray, cycle: Multigrid | None) -> None:
-        self.functional, self._cycle, self._stale = functional, cycle, True
+    def __init__(
+        self,
+        functional: Functional,
+        u: np.ndarray,
+        cycle_for: Callable[[LinearOperator], Multigrid],
+    ) -> None:
+        self.functional, self._cycle_for = functional, cycle_for
+        #: The cycle, for as long as its levels still serve.
+        self._cycle: Multigrid | None = None
         self.u, self.residual, self._trial, self._left = aligned((4, *u.shape), float)
         self.u[...] = u
         self.energy, self.error = functional.evaluate(self.u, self.residual), math.inf
         self.reactions, self.norm = functional.reactions, 0.0
-        areas = functional.system.problem.areas[0].numpy()
-        self._per_area = 1 / np.where(areas > 0, areas, 1.0)
+        self.size = strong_size(functional.system)
+        #: What the tolerance is relative to, as a share of the root of `norm`, which is u . H u.
+        self.share = 1.0
         #: Whether nothing is strained, as in a mechanism, so that no relative error is defined.
         self.vanishes = False
         #: Whether the next step would leave the reactions as they are, to the tolerance.
@@ -48,18 +61,13 @@ class NewtonKrylov:
         #: The steps of CG so far.
         self.iterations = 0
 
-    def size(self, residual: np.ndarray) -> float:
-        """The norm of the strong form's residual."""
-        strong = residual * self._per_area
-        return math.sqrt(vectors.dot(strong, strong))
-
     def predict(self, network: MultigridUNet) -> None:
         """The network's own steps, as its `forward` takes them."""
-        system, cycle, damping = self.functional.system, self._cycle, 0.0
+        system, damping = self.functional.system, 0.0
+        cycle = self._cycle_for(self.functional.tangent(self.u))
         update, correction = np.zeros_like(self.u), np.empty_like(self.u)
-        assert cycle is not None
         for k, (step, momentum) in enumerate(cycle.mixing):
-            if k % network.reuse == 0 and damping and not system.physics._convex_tangent:
+            if k % network.reuse == 0 and damping and not system.convex_tangent:
                 hessian = damped(system, torch.from_numpy(self.u)[None], [damping])
                 cycle.set_up(StencilOperator(hessian, self.functional.free, system.grid.spacing))
             elif k % network.reuse == 0:
@@ -93,56 +101,110 @@ class NewtonKrylov:
         self.residual, self._left = self._left, self.residual
         self.reactions = self.functional.reactions
 
-    def refine(self, tolerance: float, target: float = math.inf) -> None:
-        """Until error <= tolerance and size(r) <= target, and the next step would change the
-        reactions by no more than the tolerance; or until no step helps.
+    def refine(self, tolerance: float, target: float, previous: np.ndarray | None = None) -> None:
+        """Until error <= share tolerance and size(r) <= target, and the next step would change the
+        reactions by no more than the tolerance; or until no step helps. That last step is taken.
 
         Each solve stops at a relative error of max(eta, min(tolerance / error, target / size) / 2),
-        where eta = min(0.1, (error / last error)^2) (Eisenstat and Walker, 1996, choice 2).
+        where eta is at most (error / last error)^2 (Eisenstat and Walker, 1996, choice 2).
 
-        The decrement is the error only where convergence is fast. In a curved valley of the energy,
-        as near a mechanism, it is far less; so once a step fails to halve an error under 0.1, the
-        tolerance is tightened 30 times, and must be met twice running.
+        The decrement is the error only where convergence is fast. Where it is slow, the tolerance
+        is tightened, and must be met twice running. `previous` is a time step's start.
         """
-        # The stress left in a stiff inclusion stiffens its turning, which would hide the error.
-        asked, stalls, largest, creeps = max(tolerance, 1e-7), 0, 0.0, False
-        tolerance = min(tolerance, 0.1 / self.functional.tangent(self.u).contrast ** 0.5)
-        if self.u.ndim == 4 and tolerance >= 1e-6 and self._float32_serves():
+        asked, stalls, largest, creeps = tolerance, 0, 0.0, False
+        contrast = self.functional.tangent(self.u).contrast
+        tolerance = min(tolerance, tolerances.STIFF_INCLUSION / contrast**0.5)
+        if (
+            self.u.ndim == 4
+            and tolerance >= tolerances.FLOAT32_TOLERANCE
+            and self._float32_serves()
+        ):
             self._arithmetic = np.float32
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(tolerances.NEWTON_STEPS):
             if not (size := self.size(self.residual)) > 0:
                 self.error = size
                 return
-            last, (step, norm) = self.error, self._newton_step(tolerance, target / size)
-            fall, largest = abs(vectors.dot(self.residual, step)), max(largest, norm)
-            self.vanishes = min(1e5 * norm, max(abs(self.energy), fall)) <= 1e-16 * largest
-            if max(last / 2, 1e-7) < self.error < 0.1 and not creeps:
-                tolerance, creeps = max(tolerance / _CREEPING, min(tolerance, 1e-9)), True
+            last, step = self.error, self._newton_step(tolerance, target / size)
+            fall, largest = abs(vectors.dot(self.residual, step)), max(largest, self.norm)
+            self.vanishes = (
+                self.norm <= tolerances.VANISHED_NORM * largest
+                or max(abs(self.energy), fall) <= tolerances.VANISHED_ENERGY * largest
+            )
+            if max(last / 2, tolerances.NOISY) < self.error < tolerances.ASYMPTOTIC and not creeps:
+                floor = min(tolerance, tolerances.TIGHTEST_NEWTON)
+                tolerance, creeps = max(tolerance / tolerances.CREEPING, floor), True
+            if self.error <= tolerance:
+                self.share = self._share(step, previous, asked)
+                tolerance = min(tolerance, self.share * asked)
             met = max(self.error, last if creeps else 0) <= tolerance and size <= target
-            if met and self._reactions_settle(step, tolerance):
-                return
-            if self.vanishes:  # the step takes away what is left of the reactions
-                if math.isfinite(energy := self._try(step)) and self.size(self._left) < size:
-                    self._accept(energy)
-                return
-            if stalls >= (_CREEPING if creeps and self.error > 1e-8 else 3):
-                break
-            flat = fall <= (noise := _FLAT * max(abs(self.energy), norm))
+            met = met and self._reactions_settle(step, max(tolerance, min(asked, tolerances.NOISY)))
+            patience = tolerances.CREEPING if creeps and self.error > tolerances.NOISY / 10 else 0
+            if met or self.vanishes or stalls >= max(patience, tolerances.STALLS):
+                settled = met or self._reactions_settle(step, max(asked, tolerances.NOISY))
+                if not self._confirmed(step, fall):
+                    stalls, largest, self.error, self.vanishes = 0, 0.0, math.inf, False
+                    self._cycle = None
+                elif not met or self._still_meets(tolerance, target):
+                    self.settled = settled
+                    return
+                continue
+            flat = fall <= (noise := tolerances.FLAT * max(abs(self.energy), self.norm))
             stalls += flat and self.error > last / 2
-            if flat or not self.search(step):
-                energy = self._try(step)
-                if (flat and energy <= self.energy + noise / 100) or (
-                    math.isfinite(energy) and self.size(self._left) < size
-                ):
-                    self._accept(energy)
-                elif not (flat and self.search(step)) and not self.search(self._downhill(step)):
-                    break
+            if (flat or not self.search(step)) and not (
+                self._take(step, noise / 100 if flat else -math.inf)
+                or (flat and self.search(step))
+                or self.search(self._downhill(step))
+            ):
+                break
         else:
             self.error = max(self.error, last)
-        self.settled = self._reactions_settle(step, asked)
+        self.share = self._share(step, previous, max(asked, tolerances.EXACT_FAILURE))
+        self.settled = self._reactions_settle(step, max(asked, tolerances.NOISY))
+
+    def _take(self, step: np.ndarray, rise: float) -> bool:
+        """The whole step, if the residual falls or the energy rises by no more than that."""
+        energy = self._try(step)
+        lowers = math.isfinite(energy) and self.size(self._left) < self.size(self.residual)
+        if taken := lowers or energy <= self.energy + rise:
+            self._accept(energy)
+        return taken
+
+    def _confirmed(self, step: np.ndarray, fall: float) -> bool:
+        """Takes the step if it helps. Whether the residual that is left bears the decrement out.
+
+        The decrement assumes that the Hessian stays as it is. But a node that a stiff penalty holds
+        may be about to come free. So each is given the stiffness that it has a little further on.
+        """
+        self._take(step, -math.inf if self.vanishes else 0.0)
+        here, further = np.empty((2, *step.shape))
+        self.functional.tangent(self.u).diagonal(here)
+        residual, here = self._balanced(self.residual.copy()), np.abs(here)
+        noise = tolerances.ROUNDING**2 * vectors.weighted_square(here, self.u)
+        jacobi = np.divide(residual, here, np.zeros_like(here), where=here > 0)
+        self.functional.tangent(self.u + 2 * jacobi).diagonal(further)
+        compliance = np.fmin(here, np.abs(further), out=further)
+        np.divide(1, compliance, out=compliance, where=compliance > 0)
+        return (
+            not vectors.weighted_square(compliance, residual) > tolerances.BORNE_OUT * fall + noise
+        )
+
+    def _still_meets(self, tolerance: float, target: float) -> bool:
+        """After the last step, whose error this estimates anew unless it is down to rounding."""
+        if (size := self.size(self.residual)) > 0 and self.error > tolerances.SMALLEST:
+            self._newton_step(tolerance, 1.0)
+        return self.error <= tolerance and size <= target
+
+    def _share(self, step: np.ndarray, previous: np.ndarray | None, tolerance: float) -> float:
+        """An offset or a penalty inflates the norm, and a time step may change u by far less."""
+        sizes = [self.norm, tolerances.WORK_FACTOR * abs(self.functional.work(self.u))]
+        if previous is not None:
+            change = self.u + step - previous
+            sizes.append(abs(self.functional.tangent(self.u).norm_squared(change)))
+        least = min(1.0, tolerances.TIGHTEST_NEWTON / tolerance)
+        return max(least, math.sqrt(np.nanmin(sizes) / self.norm))
 
     def _reactions_settle(self, step: np.ndarray, tolerance: float) -> bool:
-        if not self.reactions.size or self.error < 1e-10:
+        if not self.reactions.size or self.error < tolerances.SMALLEST:
             return True
         self._try(step)
         change = np.abs(self.functional.reactions - self.reactions).sum()
@@ -150,55 +212,73 @@ class NewtonKrylov:
 
     def _float32_serves(self) -> bool:
         """For the Hessian's products, which it speeds up. Units or the law may rule it out."""
+        if self.functional.system.law.has_eigenvalues:  # their quotients need more digits
+            return False
         tangent, (exact, rough) = self.functional.tangent(self.u), np.empty((2, *self.u.shape))
         norm, tangent.arithmetic = abs(tangent.defect(None, self.u, exact)), np.float32
         tangent.defect(None, self.u, rough)
         self.norm = norm if tangent.ground is None else 0.0
-        return 1e-15 < norm < 1e25 and abs(rough - exact).max() < 1e-4 * abs(exact).max()
+        (low, high), share = tolerances.FLOAT32_RANGE, tolerances.FLOAT32_AGREEMENT
+        return low < norm < high and abs(rough - exact).max() < share * abs(exact).max()
 
     def _downhill(self, step: np.ndarray) -> np.ndarray:
         reach = max(np.abs(step).max(), np.abs(self.u).max()) or 1.0
         return self.residual * (reach / np.abs(self.residual).max())
 
+    def _balanced(self, load: np.ndarray) -> np.ndarray:
+        """Whatever does not sum to zero, if only by rounding, would drive a level that is free."""
+        system, free = self.functional.system, self.functional.free
+        for c in np.flatnonzero(system.problem.unanchored[0]) if system.floats else ():
+            load[c, free[c]] -= load[c, free[c]].mean()
+        return load
+
     def _solver(self, load: np.ndarray) -> tuple[ConjugateGradients, Preconditioner]:
         tangent = self.functional.tangent(self.u)
-        self._cycle, tangent.arithmetic = self._cycle or classical(tangent), self._arithmetic
-        if self._stale:
+        tangent.arithmetic = self._arithmetic
+        if self._cycle is None:
+            self._cycle = self._cycle_for(tangent)
             self._cycle.set_up(tangent)
-        cg, system = started(tangent, load), self.functional.system
-        # Whatever does not sum to zero, if only by rounding, would drive a level that is free.
-        for c in np.flatnonzero(system.problem.unanchored[0]) if system.floats else ():
-            cg.residual[c, tangent.free[c]] -= cg.residual[c, tangent.free[c]].mean()
+        cg = started(tangent, load)
+        self._balanced(cg.residual)
         return cg, Preconditioner(tangent, self._cycle)
 
-    def _newton_step(self, tolerance: float, share: float) -> tuple[np.ndarray, float]:
-        """Also sets `error`, and gives u . H u. Where the energy curves down, the step goes on."""
+    def _newton_step(self, tolerance: float, share: float) -> np.ndarray:
+        """It also sets `error` and `norm`."""
         (cg, precondition), last = self._solver(self.residual), self.error
-        if last > _SHORT**3 and (self.iterations or not self.norm):
+        if last > tolerances.SHORT_STEP**3 and (self.iterations or not self.norm):
             self.norm = self.functional.norm_squared(cg.operator, self.u) or 1e-300
-        norm = self.norm
 
         def rule(cg: ConjugateGradients) -> float | None:
-            error = math.sqrt(sum(cg.gains) / norm) or 1e-300
-            forcing = min(0.1, min(error / last, 1) ** 2) if 0 < last < math.inf else 0.1
+            error = math.sqrt(sum(cg.gains) / self.norm) or 1e-300
+            forcing = min(error / last, 1) ** 2 if 0 < last < math.inf else 1
             enough = min(tolerance / error, share, 1.0) / 2
-            return relative_error(max(forcing, enough))(cg)
+            return relative_error(max(min(forcing, tolerances.LOOSEST_FORCING), enough))(cg)
 
         cg.run(precondition, rule)
         self.iterations += len(cg.gains)
-        if cg.curvature < 0:
+        if cg.curvature < 0:  # the step goes on downhill
             cg.u -= cg.slope / cg.curvature * cg.direction
         fall = vectors.dot(self.residual, cg.u)
         if not 0 < fall < math.inf:
-            self.error, self._stale = math.inf, True
-            return self._downhill(0 * self.u), norm
-        self.error = math.sqrt((fall + cg.rest() / 4) / norm)
-        self._stale = self.error > _SHORT or len(cg.gains) > 20
-        return cg.u, norm
+            self.error, self._cycle = math.inf, None
+            return self._downhill(0 * self.u)
+        self.error = math.sqrt((fall + cg.rest() / tolerances.RATE_SAFETY) / self.norm)
+        if self.error > tolerances.SHORT_STEP or len(cg.gains) > tolerances.FEW_STEPS:
+            self._cycle = None
+        return cg.u
 
     def is_unstable(self) -> bool:
-        """Whether CG, on a random load, meets a direction in which the energy curves down."""
+        """Whether CG, on a random load, meets a direction in which the energy curves down; and it
+        then falls by more than the error allows, which along a free turn it does not."""
         load = np.random.default_rng(0).standard_normal(self.u.shape)
         cg, precondition = self._solver(load)
-        cg.run(precondition, relative_error(3e-4), _PROBES)
-        return cg.curves_down
+        cg.run(precondition, relative_error(tolerances.PROBED), tolerances.PROBES)
+        if not cg.curves_down:
+            return False
+        longest = cg.direction * (
+            max(self.functional.system.grid.size) / np.abs(cg.direction).max()
+        )
+        allowed = (tolerances.CLAIM_FACTOR * self.error) ** 2 * self.norm
+        allowed += tolerances.FLAT * max(abs(self.energy), self.norm)
+        steps = (sign * 0.5**k * longest for k in range(tolerances.HALVINGS) for sign in (1, -1))
+        return any(self._try(step) < self.energy - allowed for step in steps)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
 
-from dcrm._solvers.cycles import Multigrid, classical
-from dcrm._solvers.deflation import Deflation
-from dcrm._solvers.direct import factorise
-from dcrm._solvers.operators import LinearOperator, LinkOperator
+from dcrm._grid.operators import LinearOperator, LinkOperator
+from dcrm._multigrid.cycles import Multigrid
+from dcrm._multigrid.deflation import Deflation
+from dcrm._support.direct import factorise
 
 # The most unknowns in a cut across the grid for which a factorisation takes a few gigabytes.
 _LARGEST_CUT = 2500
@@ -17,6 +18,13 @@ _LARGEST_CUT = 2500
 _WINDOW = 20
 # A cycle is enriched once so many steps seem to be left, and ten steps gain no more than a factor.
 _MANY, _SLOW = 14, 100
+# Under this contrast, an inclusion hides less and less.
+_HIDING_CONTRAST = 1000
+# Deflation is looked into after the first number of steps, if the gains have this far to fall. With
+# cells more stretched than the last, lines pass for inclusions, so it waits for the second.
+_EARLY, _LATE, _FAR, _STRETCHED = 2, 30, 100, 2.5
+# So many steps give a first forecast.
+_FORECAST = 5
 Apply = Callable[[np.ndarray, np.ndarray], None]
 
 
@@ -25,15 +33,13 @@ class Preconditioner:
 
     Coarse grids tie together parts that do not touch. So good conductors at high contrast are
     deflated, and a slender solid's cycle is enriched. If it looks as though a factorisation would
-    cost less than the steps that are left, and it fits in memory, that takes over. With `exact` it
-    is there from the start.
+    cost less than the steps that are left, and it fits in memory, that takes over. With no cycle
+    it is there from the start.
     """
 
-    def __init__(
-        self, operator: LinearOperator, cycle: Apply | None = None, *, exact: bool = False
-    ) -> None:
-        self._operator, self._looked, self.exact = operator, False, exact
-        self._cycle = _factorised(operator) if exact else cycle
+    def __init__(self, operator: LinearOperator, cycle: Apply | None = None) -> None:
+        self._operator, self._looked, self.exact = operator, False, cycle is None
+        self._cycle = cycle or _factorised(operator)
         self._deflation: Deflation | None = None
         #: How often it has become so much stronger that CG had better start afresh.
         self.changes = 0
@@ -48,12 +54,9 @@ class Preconditioner:
         """By how much a step's gain may understate the error. A stiff inclusion's rigid motions
         show only once all else has converged by about the contrast; a mild one hides nothing."""
         contrast = 1.0 if self.exact else self._operator.contrast
-        return contrast * min(1.0, contrast / 1000)
+        return contrast * min(1.0, contrast / _HIDING_CONTRAST)
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
-        if self._cycle is None:
-            self._cycle = cycle = classical(self._operator)
-            cycle.set_up(self._operator)
         if self._deflation is None:
             self._cycle(residual, out)
         else:
@@ -64,23 +67,21 @@ class Preconditioner:
         steps, operator = len(gains), self._operator
         if self.exact:
             return
-        # Where one axis dominates, its lines pass for inclusions, and deflating them seldom pays.
-        if (
-            steps > (2 if operator.stretch < 2.5 else 30)
-            and gains[-1] > 100 * target
-            and not self._looked
-        ):
+        wait = _EARLY if operator.stretch < _STRETCHED else _LATE
+        if steps > wait and gains[-1] > _FAR * target and not self._looked:
             self._looked = True
             self._deflation = Deflation.of(operator) if isinstance(operator, LinkOperator) else None
-        if steps > 5 and isinstance(self._cycle, Multigrid):
+        if steps > _FORECAST and isinstance(self._cycle, Multigrid):
             fall, left = _forecast(gains, steps // 3, target)
             if left > _MANY and 10 * fall < math.log(_SLOW) and self._cycle.enrich():
                 self.changes += 1
         if steps % _WINDOW == 0 and steps > _WINDOW:
             _, left = _forecast(gains, _WINDOW, target)
             if left and max(left, steps) > self._price:
-                self._cycle, self._deflation, self.exact = _factorised(operator), None, True
-                self.changes += 1
+                self._price = math.inf
+                with suppress(RuntimeError):  # a Hessian that vanishes somewhere has no factors
+                    self._cycle, self._deflation, self.exact = _factorised(operator), None, True
+                    self.changes += 1
 
 
 def _forecast(gains: list[float], window: int, target: float) -> tuple[float, float]:

@@ -1,11 +1,13 @@
 """One sample's energy, where that is quadratic."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dcrm._kernels import vectors
-from dcrm._solvers.operators import LinearOperator
+from dcrm._grid.operators import LinearOperator
+from dcrm._solvers import tolerances
+from dcrm._support import vectors
 
 
 class Quadratic:
@@ -18,10 +20,15 @@ class Quadratic:
     that a spring's stretch counts from its rest, from `level` or from zero, whichever is nearest.
     So neither the choice of a zero nor a distant ambient value makes an error look small.
 
-    Nor does free expansion. `prestress` is the part of `applied` that comes from a stress-free
-    strain, whose energy is the constant. The norm is then that of the elastic strain if that is
-    less, down to `floor` times u's.
+    Nor does free expansion, or an offset under a law's term in u. From u and u . A u, `strained`
+    gives the squared norm without them. That is the norm if it is less, down to `floor` times u's.
     """
+
+    #: What a bound's square is first taken to be, over CG's last gain.
+    effectivity = 3.0
+    #: A squared norm under the first is taken for zero: nothing is strained, as in a mechanism. No
+    #: squared error under the second is worth asking for.
+    nothing = least_error = 0.0
 
     def __init__(
         self,
@@ -30,14 +37,14 @@ class Quadratic:
         springs: Sequence[tuple[np.ndarray, np.ndarray]] = (),
         level: np.ndarray | float = 0.0,
         constant: float = 0.0,
-        prestress: np.ndarray | None = None,
+        strained: Callable[[np.ndarray, float], float] | None = None,
     ) -> None:
         self.operator, self.applied, self.level = operator, applied, np.asarray(level)
         self.load = sum((stiffness * rest for stiffness, rest in springs), applied)
         if not springs and operator.ground is not None:
             springs = [(operator.ground, np.zeros_like(applied))]
         self._springs, self.constant = springs, constant
-        self._prestress, self.floor = prestress, 1.0
+        self._strained, self.floor = strained, 1.0
 
     def value(self, u: np.ndarray) -> float:
         return self._total(u, self.operator.seminorm_squared(u))
@@ -47,13 +54,38 @@ class Quadratic:
 
     def _total(self, u: np.ndarray, stored: float) -> float:
         self.norm = stored
-        if self._prestress is not None:
-            elastic = stored - 2 * vectors.dot(self._prestress, u) + 2 * self.constant
-            self.norm = min(stored, max(elastic, self.floor**2 * stored))
+        if self._strained is not None:
+            self.norm = min(stored, max(self._strained(u, stored), self.floor**2 * stored))
         for stiffness, rest in self._springs:
             whole, least = vectors.stretch(stiffness, u, rest, -self.level.flat[0])
             stored, self.norm = stored + whole, self.norm + least
         return stored / 2 - vectors.dot(self.applied, u) + self.constant
+
+    def residual(self, u: np.ndarray, out: np.ndarray) -> None:
+        if u.any():
+            self.operator.defect(self.load, u, out)
+        else:
+            np.multiply(self.load, self.operator.free, out=out)
+
+    def norm_after(self, u: np.ndarray, before: float, gain: float) -> float:
+        """Roughly `norm` at u, to which a step of CG has led with this gain."""
+        if not gain > tolerances.STALE_NORM * before:
+            return before
+        self.value(u)
+        return max(0.0, self.norm)
+
+    def relative_errors(self, u: np.ndarray, gained: float, rest: float) -> tuple[float, float]:
+        """u was last evaluated, and `rest` bounds its squared error. This gives the bound for a
+        field whose squared error is larger by `gained`, and that for u."""
+        rounding, least = (
+            self.operator.rounding(u),
+            math.sqrt(max(0.0, self.norm)) - math.sqrt(rest),
+        )
+        earlier, latest = (
+            ratio(math.sqrt(max(0.0, squared)) * tolerances.BOUND_SAFETY + rounding, least)
+            for squared in (gained + rest, rest)
+        )
+        return earlier, latest
 
     def tangent(self, u: np.ndarray) -> LinearOperator:
         return self.operator
@@ -79,3 +111,7 @@ class Quadratic:
         if taken := 0 < lengths @ imbalance <= most:
             u += np.multiply(free, np.expand_dims(lengths, grid), out=shift)
         return bool(taken)
+
+
+def ratio(error: float, norm: float) -> float:
+    return 0.0 if error == 0 else error / norm if norm > 0 else math.inf

@@ -1,5 +1,6 @@
-"""A batch of linear problems as single samples on NumPy arrays, equal to its `LinearSystem`."""
+"""A batch of problems as single samples on NumPy arrays, equal to its `System`."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import cast
 
@@ -7,46 +8,62 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler.laws import law_of
-from dcrm._core.problem import BY_AXIS
-from dcrm._kernels import conductances
-from dcrm._solvers.functional import CompiledFunctional
-from dcrm._solvers.operators import LinearOperator, LinkOperator, edge_links
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.conduction import Conduction
+from dcrm._grid.energy.system import System
+from dcrm._grid.kernels import conductances
+from dcrm._grid.operators import LinearOperator, LinkOperator, edge_links
+from dcrm._grid.problem import DIRICHLET, Problem
+from dcrm._solvers.functional import CompiledFunctional, Functional
 from dcrm._solvers.quadratic import Quadratic
-from dcrm.physics._linear import LinearSystem, discretise_linear
+from dcrm._support import vectors
+from dcrm.physics._base import BY_AXIS
 
 
 class Sample:
-    def __init__(self, system: LinearSystem, index: int = 0) -> None:
-        self.system, self.index, self._problem = system, index, system.problem
-        self._conducts = system.physics._property == "conductivity"
+    """Conduction has loops of its own, over links. Any other law runs `compiled`, or in torch."""
 
-    def own(self, values: Tensor) -> np.ndarray:
+    def __init__(self, system: System, index: int = 0, *, compiled: bool = True) -> None:
+        self.system, self.index, self._problem = system, index, system.problem
+        self._conducts, self._compiled = isinstance(system, Conduction), compiled
+
+    def part(self, values: Tensor) -> np.ndarray:
         """Its part of a tensor that has all samples, or one for all."""
         return values.numpy()[self.index % len(values)]
 
     def _whole(self, values: Tensor) -> np.ndarray:
-        return np.require(self.own(values), None, ["C", "W"])
+        return np.require(self.part(values), None, ["C", "W"])
 
     @cached_property
-    def alone(self) -> LinearSystem:
+    def alone(self) -> System:
         if len(self._problem) == 1:
             return self.system
-        own = discretise_linear(self.system.physics, self._problem[self.index : self.index + 1])
-        load = self.system.nodal_load  # worked out once for all samples
-        own.nodal_load = load[self.index % len(load)][None] if load.ndim else load
-        return own
+        alone = discretise(self.system.physics, self._problem[self.index : self.index + 1])
+        load, alone.law = self.system.nodal_load, self.system.law  # worked out once for all samples
+        alone.nodal_load = load[self.index % len(load)][None] if load.ndim else load
+        return alone
 
     @cached_property
-    def _functional(self) -> CompiledFunctional:
-        law = law_of(self.system.physics, self._problem.grid.dim, frozenset(self._problem.fields))
-        return CompiledFunctional(self.alone, law)
+    def functional(self) -> Functional:
+        return (CompiledFunctional if self._compiled else Functional)(self.alone)
 
-    def operator(self) -> LinearOperator:
+    def has_operator_of(self, other: "Sample") -> bool:
+        """For a quadratic law."""
+        mine, theirs, names = self._problem, other._problem, self.system.operator_fields
+        if self.system.law is not other.system.law or names != other.system.operator_fields:
+            return False
+        pairs = ((mine.fields[name], theirs.fields[name]) for name in names)
+        return (mine.grid, mine.by_cell) == (theirs.grid, theirs.by_cell) and all(
+            (a is b and len(a) == 1) or np.array_equal(self.part(a), other.part(b))
+            for a, b in pairs
+        )
+
+    def operator(self, u: np.ndarray | None = None) -> LinearOperator:
+        """The Hessian at u, which a quadratic law does without."""
         if not self._conducts:
-            return self._functional.tangent(None)
+            return self.functional.tangent(u)
         problem, grid, ground = self._problem, self._problem.grid, self.system.ground
-        given = {k: self.own(v)[0] for k, v in problem.fields.items() if k in (*BY_AXIS, "mask")}
+        given = {k: self.part(v)[0] for k, v in problem.fields.items() if k in (*BY_AXIS, "mask")}
         make = partial(edge_links, grid, given.pop("mask", None), "coefficient" in problem.by_cell)
         along = [given.get(name, given["coefficient"]) for name in BY_AXIS[: grid.dim]]
         return LinkOperator(
@@ -57,43 +74,61 @@ class Sample:
             ground=None if ground is None else self._whole(ground),
         )
 
+    def pinned(self, operator: LinearOperator) -> LinearOperator:
+        """With a node fixed where a level is free, which saves a factorisation's digits."""
+        if not self.system.floats:
+            return operator
+        problem = self.alone.problem
+        types = problem.fields["boundary_type"].clone(memory_format=torch.contiguous_format)
+        node = problem.active.flatten().byte().argmax()
+        types.flatten(2)[0, problem.unanchored.flatten(), node] = DIRICHLET
+        held = Problem(
+            problem.grid, problem.fields | {"boundary_type": types}, by_cell=problem.by_cell
+        )
+        return Sample(discretise(self.system.physics, held)).operator()
+
     def energy(self, operator: LinearOperator, level: np.ndarray) -> Quadratic:
         system, problem, constant = self.system, self._problem, 0.0
         if not self._conducts:
             zero, load = np.zeros((2, *operator.free.shape))
-            constant = self._functional.forces(zero, load)
+            constant = cast(CompiledFunctional, self.functional).forces(zero, load, film=False)
         elif system.floats or "source" in problem.by_cell:
-            load = self._whole(system.load)
+            load = self._whole(cast(Conduction, system).load)
         else:
             load = np.multiply(
-                self.own(problem.fields["source"]), self.own(problem.touching), order="C"
+                self.part(problem.fields["source"]), self.part(problem.touching), order="C"
             )
             load *= system.grid.corner_volume
             if system.nodal_load.ndim:
-                load += self.own(system.nodal_load)
-        springs = [(self._whole(own), self._whole(rest)) for own, rest in system.springs]
-        prestress = None
-        if constant:
-            prestress = load - self.alone._balanced(self.alone.applied_load())[0].numpy()
-        return Quadratic(operator, load, springs, level, constant, prestress)
+                load += self.part(system.nodal_load)
+        springs = [
+            (self._whole(stiffness), self._whole(rest)) for stiffness, rest in system.springs
+        ]
+        return Quadratic(operator, load, springs, level, constant, self._strained(load, constant))
+
+    def _strained(
+        self, load: np.ndarray, constant: float
+    ) -> Callable[[np.ndarray, float], float] | None:
+        if not (self._conducts or self.system.law.ignores_shifts):
+            return lambda u, _: self.functional.work(u)
+        if not constant:
+            return None
+        # The constant is the energy of a stress-free strain that is wholly prevented.
+        prestress = load - self.alone._balanced(self.alone.external_load())[0].numpy()
+        return lambda u, whole: whole - 2 * vectors.dot(prestress, u) + 2 * constant
 
     def reaction(self, energy: Quadratic, u: np.ndarray) -> np.ndarray:
         """As `System.derived` defines it."""
         reaction = energy.support_forces(u)
         for conductance, ambient in self.system.film:
-            reaction += self.own(conductance) * (self.own(ambient) - u)
+            reaction += self.part(conductance) * (self.part(ambient) - u)
         return reaction
 
-    def derived(self, operator: LinearOperator, u: np.ndarray) -> dict[str, np.ndarray]:
+    def measures(self, operator: LinearOperator, u: np.ndarray) -> dict[str, np.ndarray]:
         if not self._conducts:
-            return self._functional.derived(u)
+            return self.functional.measures(u)
         touching = self._whole(self._problem.touching)
         return {"flux": cast(LinkOperator, operator).flux(u, touching, self._problem.grid)}
 
     def constrained(self, u: np.ndarray) -> np.ndarray:
         return self.alone.constrain(torch.from_numpy(u)[None])[0].numpy()
-
-
-def operator_of(system: LinearSystem) -> LinearOperator:
-    """The first sample's."""
-    return Sample(system).operator()

@@ -9,8 +9,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from dcrm._core.grid import at
-from dcrm._core.problem import Problem, first_value
+from dcrm._grid.grid import at
+from dcrm._grid.problem import Problem, first_value
 
 Transform = Callable[..., np.ndarray]
 

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from dcrm._core.errors import InputError, warn
-from dcrm._solvers.operators import LinearOperator
+from dcrm._grid.operators import LinearOperator
+from dcrm._solvers import tolerances
+from dcrm._support.errors import InputError, warn
 
 Outputs = dict[str, Any]
 _INFINITE = "it or its energy is not finite"
@@ -49,50 +50,52 @@ class Check:
     @cached_property
     def noise(self) -> float:
         """A squared energy norm that rounding the field could account for."""
-        return 1e-20 * self._weight(np.abs(self._u) + 1e-2 * np.abs(self._level))
+        values = np.abs(self._u) + np.abs(self._level) / tolerances.LARGE_OFFSET
+        return tolerances.FIELD_NOISE * self._weight(values)
 
     def judge(self, first: float, error: float, scratch: np.ndarray | None = None) -> bool:
         """`first` is the first guess's energy, and `error` the squared energy norm claimed, if any.
 
         With v the rigid shift of the unknowns by the imbalance, r . v = e . A v for the error e.
-        So the loads and the reactions must balance to (r . v)^2 <= (e . A e) (v . A v), here with
-        three times the error claimed.
+        So the loads and the reactions must balance to (r . v)^2 <= (e . A e) (v . A v), with a
+        margin on the error claimed.
         """
         excess, work = self.energy - first, float(self.imbalance @ self.imbalance)
         if not math.isfinite(self.energy + work):
             self.fault = _INFINITE
-        elif excess > 1e-6 * abs(first) and excess > self.noise:
+        elif excess > tolerances.ENERGY_EXCESS * abs(first) and excess > self.noise:
             self.fault = "its energy is above the first guess's"
         elif work and error < math.inf:
             shift = (self.imbalance / math.sqrt(work)).reshape(-1, *[1] * self._tangent.dim)
             v = np.multiply(self._tangent.free, shift, out=scratch, casting="same_kind")
-            excess = work - 9 * error * abs(self._tangent.norm_squared(v))
-            if excess > 0 and excess > (
-                self.noise + 1e-20 * np.nan_to_num(abs(first), posinf=0)
-            ) * self._weight(v):
+            excess = work - tolerances.CLAIM_FACTOR**2 * error * abs(self._tangent.norm_squared(v))
+            lost = tolerances.FIELD_NOISE * np.nan_to_num(abs(first), posinf=0)
+            if excess > 0 and excess > (self.noise + lost) * self._weight(v):
                 self.fault = "its reactions do not balance the loads"
         return self.fault is None
 
 
-def report(faults: Iterable[str | None], *, fatal: bool) -> None:
-    """Any is warned of, or `fatal`."""
+def report(faults: Iterable[str | None], *, fatal: bool, refined: bool = True) -> None:
+    """Any is warned of, or `fatal`. If it was not `refined`, that is the likely cure."""
     if found := list(filter(None, faults)):
         message = f"A result failed its check, and is no answer: {found[0]}."
+        advice = "Check the fields' units and their contrast."
         if fatal or _INFINITE in found:
-            raise InputError(f"{message} Check the fields' units and their contrast.")
-        warn(f"{message} Set a tolerance, or use dcrm solve.")
+            raise InputError(f"{message} {advice}")
+        warn(f"{message} {advice if refined else 'Set a tolerance, or use dcrm solve.'}")
 
 
 class Stack:
     """A batch's outputs. Each sample's are copied in as they come, so that its memory is reused."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._faults = count, list[str | None]([None] * count)
-        self._arrays: dict[str, np.ndarray] = {}
+        self._count, self._arrays = count, dict[str, np.ndarray]()
+        #: What each sample's check found, and what else is to be said of it.
+        self.faults, self.doubts = (list[str | None]([None] * count) for _ in range(2))
 
     def put(self, index: int, row: Outputs) -> None:
         """Threads may put different samples at once."""
-        self._faults[index] = row.pop("fault")
+        self.faults[index], self.doubts[index] = row.pop("fault"), row.pop("doubt", None)
         for name, values in zip(row, map(np.asarray, row.values()), strict=True):
             if self._count == 1:
                 self._arrays[name] = values[None]
@@ -101,6 +104,6 @@ class Stack:
                 self._arrays.setdefault(name, np.empty((self._count, *values.shape), values.dtype))
             self._arrays[name][index] = values
 
-    def reported(self, *, fatal: bool) -> Outputs:
-        report(self._faults, fatal=fatal)
+    @cached_property
+    def outputs(self) -> Outputs:
         return {name: torch.from_numpy(values) for name, values in self._arrays.items()}

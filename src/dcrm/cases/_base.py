@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import InstanceOf
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import check_nodal_shape
-from dcrm._core.options import STRICT, Count
-from dcrm._core.problem import Problem
 from dcrm._files.stream import Samples
-from dcrm._intake.arrays import take_in
+from dcrm._grid.grid import check_nodal_shape
+from dcrm._grid.intake.arrays import take_in
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError
+from dcrm._support.options import STRICT, Count
 from dcrm.physics import Physics, Poisson
 
 Split = Literal["train", "validation", "test"]

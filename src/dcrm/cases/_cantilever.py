@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import InstanceOf
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.options import STRICT, Positive
-from dcrm._core.problem import DIRICHLET, NEUMANN
+from dcrm._grid.problem import DIRICHLET, NEUMANN
+from dcrm._support.options import STRICT, Positive
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Domain, cell_mask, gaussian_field
 from dcrm.physics import Elasticity, Physics

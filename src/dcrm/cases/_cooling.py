@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.boundary import edge_types
-from dcrm._core.grid import sides
-from dcrm._core.options import STRICT, Positive, PositiveRange
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.grid import sides
+from dcrm._support.options import STRICT, Positive, PositiveRange
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import gaussian_field
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.grid import Grid
-from dcrm._core.options import STRICT, Positive
+from dcrm._grid.grid import Grid
+from dcrm._support.options import STRICT, Positive
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Domain, cell_mask, gaussian_field
 

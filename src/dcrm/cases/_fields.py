@@ -8,9 +8,9 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 from scipy import ndimage
 
-from dcrm._core.grid import sides
-from dcrm._core.options import STRICT
-from dcrm._core.problem import DIRICHLET, NEUMANN, Problem
+from dcrm._grid.grid import sides
+from dcrm._grid.problem import DIRICHLET, NEUMANN, Problem
+from dcrm._support.options import STRICT
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import Shape, gaussian_field
 

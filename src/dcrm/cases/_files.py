@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.errors import InputError, warn
-from dcrm._core.grid import Grid
-from dcrm._core.options import STRICT, Count
-from dcrm._core.problem import Problem
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
 from dcrm._files.stream import Samples, Stream
-from dcrm._intake.arrays import joined
+from dcrm._grid.grid import Grid
+from dcrm._grid.intake.arrays import joined
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError, warn
+from dcrm._support.options import STRICT, Count
 from dcrm.cases._base import SPLITS, Source, Split
 
 # In float64. Gathering and splitting the samples takes three times as much for a moment.

@@ -9,8 +9,8 @@ from pydantic import Field, InstanceOf
 from pydantic.dataclasses import dataclass
 from scipy import ndimage
 
-from dcrm._core.options import STRICT, PositiveRange, Range
-from dcrm._core.problem import DIRICHLET
+from dcrm._grid.problem import DIRICHLET
+from dcrm._support.options import STRICT, PositiveRange, Range
 from dcrm.cases._base import Case
 from dcrm.physics import NeoHookean, Physics
 

@@ -7,13 +7,13 @@ import numpy as np
 from pydantic.dataclasses import dataclass
 from scipy.stats import qmc
 
-from dcrm._core.boundary import edge_types
-from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid, sides
-from dcrm._core.options import STRICT, Range
-from dcrm._core.problem import DIRICHLET, NEUMANN
 from dcrm._files.stream import Samples
-from dcrm._intake.arrays import build_problem
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.grid import Grid, sides
+from dcrm._grid.intake.arrays import build_problem
+from dcrm._grid.problem import DIRICHLET, NEUMANN
+from dcrm._support.errors import InputError
+from dcrm._support.options import STRICT, Range
 from dcrm.cases._base import SPLITS, Case, Split
 
 Condition = Literal["dirichlet", "neumann", "periodic"]

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import InstanceOf
 from pydantic.dataclasses import dataclass
 
-from dcrm._core.options import STRICT, PositiveRange
+from dcrm._support.options import STRICT, PositiveRange
 from dcrm.cases._base import Case
 from dcrm.cases._shapes import gaussian_field
 from dcrm.physics import AllenCahn, Physics

@@ -8,8 +8,8 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 from scipy import ndimage, optimize
 
-from dcrm._core.options import STRICT, PositiveRange
-from dcrm._core.problem import DIRICHLET
+from dcrm._grid.problem import DIRICHLET
+from dcrm._support.options import STRICT, PositiveRange
 from dcrm.cases._base import Case
 
 
@@ -69,7 +69,7 @@ class Porous(Case):
             parts, _ = ndimage.label(values[phases] > 0)
             if (through := np.intersect1d(parts[0], parts[-1])).any():
                 shares = np.bincount(phases.ravel(), minlength=3) / phases.size
-                kept = np.isin(parts, through) if self.physics._rotates else 1
+                kept = np.isin(parts, through) if self.physics.components > 1 else 1
                 return kept * values[phases] / _bruggeman(values, shares, len(cells))
 
     def _level_set(

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem, repeated
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem, repeated
+from dcrm._support.errors import InputError
 from dcrm.methods._scales import Scales
-from dcrm.physics._system import System
 
 
 class Batch:
@@ -33,7 +33,7 @@ class Batch:
         Returns:
             (N,), in physical units.
         """
-        return self._system.energy(u)
+        return self._system.quick_energy(u)
 
     def residual(self, u: Tensor) -> Tensor:
         """The strong form's residual.

@@ -7,12 +7,12 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
-from dcrm._core.errors import InputError, warn
-from dcrm._core.options import STRICT, Positive
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError, warn
+from dcrm._support.options import STRICT, Positive
 from dcrm.methods import _schemes
 from dcrm.methods._base import Batch, Method
-from dcrm.physics._system import System
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -88,7 +88,7 @@ class Energy(Method):
 
     def _energy(self, system: System, u: Tensor) -> Tensor:
         if self.scheme == "edge":
-            return system.energy(u)
+            return system.quick_energy(u)
         return _schemes.energy(system, u, self._rules(system.problem))
 
     def _rules(self, problem: Problem) -> list[_schemes.Rule]:

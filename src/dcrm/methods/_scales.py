@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from dcrm._core.problem import total
-from dcrm.physics._system import System
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import total
 
 
 @dataclass(frozen=True)

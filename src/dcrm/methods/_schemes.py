@@ -8,10 +8,11 @@ import torch
 from scipy.integrate import simpson, trapezoid
 from torch import Tensor
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import along
-from dcrm._core.problem import per_sample
-from dcrm.physics._system import System, density_of, spring_energy
+from dcrm._compiler.definition import density_of
+from dcrm._grid.energy.system import System, spring_energy
+from dcrm._grid.grid import along
+from dcrm._grid.problem import per_sample
+from dcrm._support.errors import InputError
 
 
 @dataclass(frozen=True)

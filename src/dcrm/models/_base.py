@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
 from dcrm.physics import Physics
-from dcrm.physics._system import System
 
 
 class Network(nn.Module):

@@ -1,6 +1,5 @@
 """A multigrid network for conduction in volumes, whose coarse nodes are blocks of fine ones."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -9,15 +8,16 @@ import torch
 from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 
-from dcrm._core.errors import InputError
-from dcrm._core.links import Links, block_copies, block_sums
-from dcrm._core.options import Count
-from dcrm._core.transfer import finest_axes
+from dcrm._grid.energy.closed_forms import is_conduction
+from dcrm._grid.energy.conduction import Conduction
+from dcrm._grid.energy.system import System
+from dcrm._grid.links import Links, block_copies, block_sums
+from dcrm._multigrid.transfer import block_plan
+from dcrm._support.errors import InputError
+from dcrm._support.options import Count
 from dcrm.models._base import full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
-from dcrm.physics._poisson import Conduction
-from dcrm.physics._system import System
 
 # Two Jacobi weights, on one over twice the diagonal, and the factor on the coarse correction.
 # Within these limits a level's cycle is symmetric with its spectrum in (0, 2), however many lie
@@ -25,11 +25,6 @@ from dcrm.physics._system import System
 _LEAST, _MOST = (1.0, 1.0, 1.0), (1.25, 5.0, 2.0)
 # The untrained cycle's, tuned on generated media.
 _CLASSICAL = (1.18, 3.8, 1.95)
-# A level of no more nodes is visited once, as a second visit would cost calls and gain nothing,
-# unless the whole grid is so small that it is among the first.
-_SMALL, _FIRST = 100, 2
-# Stretched cells are halved along one axis, and second visits to so many such levels are afforded.
-_STRETCHED = 3
 
 
 @dataclass(frozen=True)
@@ -66,7 +61,7 @@ class BlockMultigrid(Cycles):
     def __init__(
         self, physics: InstanceOf[Physics], *, cycles: Count = 6, levels: Count = 3
     ) -> None:
-        if physics._property != "conductivity":
+        if not is_conduction(physics):
             raise InputError(
                 f"blocks serves conduction alone, not {type(physics).__name__}. Use "
                 "model=multigrid."
@@ -105,23 +100,6 @@ class BlockMultigrid(Cycles):
                 correction = _visit(each, last, fine.subtract_from(load, u) if k else load)
                 u, update = advance(u, update, correction, unknown.to(u.dtype), mixing)
             return guess + u
-
-
-def block_plan(
-    shape: Sequence[int], spacing: Sequence[float]
-) -> list[tuple[tuple[int, ...], bool]]:
-    """For each level down to one node: the axes to halve, and whether to visit the next twice."""
-    plan: list[tuple[tuple[int, ...], bool]] = []
-    stretched = 0
-    while math.prod(shape) > 1:
-        axes = finest_axes(shape, spacing)
-        shape = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(shape)]
-        spacing = [2 * h if axis in axes else h for axis, h in enumerate(spacing)]
-        stretched += len(axes) == 1
-        affordable = len(axes) > 1 or stretched <= _STRETCHED
-        worthwhile = math.prod(shape) > (_SMALL if len(plan) >= _FIRST else 1)
-        plan.append((axes, affordable and worthwhile))
-    return plan
 
 
 def _visit(

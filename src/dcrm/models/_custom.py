@@ -10,10 +10,10 @@ from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import at
-from dcrm._core.options import Count
-from dcrm._core.targets import build
+from dcrm._grid.grid import at
+from dcrm._support.errors import InputError
+from dcrm._support.options import Count
+from dcrm._support.targets import build
 from dcrm.models._base import full_precision
 from dcrm.models._image import FieldNetwork
 from dcrm.physics import Physics

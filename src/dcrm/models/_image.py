@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dcrm._core.boundary import transfinite
-from dcrm._core.grid import check_nodal_shape
-from dcrm._core.problem import NEUMANN, Problem, repeated
+from dcrm._grid.boundary import transfinite
+from dcrm._grid.energy.system import System
+from dcrm._grid.grid import check_nodal_shape
+from dcrm._grid.problem import NEUMANN, Problem, repeated
 from dcrm.models._base import Network, full_precision
 from dcrm.models._compile import Compiled
 from dcrm.physics import Field, Physics
-from dcrm.physics._system import System
 
 LAYOUTS = {2: torch.channels_last, 3: torch.channels_last_3d}
 

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from dcrm._core import elements
-from dcrm._core.line_search import gains_enough, step_length
-from dcrm._core.problem import per_sample
-from dcrm._core.stencil import Stencil
-from dcrm.physics._system import System, discretise
+from dcrm._grid import elements
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import per_sample
+from dcrm._grid.stencil import Stencil
+from dcrm._support.line_search import gains_enough, step_length
 
 # A step that is cut to less than this raises the damping to at least so much.
 _SEVERE, _FIRST_DAMPING = 0.5, 0.2
@@ -23,7 +24,7 @@ def damped(system: System, u: Tensor, damping: list[float]) -> Stencil:
     Where a Hessian nearly vanishes, a few nodes would otherwise overshoot and hold back all.
     """
     hessian = system.convex_hessian(u)
-    if system.physics._convex_tangent or not any(damping):
+    if system.convex_tangent or not any(damping):
         return hessian
     unit = elements.laplacian(system.problem, hessian.components).weights
     mine, theirs = (per_sample(w[hessian.centre].abs()) for w in (hessian.weights, unit))

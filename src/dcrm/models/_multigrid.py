@@ -9,18 +9,18 @@ import torch
 from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 
-from dcrm._core.grid import along
-from dcrm._core.options import Count
-from dcrm._core.stencil import Stencil, beside
-from dcrm._core.transfer import Transfer, coarsen, coarsening_plan, own_weights
+from dcrm._grid.energy.linear import LinearSystem
+from dcrm._grid.energy.start import feasible_start
+from dcrm._grid.energy.system import System
+from dcrm._grid.grid import along
+from dcrm._grid.stencil import Stencil, beside
+from dcrm._multigrid.transfer import Transfer, coarsen, coarsening_plan, own_weights
+from dcrm._support.options import Count
 from dcrm.models._base import full_precision
 from dcrm.models._compile import Compiled
 from dcrm.models._cycles import Cycles, advance
 from dcrm.models._line_search import LineSearch, damped
 from dcrm.physics import Physics
-from dcrm.physics._linear import LinearSystem
-from dcrm.physics._start import feasible_start
-from dcrm.physics._system import System
 
 _FEATURES = 5
 _PLAIN_CYCLES = 4
@@ -115,7 +115,7 @@ class MultigridUNet(Cycles):
 
     def forward(self, system: System) -> Tensor:
         with full_precision(self.mixing):
-            linear, guard = system.physics._linear, None
+            linear, guard = isinstance(system, LinearSystem), None
             if self.safeguard and not system.convex:
                 u = feasible_start(system, partial(self.plain_cycles, spacing=system.grid.spacing))
                 guard = LineSearch(system, u)

@@ -2,12 +2,12 @@
 
 from torch import Tensor, nn
 
-from dcrm._core.devices import moved
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.start import centred
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
+from dcrm._support.devices import moved
 from dcrm.models._base import Network, full_precision
 from dcrm.physics import Physics
-from dcrm.physics._start import centred
-from dcrm.physics._system import System
 
 
 class Operator(nn.Module):

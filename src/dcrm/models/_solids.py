@@ -1,70 +1,25 @@
 """A matrix-free multigrid network for elasticity in 3-D."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import torch
 from pydantic import InstanceOf, validate_call
 from torch import Tensor, nn
 
-from dcrm._core.coarsening import coarsening, mapped
-from dcrm._core.errors import InputError
-from dcrm._core.grid import Grid
-from dcrm._core.options import Count
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.closed_forms import is_hooke
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
+from dcrm._multigrid.coarsening import coarsening, mapped
+from dcrm._multigrid.level import Level
+from dcrm._support.errors import InputError
+from dcrm._support.options import Count
 from dcrm.models._base import Network, full_precision
 from dcrm.models._cycles import Cycles, advance
-from dcrm.physics import Elasticity, Physics
-from dcrm.physics._elasticity import cell_stiffness
-from dcrm.physics._solid import lame
-from dcrm.physics._system import System
+from dcrm.physics import Physics
 
 # Within these limits a level's cycle keeps its spectrum in (0, 2), which two visits need: how far
 # a coarse cell is softened, and how far the sweeps over-relax on the finest level and on the rest.
 _SOFTEST, _OVER = 0.45, (0.12, 0.2)
-
-
-@dataclass(frozen=True)
-class Level:
-    """Young's modulus and Poisson's ratio by cell, and the fixed values, each (N, -1, *grid)."""
-
-    grid: Grid
-    modulus: Tensor
-    ratio: Tensor
-    fixed: Tensor
-
-    @property
-    def matrices(self) -> np.ndarray:
-        """A cell's, for a unit lambda and a unit mu, with a row for each corner and component."""
-        return cell_stiffness(self.grid.spacing).sum(1).swapaxes(2, 3).reshape(2, 24, 24)
-
-    @cached_property
-    def top(self) -> np.ndarray:
-        """By sample: no eigenvalue of the operator over its diagonal is above its worst cell's."""
-        ratios = self.ratio.detach().flatten(1).cpu().numpy()
-        ends = np.stack(lame(Elasticity(), np.stack([ratios.min(1), ratios.max(1)]), 3))
-        cells = np.tensordot(ends, self.matrices, (0, 0))
-        return np.linalg.eigvals(cells / np.einsum("enii->eni", cells)[..., None]).real.max((0, 2))
-
-    @cached_property
-    def _constants(self) -> Tensor:
-        return torch.stack(lame(Elasticity(), self.ratio, 3)) * self.modulus
-
-    @cached_property
-    def inverse(self) -> Tensor:
-        """Of the diagonal times `top`, on the unknowns."""
-        entries = self.modulus.new_tensor(
-            np.einsum("kii,n->kni", self.matrices[:, :3, :3], self.top)
-        )
-        diagonal = self.grid.around((entries[..., None, None, None] * self._constants).sum(0))
-        return ((diagonal > 0) & ~self.fixed) / diagonal.where(diagonal > 0, 1)
-
-    def times(self, u: Tensor) -> Tensor:
-        corners = torch.cat(self.grid.corners(u), 1)
-        forces = torch.einsum("kab,nb...->kna...", u.new_tensor(self.matrices), corners)
-        return self.grid.gather((forces * self._constants).sum(0).split(3, 1))
 
 
 class SolidMultigrid(Cycles):
@@ -85,7 +40,7 @@ class SolidMultigrid(Cycles):
 
     @validate_call
     def __init__(self, physics: InstanceOf[Physics], *, cycles: Count = 6) -> None:
-        if physics._property != "stiffness":
+        if not is_hooke(physics):
             raise InputError(
                 f"solids serves linear elasticity alone, not {type(physics).__name__}. Use "
                 "model=multigrid."
@@ -139,7 +94,7 @@ class SolidMultigrid(Cycles):
             for mixing in self.mixing:
                 correction = self._visit(levels, 0, -system.gradient(u) * unknown)
                 u, update = advance(u, update, correction, unknown, mixing)
-            return u
+            return u + 0 * self.softness.sum()  # a small grid uses none, and DDP wants a gradient
 
     def _visit(self, levels: list[Level], depth: int, load: Tensor) -> Tensor:
         level, weights = levels[depth], self.sweeps(depth)

@@ -9,8 +9,8 @@ from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._core.grid import at, grid_line, halo
-from dcrm._core.options import Count
+from dcrm._grid.grid import at, grid_line, halo
+from dcrm._support.options import Count
 from dcrm.models._image import LAYOUTS, FieldNetwork, channels_last
 from dcrm.physics import Physics
 

@@ -8,12 +8,12 @@ from pydantic import Field, InstanceOf, validate_call
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dcrm._core.errors import InputError
-from dcrm._core.options import Count
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError
+from dcrm._support.options import Count
 from dcrm.models._image import ImageNetwork, input_channels, input_fields
 from dcrm.physics import Physics
-from dcrm.physics._system import System
 
 _LEVELS = 6
 _LEVELS_WITH_DROPOUT = 3

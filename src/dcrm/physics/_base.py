@@ -1,17 +1,16 @@
 """What a user writes to add an equation: an energy density."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 from torch import Tensor
 
-from dcrm._core.problem import Problem
-
-_DECLARATIONS = ("shift_invariant", "_built_in", "_linear", "_convex", "_property", "_derived")
-_POINTWISE = ("_stress", "_convex_tangent")
 # The optional fields that act on nodes, outside the density.
 _ON_NODES = ("point_load", "film_coefficient")
+#: The conductivity along each axis. Where a later one is absent, the first stands for it.
+BY_AXIS = ("coefficient", "coefficient_y", "coefficient_z")
+Method = TypeVar("Method", bound=Callable[..., Tensor])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,13 +31,35 @@ class Field:
     positive: bool = False
 
 
+def output(method: Method) -> Method:
+    """Marks a method of a physics, whose value at the nodes joins each result under its name.
+
+    It takes the place of a `stress`, `strain`, `von_mises` or `flux` of that name.
+
+    Args:
+        method: It takes what `density` takes, and returns a tensor shaped like `u[0]`, or with
+            further first axes for components.
+
+    Examples:
+        >>> class Joule(dcrm.physics.Poisson):
+        ...     @dcrm.output
+        ...     def heating(self, u, grad, fields):
+        ...         return fields["coefficient"][0] * (grad**2).sum((0, 1))
+        >>> dcrm.solve(physics=Joule(), source=np.ones((9, 5))).heating.shape
+        (9, 5)
+    """
+    vars(method)["_is_output"] = True
+    return method
+
+
 class Physics:
     """An equation, stated as the energy whose minimiser solves it.
 
     Subclass it as a dataclass, whose fields (numbers, strings, booleans) are saved with the
     surrogate, and write `density`. The energy is its integral over the domain, less the integral
     of flux times u over the Neumann boundary, plus that of h (u - ambient)^2 / 2 over the
-    convective one.
+    convective one. Whether it is linear or a solid, and its stress or flux, are read off the
+    density. A parameter may be a tensor that requires a gradient, for `dcrm.Solver`.
 
     Attributes:
         components: The number of components of u; 1 by default.
@@ -67,34 +88,16 @@ class Physics:
     shift_invariant: ClassVar[bool] = False
     state: ClassVar[str | None] = None
 
-    # Whether u is a displacement, so that a rigid-body rotation costs no energy.
-    _rotates: ClassVar[bool] = False
-
-    # What a built-in physics declares of its density, so that no other code asks for its type.
-    _built_in: ClassVar[bool] = False
-    # The energy is quadratic, and has a `LinearSystem` and an error bound.
-    _linear: ClassVar[bool] = False
-    # The energy is convex, so a network's steps need no line search and ONNX can hold them.
-    _convex: ClassVar[bool] = False
-    # Its effective property. A conductivity's operator is a network of links.
-    _property: ClassVar[Literal["conductivity", "stiffness"] | None] = None
-    # From (grad, change of grad, fields), a convex quadratic in the change that multigrid is given
-    # in place of the second derivative.
-    _convex_tangent: ClassVar[Any] = None
-    # From (grad, fields), the three normal stresses and then the shears.
-    _stress: ClassVar[Any] = None
-
     def __init_subclass__(cls, **options: Any) -> None:
-        """A new density inherits nothing that was true only of a built-in one."""
+        """A new density does not inherit a built-in one's claim to ignore shifts."""
         super().__init_subclass__(**options)
 
-        def owner(name: str) -> type:
-            return next(kind for kind in cls.__mro__ if name in vars(kind))
+        def is_ours(name: str) -> bool:
+            owner = next(kind for kind in cls.__mro__ if name in vars(kind))
+            return owner.__module__.startswith("dcrm.physics.")
 
-        if cls._built_in and owner("density") is not (built_in := owner("_built_in")):
-            for name in _DECLARATIONS + _POINTWISE:
-                if issubclass(built_in, owner(name)):
-                    setattr(cls, name, vars(Physics)[name])
+        if is_ours("shift_invariant") and not is_ours("density"):
+            cls.shift_invariant = False
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         """The energy per unit area or volume at each quadrature point.
@@ -111,15 +114,6 @@ class Physics:
         """
         raise NotImplementedError
 
-    def _derived(self, u: Tensor, problem: Problem) -> dict[str, Tensor]:
-        """Further outputs, each (N,) or (N, components, *grid)."""
-        return {}
-
-    @property
-    def _duration(self) -> float:
-        """By how much a step advances a series' clock."""
-        return 1
-
     def _count_components(self, dim: int) -> int:
         return self.components
 
@@ -129,10 +123,25 @@ class Physics:
     def _optional_fields(self, dim: int) -> Mapping[str, Field]:
         """Fields that a problem holds only if they were given. Absent, each acts as its default."""
         fields = {"point_load": Field(default=0.0, components=self._count_components(dim))}
-        fields |= {} if self._rotates else {"film_coefficient": Field(default=0.0)}
+        fields |= {"film_coefficient": Field(default=0.0)}
         return {name: field for name, field in fields.items() if name not in self.inputs}
 
     def _pointwise_fields(self, dim: int) -> Mapping[str, Field]:
         """All that `density` may read. These, and no others, may be given by cell."""
         optional = {k: v for k, v in self._optional_fields(dim).items() if k not in _ON_NODES}
         return {**self._input_fields(dim), **optional}
+
+
+def output_names(physics: Physics) -> list[str]:
+    """Of its methods that are marked as outputs."""
+    members = {k: v for kind in reversed(type(physics).__mro__) for k, v in vars(kind).items()}
+    return [name for name, member in members.items() if getattr(member, "_is_output", 0) is True]
+
+
+def holds_tensors(physics: Physics) -> bool:
+    return any(isinstance(value, Tensor) for value in vars(physics).values())
+
+
+def is_built_in(physics: Physics) -> bool:
+    """Whether it is one of ours as it comes, with numbers for its parameters."""
+    return type(physics).__module__.startswith("dcrm.physics.") and not holds_tensors(physics)

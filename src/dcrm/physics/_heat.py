@@ -1,17 +1,15 @@
 """One implicit time step of the heat equation."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import ClassVar
 
-import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
-from dcrm._core.options import STRICT, Positive
+from dcrm._support.options import STRICT
 from dcrm.physics._base import Field
-from dcrm.physics._poisson import Conduction, Poisson
-from dcrm.physics._system import Spring, closed_form
+from dcrm.physics._parameters import Positive
+from dcrm.physics._poisson import Poisson
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -39,29 +37,8 @@ class Heat(Poisson):
     }
     shift_invariant = False
     state = "previous"
-    _built_in: ClassVar[bool] = True
-
-    @property
-    def _duration(self) -> float:
-        return self.time_step
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         change = u[0] - fields["previous"][0]
         inertia = fields["capacity"][0] * change**2 / (2 * self.time_step)
         return super().density(u, grad, fields) + inertia
-
-
-@closed_form.register(Heat)
-class _BackwardEuler(Conduction):
-    """The heat capacity ties each node to its previous value, as a film does to the ambient one."""
-
-    physics: Heat
-
-    @cached_property
-    def springs(self) -> list[Spring]:
-        problem, previous = self.problem, self.problem.at_nodes("previous")
-        capacity = problem.at_nodes("capacity")
-        if problem.by_cell >= {"capacity", "previous"}:  # each node gets the heat of its cells
-            heat = problem.onto_nodes(problem.fields["capacity"] * problem.fields["previous"])
-            previous = heat / torch.where(problem.active, capacity, 1.0)
-        return [*self.film, (capacity * (problem.areas / self.physics.time_step), previous)]

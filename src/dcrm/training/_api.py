@@ -14,9 +14,9 @@ from omegaconf import DictConfig, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from torch.backends import cudnn
 
-from dcrm._core.errors import InputError
+from dcrm._api.predict import Surrogate, load
 from dcrm._report.run_folder import RunFolder
-from dcrm._surrogate.predict import Surrogate, load
+from dcrm._support.errors import InputError
 from dcrm.training import _app as app
 from dcrm.training import _runs as runs
 from dcrm.training._quiet import quiet_threads

@@ -18,9 +18,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dcrm._core.errors import InputError
-from dcrm._core.messages import plain_messages
 from dcrm._report.run_folder import RunFolder
+from dcrm._support.errors import InputError
+from dcrm._support.messages import plain_messages
 from dcrm.training import _runs as runs
 from dcrm.training._processes import restarted, slurm_job
 from dcrm.training._quiet import quiet_threads

@@ -9,8 +9,8 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from dcrm._core.atomic import replacing
-from dcrm._core.errors import InputError, check_version, warn
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError, check_version, warn
 
 # Version 2 adds the scheduler, and may lie between two evaluations.
 FORMAT_VERSION = 2

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import torch
 from pydantic import BaseModel, Field, ValidationError
 
-from dcrm._core.errors import InputError, describe
-from dcrm._core.options import STRICT, Count, Positive
+from dcrm._support.errors import InputError, describe
+from dcrm._support.options import STRICT, Count, Positive
 
 _PUBLIC = (
     *(f"dcrm.{name}" for name in ("cases", "methods", "models", "optim", "physics")),

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 
-from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem, spans
 from dcrm._files.stream import Samples
-from dcrm._solvers.reference import ReferenceSolver
+from dcrm._grid.problem import Problem, spans
+from dcrm._solvers.driver import Driver
+from dcrm._support.errors import InputError
 from dcrm.cases._base import Case, Source, Split
 
 EVALUATION_NODES = 2**17
@@ -58,7 +58,7 @@ class ProblemData(LightningDataModule):
         #: The steps of what Lightning calls an epoch. None makes it a pass over the samples.
         self._interval: int | None = None
         self._label_seconds = 0.0
-        self._solver = ReferenceSolver(case.physics)
+        self._solver = Driver(case.physics)
         # The number of training samples that the solver labels; None for all, and for validation.
         self._to_label: int | None = 0
         self._fresh: tuple[int, list[Samples]] | None = None
@@ -81,7 +81,7 @@ class ProblemData(LightningDataModule):
         return sum(-(-len(group) // self.batch_size) for group in self._splits["train"])
 
     def _labelled(self, problem: Problem) -> Problem:
-        return problem if problem.labelled else problem.with_solution(self._solver(problem))
+        return problem if problem.labelled else problem.with_solution(self._solver.labels(problem))
 
     def _plan_labels(self, samples: int | None) -> None:
         """Set apart the training samples that are to be labelled. None is all."""

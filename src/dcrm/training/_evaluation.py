@@ -9,11 +9,11 @@ from lightning import Callback, LightningModule, Trainer
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dcrm._core.atomic import replacing
-from dcrm._core.problem import Problem
+from dcrm._api import storage
+from dcrm._grid.problem import Problem
 from dcrm._report.plots import sample_figure, save_figure
 from dcrm._report.run_folder import Row, RunFolder
-from dcrm._surrogate import storage
+from dcrm._support.atomic import replacing
 from dcrm.cases._base import Split
 from dcrm.training import _loggers as loggers
 from dcrm.training._module import TAGS, SurrogateModule

@@ -12,10 +12,10 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from dcrm._core.errors import InputError, suggestion
-from dcrm._core.targets import build
+from dcrm._api.storage import describe_network, describe_physics
 from dcrm._report.run_folder import RunFolder
-from dcrm._surrogate.storage import describe_network, describe_physics
+from dcrm._support.errors import InputError, suggestion
+from dcrm._support.targets import build
 from dcrm.cases._base import Source
 from dcrm.methods import Method
 from dcrm.models._base import Network

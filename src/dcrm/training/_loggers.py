@@ -9,8 +9,8 @@ from typing import Any
 from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from matplotlib.figure import Figure
 
-from dcrm._core.errors import InputError
-from dcrm._core.targets import build, raised_in_own_code, target_of
+from dcrm._support.errors import InputError
+from dcrm._support.targets import build, raised_in_own_code, target_of
 
 
 def make_loggers(nodes: dict[str, Any], folder: Path) -> list[Logger]:

@@ -17,17 +17,17 @@ from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from dcrm._core.devices import true_float32
-from dcrm._core.errors import InputError, warn
-from dcrm._core.problem import Problem, spans
+from dcrm._api.metrics import Scores, errors, summarise
+from dcrm._api.predict import Surrogate
+from dcrm._api.support import Support
 from dcrm._files.stream import Samples
-from dcrm._surrogate.metrics import Scores, errors, summarise
-from dcrm._surrogate.predict import Surrogate
-from dcrm._surrogate.support import Support
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.problem import Problem, spans
+from dcrm._support.devices import true_float32
+from dcrm._support.errors import InputError, warn
 from dcrm.methods import Batch, Energy, Method
 from dcrm.methods._base import losses
 from dcrm.models._base import Network, full_precision
-from dcrm.physics._system import discretise
 from dcrm.training import _preparation as preparation
 from dcrm.training import _settling as settling
 from dcrm.training._data import EVALUATION_NODES, ProblemData, head
@@ -198,7 +198,7 @@ class SurrogateModule(LightningModule):
             )
 
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
-        system = discretise(self.operator.physics, batch)
+        system = discretise(self.operator.physics, batch).compile()
         with settling.settled(self.operator, self._settled):
             u = self.operator(system)
         with full_precision(u):

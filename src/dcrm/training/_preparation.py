@@ -7,15 +7,15 @@ from typing import Any
 
 import torch
 
-from dcrm._core.errors import InputError
-from dcrm._core.problem import Problem
-from dcrm._surrogate import storage
-from dcrm._surrogate.weights import misfit, set_weights
+from dcrm._api import storage
+from dcrm._api.weights import misfit, set_weights
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import InputError
 from dcrm.methods._base import Batch, Method, losses
 from dcrm.methods._scales import Scales, estimate_scales
 from dcrm.models._base import Network
 from dcrm.models._operator import Operator
-from dcrm.physics._system import discretise
 from dcrm.training._data import ProblemData, head
 
 # By the grid's number of axes.

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
-from dcrm._core.errors import InputError
+from dcrm._support.errors import InputError
 
 
 def launched_rank(options: dict[str, Any]) -> int | None:

@@ -12,11 +12,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from dcrm._core.atomic import PARTIAL, write_text
-from dcrm._core.errors import InputError, warn
-from dcrm._core.targets import raised_in_own_code
+from dcrm._api.storage import PREFIX
 from dcrm._report.run_folder import RunFolder
-from dcrm._surrogate.storage import PREFIX
+from dcrm._support.atomic import PARTIAL, write_text
+from dcrm._support.errors import InputError, warn
+from dcrm._support.targets import raised_in_own_code
 from dcrm.training import _pausing as pausing
 from dcrm.training import _processes as processes
 from dcrm.training._checkpoints import last_step, newest_good

@@ -11,9 +11,9 @@ from torch.nn import functional
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
-from dcrm._core.problem import Problem
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.problem import Problem
 from dcrm.models._operator import Operator
-from dcrm.physics._system import discretise
 
 # The share of the settling steps over which training mode fades out.
 _FADE = 0.4

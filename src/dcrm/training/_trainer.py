@@ -14,9 +14,9 @@ from lightning.pytorch.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from dcrm._core.errors import InputError
-from dcrm._core.targets import check_keys
 from dcrm._report.run_folder import RunFolder
+from dcrm._support.errors import InputError
+from dcrm._support.targets import check_keys
 from dcrm.training._checkpoints import AtomicIO
 from dcrm.training._processes import launched_rank
 

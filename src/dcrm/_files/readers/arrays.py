@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from scipy import io, sparse
 
-from dcrm._core.errors import InputError
 from dcrm._files.stored import UNNAMED, Arrays, Stored
+from dcrm._support.errors import InputError
 
 _DEEPEST = 20
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import AXES
+from dcrm._grid.grid import AXES
+from dcrm._support.errors import InputError
 
 _NAMES = (
     r"x|lon|long|longitude|easting|points:0",

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
 from dcrm._files.readers import scans
 from dcrm._files.readers.voxels import rescaled, voxels
 from dcrm._files.stored import UNNAMED, Contents, blamed_on, optional, quoted, readable
+from dcrm._support.errors import InputError
 
 _ALIKE = ("Rows", "Columns", "PixelSpacing", "ImageOrientationPatient")
 

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by, check_node_count
-from dcrm._core.problem import BY_AXIS
 from dcrm._files.options import Reading, option
 from dcrm._files.readers.text import Line, Row, has_decimal_comma, read_lines, to_number
 from dcrm._files.stored import Arrays, Contents, Stored, blamed_on, quoted
+from dcrm._grid.grid import by, check_node_count
+from dcrm._support.errors import InputError
+from dcrm.physics._base import BY_AXIS
 
 _PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 _PROPERTIES = (*_PERMEABILITIES, "PORO", "ACTNUM", "NTG", "THCONR", "DX", "DY", "DZ")

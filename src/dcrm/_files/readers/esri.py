@@ -6,11 +6,11 @@ from itertools import chain
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import check_node_count
 from dcrm._files.options import Reading
 from dcrm._files.readers.text import Line, has_data, has_decimal_comma, split_rows, to_number
 from dcrm._files.stored import UNNAMED, Contents, Stored
+from dcrm._grid.grid import check_node_count
+from dcrm._support.errors import InputError
 
 _ENTRY = re.compile(
     r'[\s"]*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata(?:_value)?)'

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by, check_node_count
 from dcrm._files.options import Reading, option
 from dcrm._files.readers import tiff
 from dcrm._files.readers.pixels import Pixels, numbers, open_picture
 from dcrm._files.stored import UNNAMED, Contents, Stored, blamed_on, readable
-from dcrm._intake.materials import Materials
+from dcrm._grid.grid import by, check_node_count
+from dcrm._grid.intake.materials import Materials
+from dcrm._support.errors import InputError
 
 PICTURES = (".png", ".bmp", ".jpg", ".jpeg", *tiff.SUFFIXES)
 SUFFIXES = (*PICTURES, ".raw")

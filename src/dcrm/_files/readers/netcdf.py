@@ -10,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dcrm._core.errors import warn
 from dcrm._files.options import Reading
 from dcrm._files.readers.variables import Variable, add, add_attributes
 from dcrm._files.stored import Contents
+from dcrm._support.errors import warn
 
 
 def wrote(path: Path) -> bool:

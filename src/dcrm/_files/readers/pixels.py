@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by, check_node_count
-from dcrm._intake.materials import OPTION, listing, packed
+from dcrm._grid.grid import by, check_node_count
+from dcrm._grid.intake.materials import OPTION, listing, packed
+from dcrm._support.errors import InputError
 
 ORIENTATION = 274
 PALETTE = "a palette: its greys, or if it has colours their numbers"

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import AXES, by, check_node_count
 from dcrm._files.options import Reading
 from dcrm._files.readers.coordinates import axis_of, doubts_about_units, geometry
 from dcrm._files.readers.text import Line, Row, is_number, numbers, split
 from dcrm._files.stored import Arrays, Contents, Stored, quoted
+from dcrm._grid.grid import AXES, by, check_node_count
+from dcrm._support.errors import InputError
 
 # A heading between spaces, as in: T (K) @ t=0
 _HEADING = re.compile(r'"[^"]*"|\S+(?:\s[(\[]\S*[)\]])?(?:\s@\s\S+)?')

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by
 from dcrm._files.readers.coordinates import in_one_unit
 from dcrm._files.readers.voxels import rescaled, voxels
 from dcrm._files.stored import UNNAMED, Contents, optional, quoted
+from dcrm._grid.grid import by
+from dcrm._support.errors import InputError
 
 _ITK = dict.fromkeys((".mha", ".mhd"), "MetaImageIO") | dict.fromkeys(
     (".nrrd", ".nhdr"), "NrrdImageIO"

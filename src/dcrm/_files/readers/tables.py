@@ -6,13 +6,13 @@ from itertools import chain
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by, check_node_count
 from dcrm._files.options import Reading, option
 from dcrm._files.readers import points
 from dcrm._files.readers.coordinates import geometry, step_of
 from dcrm._files.readers.text import Line, Row, has_data, is_number, numbers, split_rows
 from dcrm._files.stored import UNNAMED, Contents, Stored
+from dcrm._grid.grid import by, check_node_count
+from dcrm._support.errors import InputError
 
 _SECTION = re.compile(r'[\s"]*%\s*(grid|data)\b[\s,;|"]*(\(.*)?', re.I)
 

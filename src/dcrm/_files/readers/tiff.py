@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import by
 from dcrm._files.readers.coordinates import in_one_unit
 from dcrm._files.readers.pixels import ORIENTATION, PALETTE, Pixels, require_upright
+from dcrm._grid.grid import by
+from dcrm._support.errors import InputError
 
 SUFFIXES = (".tif", ".tiff")
 

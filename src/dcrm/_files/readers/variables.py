@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import AXES, check_node_count
 from dcrm._files.options import Reading
 from dcrm._files.readers.coordinates import axis_of, doubts_about_units, geometry
 from dcrm._files.stored import EVERYTHING, Contents, Stored, quoted
+from dcrm._grid.grid import AXES, check_node_count
+from dcrm._support.errors import InputError
 
 _UNDERSTOOD = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "units"}
 _UNDERSTOOD |= {"valid_min", "valid_max", "valid_range", "DIMENSION_LIST", "DIMENSION_LABELS"}

@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import AXES, Placement, by, check_node_count
 from dcrm._files.stored import Stored
+from dcrm._grid.grid import AXES, Placement, by, check_node_count
+from dcrm._support.errors import InputError
 
 # The cosine up to which two axes count as square to each other, as headers round their numbers.
 _SQUARE = 2e-3

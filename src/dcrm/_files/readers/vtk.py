@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._core.errors import InputError
-from dcrm._core.grid import check_node_count
 from dcrm._files.readers.voxels import voxels
 from dcrm._files.stored import Contents, optional, quoted
+from dcrm._grid.grid import check_node_count
+from dcrm._support.errors import InputError
 
 SUFFIXES = (".vti", ".vtk")
 _FIELDS = ("source", "coefficient", "boundary", "previous", "solution")

@@ -1,0 +1,1 @@
+"""The public calls: solving, predicting, differentiating, homogenising and saving."""

@@ -1,0 +1,175 @@
+"""Homogenisation's cell problem: one unit load, minimised between an upper and a lower bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dcrm._grid.components import ConnectedComponents
+from dcrm._solvers import tolerances
+from dcrm._solvers.certificate import Certificate, Estimator
+from dcrm._solvers.conjugate_gradients import ConjugateGradients
+from dcrm._solvers.linear import start
+from dcrm._solvers.quadratic import Quadratic, ratio
+from dcrm._solvers.set_up import SetUp
+from dcrm._solvers.verification import Check
+from dcrm._support.aligned import aligned
+
+
+class CellProblem(Quadratic):
+    """The load is a first guess with a unit mean gradient, and u is what is added to it.
+
+    Its energy is doubled, which makes that its `norm`. The least, over the volume, is the effective
+    property. Any field's is too high by the square of its error, so taking off the square of the
+    error's bound gives a lower bound.
+    """
+
+    effectivity = 10.0
+    volume: float
+    #: The cells that the load strains.
+    percolating: np.ndarray
+    #: The share of the first energy that rounding may leave in any other.
+    resolution = tolerances.FLOW_RESOLUTION
+    #: The best lower bound so far.
+    lower = 0.0
+
+    def energy(self, u: np.ndarray) -> float:
+        raise NotImplementedError
+
+    @cached_property
+    def first(self) -> float:
+        """The first guess's energy, which is at most Voigt's bound."""
+        return self.energy(np.zeros(self.operator.free.shape, self.operator.dtype))
+
+    @property
+    def least_error(self) -> float:  # type: ignore[override]
+        return tolerances.EXPECTED_GAIN * self.resolution * self.first
+
+    def value(self, u: np.ndarray) -> float:
+        self.norm = self.energy(u) if u.any() else self.first
+        return self.norm
+
+    def evaluate(self, u: np.ndarray, residual: np.ndarray) -> float:
+        self.residual(u, residual)
+        return self.value(u)
+
+    def norm_after(self, u: np.ndarray, before: float, gain: float) -> float:
+        self.norm = max(0.0, self.norm - gain)
+        return self.norm
+
+    @property
+    def upper(self) -> float:
+        share = tolerances.BOUNDS_ROUNDING[self.operator.dtype.type]
+        return max(0.0, self.norm) * (1 + share) + self.resolution * self.first
+
+    def relative_errors(self, u: np.ndarray, gained: float, rest: float) -> tuple[float, float]:
+        """The root of the bounds' relative gap."""
+        share = tolerances.BOUNDS_ROUNDING[self.operator.dtype.type]
+        self.lower = max(
+            self.lower, (self.norm - rest) * (1 - share) - self.resolution * self.first
+        )
+        error = math.sqrt(ratio(self.upper - self.lower, self.lower))
+        return error, error
+
+    def product(self, u: np.ndarray, other: Self, v: np.ndarray) -> float:
+        """The energy's bilinear form, between this field and another load's."""
+        raise NotImplementedError
+
+    def estimator(self) -> Estimator | None:
+        """None where no bound can be proved."""
+        raise NotImplementedError
+
+    def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole field and its flux at the cells' centres, each (components, *cells)."""
+        raise NotImplementedError
+
+
+def percolating(pieces: ConnectedComponents, gradient: np.ndarray, axis: int | None) -> np.ndarray:
+    """The cells of the pieces that cannot take up the load at no cost.
+
+    Between faces, those touch both. In a periodic cell, they run without end in a direction that
+    the mean `gradient`, a vector or a strain, stretches.
+    """
+    if axis is None:
+        stretched = pieces.windings @ gradient
+        if gradient.ndim == 2:
+            stretched = stretched @ pieces.windings
+        return pieces.cells_of(stretched.reshape(len(stretched), -1).any(1))
+    return pieces.cells_of(touching(pieces, axis, 0) & touching(pieces, axis, -1))
+
+
+def touching(pieces: ConnectedComponents, axis: int, end: int) -> np.ndarray:
+    """Which pieces touch a face."""
+    found = np.zeros(pieces.count + 1, dtype=bool)
+    found[pieces.owners[np.moveaxis(pieces.parts, axis, 0)[end]]] = True
+    found[0] = False
+    return found
+
+
+@dataclass
+class Minimum:
+    u: np.ndarray
+    value: float
+    lower: float | None
+    upper: float
+    iterations: int
+    #: Whether the tolerance was.
+    met: bool
+    fault: str | None = None
+
+
+def minimise(
+    problem: CellProblem, set_up: SetUp, tolerance: float | None, report: Callable[[float], None]
+) -> Minimum:
+    """Predict, and refine until upper - lower <= tolerance lower. `report` hears the share."""
+    operator, first, estimator = problem.operator, problem.first, set_up.estimator
+    u = aligned(operator.free.shape, operator.dtype, zero=True)
+    cg, _ = start(problem, set_up, u, None, first, predicts=first > 0, refines=bool(tolerance))
+    if tolerance and first and cg.residual.any():
+        check, estimator, met = _refine(problem, set_up, cg, tolerance, report)
+    else:
+        check, met = Check(problem, u, operator.work), True
+        if estimator and (rest := estimator(operator.work)) < math.inf:
+            problem.relative_errors(u, 0.0, rest * tolerances.BOUND_SAFETY)
+    value, floor = max(0.0, check.energy), problem.resolution * first
+    check.judge(
+        first, max(tolerance * value, floor) if tolerance and met else math.inf, cg.direction
+    )
+    fault = check.fault or ("its energy is below zero" if check.energy < -floor else None)
+    lower = problem.lower / problem.volume if estimator else None
+    upper = problem.upper / problem.volume
+    return Minimum(u, value / problem.volume, lower, upper, len(cg.gains), met and not fault, fault)
+
+
+def _refine(
+    problem: CellProblem,
+    set_up: SetUp,
+    cg: ConjugateGradients,
+    tolerance: float,
+    report: Callable[[float], None],
+) -> tuple[Check, Estimator | None, bool]:
+    """Where there is no bound, the recomputed energy must be the one that CG's gains promise."""
+    estimator, floor, exact = (
+        set_up.estimator,
+        problem.resolution * problem.first,
+        cg.u.dtype == float,
+    )
+    for _ in range(tolerances.PATIENCE if exact else tolerances.PATIENCE_IN_FLOAT32):
+        given = cg, problem, set_up.precondition, estimator, math.sqrt(tolerance)
+        result = Certificate(*given, sharp=False, report=report)
+        promised, estimator = problem.norm, result.estimator
+        check = (estimator and result.check) or Check(problem, cg.u, cg.operator.work)
+        if estimator:
+            return check, estimator, result.error**2 <= tolerance
+        ended = cg.exhausted or len(cg.gains) >= tolerances.MOST_STEPS
+        allowed = max(tolerance * promised, problem.least_error)
+        # Where float32 is exhausted, float64 may go further. A mechanism has no stiffness.
+        met = exact and cg.exhausted if ended else abs(problem.norm - promised) <= allowed / 4
+        met = (met and tolerance * problem.norm >= floor / 10) or problem.norm < floor
+        if met or ended:
+            break
+        problem.residual(cg.u, cg.residual)  # the updated one drifts, above all in float32
+    return check, None, met

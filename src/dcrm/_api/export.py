@@ -1,0 +1,109 @@
+"""A surrogate as an ONNX graph, with its scaling and boundary conditions inside."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from dcrm._api.storage import name_of
+from dcrm._api.support import Support
+from dcrm._grid.energy.closed_forms import discretise, system_type
+from dcrm._grid.intake.arrays import without_voids
+from dcrm._grid.intake.frame import field_components
+from dcrm._grid.problem import NEUMANN, Problem
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError
+from dcrm.models._operator import Operator
+
+
+class _Graph(nn.Module):
+    """Takes the fields that may vary, as they are in files, and holds the others."""
+
+    def __init__(self, operator: Operator, support: Support) -> None:
+        super().__init__()
+        self.operator, self.grid = operator, support.grid
+        physics = operator.physics
+        dim, self.by_cell = self.grid.dim, frozenset(support.by_cell)
+        absent = {"solution", *physics._optional_fields(dim).keys() - support.optional}
+        components = field_components(physics, dim)
+        components["boundary_type"] = components["boundary"]
+        self.components = {name: n for name, n in components.items() if name not in absent}
+        self.fixed = dict(support.layout)
+        if not operator.network.general:
+            self.fixed |= {
+                name: torch.full((1, self.components[name], *self._shape(name)), value)
+                for name, value in support.constants.items()
+            }
+        self.inputs = [name for name in self.components if name not in self.fixed]
+        if "mask" in self.fixed and self.fixed["mask"].all():
+            del self.fixed["mask"]
+        types = self.fixed.get("boundary_type")
+        self.has_flux = types is None or bool((types == NEUMANN).any())
+        self.uniform = (
+            "mask" not in [*self.inputs, *self.fixed] and "coefficient" not in self.inputs
+        )
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return self.grid.cells if name == "mask" or name in self.by_cell else self.grid.shape
+
+    def example(self, name: str) -> Tensor:
+        axis = [self.components[name]] if self.components[name] > 1 else []
+        return torch.full((2, *axis, *self._shape(name)), 0.25 if name == "poisson_ratio" else 1.0)
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        fields = self.fixed | {
+            name: values if self.components[name] > 1 else values[:, None]
+            for name, values in zip(self.inputs, inputs, strict=True)
+        }
+        if "coefficient" in self.by_cell and "mask" in self.inputs:
+            mask = fields["mask"] > 0
+            fields["coefficient"], fields["mask"] = without_voids(fields["coefficient"], mask)
+        problem = Problem(
+            self.grid, fields, by_cell=self.by_cell, has_flux=self.has_flux, uniform=self.uniform
+        )
+        u = self.operator(discretise(self.operator.physics, problem))
+        return u if self.components["boundary"] > 1 else u[:, 0]
+
+
+@contextmanager
+def _tracing() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            yield
+    except torch.onnx.OnnxExporterError as error:
+        raise InputError(
+            f"This network has a step that ONNX cannot hold ({str(error).splitlines()[0]}). Run it "
+            "with dcrm predict, or train model=unet to export."
+        ) from error
+
+
+def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
+    """Write the graph, and return the shape of one sample of each of its inputs."""
+    if find_spec("onnx") is None:
+        raise InputError(
+            "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
+        )
+    network, name = operator.network, name_of(operator.network)
+    if network.general and (name == "solids" or not system_type(operator.physics).convex):
+        raise InputError(
+            f"For {type(operator.physics).__name__}, model={name} decides its steps as it runs, "
+            "which ONNX cannot hold. Train it with model=unet to export it."
+        )
+    graph = _Graph(operator.float(), support).eval().requires_grad_(False)
+    examples = tuple(graph.example(name) for name in graph.inputs)
+    with _tracing(), replacing(path) as scratch:
+        # The newer exporter takes minutes over a multigrid UNet, where tracing takes seconds.
+        torch.onnx.export(
+            graph,
+            examples,
+            scratch,
+            input_names=graph.inputs,
+            output_names=["solution"],
+            dynamic_axes={name: {0: "samples"} for name in [*graph.inputs, "solution"]},
+            dynamo=False,
+        )
+    return {name: tuple(v.shape[1:]) for name, v in zip(graph.inputs, examples, strict=True)}

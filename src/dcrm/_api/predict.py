@@ -1,0 +1,233 @@
+"""Using a trained surrogate on a user's own fields."""
+
+import os
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dcrm._api import storage
+from dcrm._api.differentiate import (
+    check_reverse_mode,
+    detached,
+    needs_gradient,
+)
+from dcrm._api.results import (
+    MEASURES,
+    Outputs,
+    Result,
+)
+from dcrm._api.setting import Setting
+from dcrm._api.solver import Solver
+from dcrm._api.support import Support
+from dcrm._grid.energy.closed_forms import discretise, is_conduction, is_hooke
+from dcrm._grid.energy.system import System
+from dcrm._grid.problem import Problem
+from dcrm._solvers.driver import Driver
+from dcrm._solvers.request import Bound, Request
+from dcrm._solvers.stepping import outputs_of
+from dcrm._support.devices import true_float32
+from dcrm._support.errors import InputError
+from dcrm.models import MultigridUNet
+from dcrm.models._cycles import Cycles
+from dcrm.models._operator import Operator
+from dcrm.physics import Physics
+
+
+class Surrogate(Solver):
+    """A trained model. Get one from `dcrm.load` or `dcrm.train`.
+
+    Examples:
+        >>> model = dcrm.load("builtin:poisson")
+        >>> result = model.predict(source=np.ones((33, 33)), tolerance=1e-4)
+        >>> print(f"{result.solution.max():.4f}", result.error_bound <= 1e-4)
+        0.0736 True
+    """
+
+    _predicts = True
+
+    def __init__(self, operator: Operator, support: Support) -> None:
+        super().__init__(operator.physics)
+        self._operator, self._support = operator.requires_grad_(False), support
+        cycles = operator.network if isinstance(operator.network, Cycles) else None
+        self._solver = Driver(operator.physics, cycles)
+
+    def predict(
+        self,
+        *,
+        tolerance: float | None = None,
+        steps: int = 1,
+        bound: Bound = "guaranteed",
+        like_training: bool = False,
+        **fields: Any,
+    ) -> Result:
+        """Predict the solution, with a bound on its error.
+
+        Args:
+            tolerance: Refine each prediction by CG until its relative error in the energy norm is
+                no larger. None leaves it as the network gave it.
+            steps: For a physics with a time step, the number of steps to take.
+            bound: "guaranteed" gives `error_bound`, "estimate" a cheaper `error_estimate`, and
+                "none" neither.
+            like_training: Whether to take what is left out, and never varied in training, from
+                the training.
+            **fields: Arrays, tensors or numbers, as for `dcrm.solve`.
+
+        Returns:
+            NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
+            `relative_residual`, one a sample.
+        """
+        return self._arrays(*self._take_in(fields, tolerance, steps, bound, like_training))
+
+    def __call__(
+        self,
+        *,
+        tolerance: float | None = None,
+        steps: int = 1,
+        bound: Bound = "guaranteed",
+        like_training: bool = False,
+        **fields: Any,
+    ) -> Result:
+        """As `predict`, but the results are tensors, differentiable in every real field.
+
+        For a multigrid network, or with a `tolerance`, the gradient is the exact solution's, to
+        about the accuracy of the prediction. Any other network is differentiated directly.
+
+        Args:
+            tolerance: As for `predict`. The adjoint is solved to it too.
+            steps: As for `predict`.
+            bound: As for `predict`.
+            like_training: As for `predict`.
+            **fields: As for `predict`; tensors may require gradients.
+
+        Returns:
+            Tensors on the inputs' device, in float32 unless an input is in float64.
+
+        Examples:
+            >>> a = torch.ones(17, 17, requires_grad=True)
+            >>> dcrm.load("builtin:poisson")(coefficient=a, source=1.0).solution.max().backward()
+            >>> a.grad.shape
+            torch.Size([17, 17])
+        """
+        check_reverse_mode(fields)
+        return self._tensors(*self._take_in(fields, tolerance, steps, bound, like_training))
+
+    def _take_in(
+        self,
+        fields: dict[str, Any],
+        tolerance: float | None,
+        steps: int,
+        bound: Bound,
+        like_training: bool,
+    ) -> tuple[dict[str, Any], Request, int, Problem]:
+        (fields, request), setting = (
+            self._request(fields, tolerance, steps, bound),
+            self._support.setting,
+        )
+        whole = setting.completed(self.physics, fields) if like_training else fields
+        problem = self._problem(whole, request, steps)
+        stated = {"size": fields.get("spacing")} | {
+            k: v for k, v in fields.items() if v is not None
+        }
+        absent = [name for name in setting.values if stated.get(name) is None]
+        setting.warn_of_defaults(() if like_training else absent, "like_training=True")
+        return fields, request, steps, problem
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.safetensors` file that `dcrm.load` and `dcrm predict` take.
+
+        Args:
+            path: The file. It is replaced only once the new one is whole.
+        """
+        storage.save(Path(path), self._operator, self._support)
+
+    def _outputs(
+        self, problem: Problem, request: Request, steps: int = 1, progress: bool = False
+    ) -> Outputs:
+        self._support.check_dim(problem.grid.shape, "nodes")
+        if not self._operator.network.general:
+            self._support.check(self.physics, problem)
+        return super()._outputs(problem, request, steps, progress)
+
+    def _step(self, request: Request, system: System) -> Outputs:
+        if (
+            request.tolerance
+            or self._operator.network.general
+            or not needs_gradient(system.problem)
+        ):
+            return super()._step(request, system)
+        u, plain = self._network(system), discretise(self.physics, detached(system.problem))
+        return self._answer(plain, request, u.detach()) | outputs_of(system, u)
+
+    def _network(self, system: System) -> Tensor:
+        with true_float32() if self._operator.weight.is_cuda else nullcontext():
+            return self._operator(system)
+
+    @torch.no_grad()
+    def _answer(self, system: System, request: Request, u: Tensor | None = None) -> Outputs:
+        weight = self._operator.weight
+        # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
+        by_kernels = self._solver.network and weight.is_cpu and weight.dtype == torch.float32
+        outputs = self._solver(
+            system, request, self._network(system) if u is None and not by_kernels else u
+        )
+        return {k: v for k, v in outputs.items() if request.bound != "none" or k not in MEASURES}
+
+    def _driver(self, system: System) -> Driver:
+        return self._solver
+
+
+def load(
+    run: str | os.PathLike[str],
+    *,
+    trust_code: bool = False,
+    device: str = "cpu",
+    compile: bool = False,
+    physics: str | Physics | None = None,
+) -> Surrogate:
+    """Load a trained surrogate.
+
+    Args:
+        run: A run folder or a `.safetensors` file; or one that ships: "builtin:poisson",
+            "builtin:poisson3d", "builtin:elasticity" or "builtin:elasticity3d".
+        trust_code: Whether to import a physics or a network of your own that the file names.
+        device: Where the network runs, as torch names it.
+        compile: Whether to apply `torch.compile`, for each new shape of input.
+        physics: For a multigrid network, another physics with the same kind of operator. One that
+            was trained on conduction takes `Heat` with any time step.
+
+    Returns:
+        The surrogate, ready to predict.
+
+    Examples:
+        >>> dcrm.load("builtin:poisson", physics=dcrm.physics.Heat(time_step=0.1)).physics.time_step
+        0.1
+    """
+    operator, support = storage.load(Path(run), trust_code=trust_code)
+    if physics is not None:
+        operator, support = _retargeted(operator, support, storage.as_physics(physics))
+    try:
+        operator.to(device)
+    except (RuntimeError, AssertionError, TypeError) as error:  # MPS has no float64
+        raise InputError(f"The device {device!r} is not available for it. Use 'cpu'.") from error
+    if compile:
+        operator.network.accelerate()
+    return Surrogate(operator, support)
+
+
+def _retargeted(operator: Operator, support: Support, physics: Physics) -> tuple[Operator, Support]:
+    trained, network = operator.physics, operator.network
+    same_kind = type(physics) is type(trained)
+    # Any but the multigrid UNet runs on its physics' closed form.
+    alike = same_kind and isinstance(network, MultigridUNet)
+    alike |= any(test(physics) and test(trained) for test in (is_conduction, is_hooke))
+    if physics != trained and not (alike and network.general):
+        raise InputError(
+            f"This model was trained on {trained}, and cannot serve {physics}. Train one on that; "
+            "for heat, builtin:poisson and builtin:poisson3d take any time step."
+        )
+    setting = support.setting if same_kind else Setting({})
+    return Operator(physics, operator.network).eval(), replace(support, setting=setting)

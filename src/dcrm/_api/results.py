@@ -1,0 +1,132 @@
+"""Outputs, from batches of tensors to what a caller gets."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._grid.grid import Grid, by
+from dcrm._grid.intake.frame import as_array, field_components
+from dcrm._grid.problem import Problem
+from dcrm._solvers.verification import Outputs
+from dcrm._support.devices import moved
+from dcrm._support.errors import warn
+from dcrm.physics import Physics
+
+LARGE_BOUND = 0.1
+MEASURES = ("error_bound", "error_estimate", "relative_residual")
+
+
+class Result(dict[str, Any]):
+    """Outputs by name, as keys or attributes: `result["solution"]` is `result.solution`.
+
+    They are NumPy arrays, or tensors if the surrogate itself was called.
+
+    Attributes:
+        grid: The number of cells along each axis, as the input was understood.
+        spacing: A cell's sides.
+        axis: For an effective property between two faces, "x", "y" or "z".
+
+    Examples:
+        >>> result = dcrm.solve(source=np.ones((5, 3)), size=(2, 1))
+        >>> result.grid, result.spacing, result["solution"] is result.solution
+        ((4, 2), (0.5, 0.5), True)
+    """
+
+    grid: tuple[int, ...] = ()
+    spacing: tuple[float, ...] = ()
+    axis: str | None = None
+
+    def _on(
+        self, grid: tuple[int, ...], spacing: tuple[float, ...], axis: str | None = None
+    ) -> Self:
+        self.grid, self.spacing, self.axis = grid, spacing, axis
+        return self
+
+    def __repr__(self) -> str:
+        along = f", along {self.axis}" if self.axis else ""
+        lines = [f"Result on {by(self.grid)} cells, of spacing {by(self.spacing)}{along}:"]
+        for name, values in self.items():
+            shape = tuple(np.shape(values))
+            text = str(values) if math.prod(shape) <= 36 else f"an array of shape {shape}"
+            lines.append(f"  {name}: {text}".replace("\n", "\n" + " " * (len(name) + 4)))
+        return "\n".join(lines)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"This result has no {name!r}; it has {', '.join(self)}.")
+        return self[name]
+
+
+def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
+    """As files hold them: a scalar field has no component axis."""
+    return {k: (v.squeeze(-1 - dim) if v.ndim > 2 else v).numpy() for k, v in outputs.items()}
+
+
+def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
+    if (name := next((name for name in MEASURES if name in outputs), None)) is None:
+        return
+    values = outputs[name].reshape(len(outputs[name]), -1).max(1)
+    what = f"{name} is above {LARGE_BOUND:g}"
+    advice = "Set a tolerance to refine them, or train on fields like these."
+    doubtful = ~(values <= LARGE_BOUND) if tolerance is None else ~outputs["converged"]
+    if tolerance is not None:
+        what = f"The tolerance of {tolerance:g} was not reached"
+        advice = "Loosen it, give any tensors in float64, or lower the contrast."
+    if doubtful.any():
+        worst = np.where(doubtful, values, -1).argmax()
+        why = f"{name} is at worst {values[worst]:.3g}, in sample {worst}"
+        if values[worst] <= (tolerance or 0):
+            why = f"in sample {worst} the reactions had not settled, or failed their check"
+        warn(f"{what} for {doubtful.sum()} of {len(values)} answers ({why}). {advice}")
+
+
+def collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
+    result, done = Result(), 0
+    for batch in problem.batches():
+        arrays = to_arrays(compute(batch), problem.grid.dim)
+        if len(batch) == len(problem):
+            return Result(arrays)
+        for name, values in arrays.items():
+            if name not in result:
+                result[name] = np.empty((len(problem), *values.shape[1:]), values.dtype)
+            result[name][done : done + len(batch)] = values
+        done += len(batch)
+    return result
+
+
+def is_single(fields: Mapping[str, Any]) -> bool:
+    """Whether results are in float32: there are real tensors, and none is in float64."""
+    types = {v.dtype for v in fields.values() if isinstance(v, Tensor) and v.is_floating_point()}
+    return bool(types) and torch.float64 not in types
+
+
+def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> Result:
+    """On the device of the given tensors, and in the widest of their types."""
+    given = [v for v in fields.values() if isinstance(v, Tensor) and v.is_floating_point()]
+    device = next((v.device for v in given if not v.is_cpu), "cpu")
+    result, single = Result(), is_single(fields)
+    for name, first in batches[0].items():
+        values = torch.cat([batch[name] for batch in batches]) if batches[1:] else first
+        dtype = torch.float32 if single and values.is_floating_point() else values.dtype
+        result[name] = moved(values.squeeze(-1 - dim) if values.ndim > 2 else values, device, dtype)
+    return result
+
+
+def shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, grid: Grid) -> Result:
+    components, dim = field_components(physics, grid.dim), grid.dim
+
+    def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
+        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
+        return len(shape) > dim + vector
+
+    batched = len(result["solution"]) > 1 or any(
+        has_sample_axis(name, as_array(name, values).shape)
+        for name, values in fields.items()
+        if name in components and values is not None
+    )
+    result = result if batched else Result({name: values[0] for name, values in result.items()})
+    return result._on(grid.cells, grid.spacing)

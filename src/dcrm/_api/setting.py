@@ -1,0 +1,145 @@
+"""What all of a model's training problems had in common, and a new one may have left out."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._grid.boundary import edge_types
+from dcrm._grid.grid import AXES, Grid, by, sides
+from dcrm._grid.intake.frame import Frame, as_array, field_components
+from dcrm._grid.problem import CONDITIONS, FREE, Problem
+from dcrm._support.errors import InputError, warn
+from dcrm.physics import Physics
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Only what differs from the defaults: the size, periodic axes, numbers and whole fields."""
+
+    values: dict[str, Tensor]
+    by_cell: Collection[str] = ()
+
+    @classmethod
+    def of(cls, physics: Physics, problem: Problem) -> "Setting":
+        return cls(_stated(physics, problem), problem.by_cell)
+
+    def shared_with(self, other: "Setting") -> "Setting":
+        theirs = other.values
+        common = {k: v for k, v in self.values.items() if k in theirs and theirs[k].equal(v)}
+        return Setting(common, self.by_cell)
+
+    @classmethod
+    def of_release_1(
+        cls,
+        physics: Physics,
+        grid: Grid,
+        constants: Mapping[str, float],
+        layout: Mapping[str, Tensor],
+    ) -> "Setting":
+        """It kept less: no field that varied over the grid, and so no boundary value."""
+        values = {name: torch.tensor(value) for name, value in constants.items()} | dict(layout)
+        if layout:  # or else the grids may have differed
+            values |= _frame(grid)
+        return cls(_unlike_defaults(physics, grid, values))
+
+    def warn_of_defaults(self, absent: Collection[str], option: str) -> None:
+        if names := [name for name in self.values if name in absent]:
+            listing = _listing({name: self.values[name] for name in names})
+            warn(
+                f"The model was trained with {listing}, "
+                f"but the input has no {' or '.join(names)}, so defaults are used. Give "
+                f"{'them' if names[1:] else 'it'}, or take the training's with {option}."
+            )
+
+    def completed(self, physics: Physics, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        arrays = {name: values for name, values in arrays.items() if values is not None}
+        absent = {name: v for name, v in self.values.items() if name not in arrays}
+        if "spacing" in arrays.keys() - physics.inputs.keys():
+            absent.pop("size", None)
+        if not absent:
+            return arrays
+        dim = Frame.of(physics, arrays).dim
+        arrays |= {k: absent.pop(k) for k in ("size", "periodic") if len(absent.get(k, ())) == dim}
+        given = {
+            k: as_array(k, arrays[k]).shape for k in field_components(physics, dim) if k in arrays
+        }
+        frame, shapes = Frame.of(physics, arrays).shapes(physics, given)
+        grid = frame.grid(frame.extent(shapes)[1])
+        for name, values in absent.items():
+            by_cell = name in self.by_cell or name == "mask"
+            if values.ndim > 1 and values.shape[2:] != (grid.cells if by_cell else grid.shape):
+                values = _on_other_grid(name, values, grid)
+            arrays[name] = values
+            if name in self.by_cell and values.ndim:
+                arrays["cells"] = frame.cells | {name}
+        return arrays
+
+
+def _frame(grid: Grid) -> dict[str, Tensor]:
+    return {
+        "size": torch.tensor(grid.size, dtype=torch.float64),
+        "periodic": torch.tensor(grid.periodic),
+    }
+
+
+def _stated(physics: Physics, problem: Problem) -> dict[str, Tensor]:
+    """What all its samples share, with one number for a field that is constant where it is used."""
+    values, used = _frame(problem.grid), problem.fields["boundary_type"] != FREE
+    for name, field in problem.fields.items():
+        relevant = field
+        if name == "boundary":
+            field, used = torch.broadcast_tensors(field.where(used, 0.0), used)
+            relevant = field[used]
+        if (
+            name not in ("boundary_type", "mask")
+            and relevant.numel()
+            and relevant.min() == relevant.max()
+        ):
+            values[name] = relevant.max()
+        elif (field == field[:1]).all() and relevant.numel():
+            values[name] = field[:1].clone()
+    return _unlike_defaults(physics, problem.grid, values)
+
+
+def _unlike_defaults(physics: Physics, grid: Grid, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    fields = {**physics.inputs, **physics._optional_fields(grid.dim)}
+    defaults: dict[str, Any] = {name: field.default for name, field in fields.items()}
+    defaults |= {
+        "size": 1,
+        "periodic": False,
+        "boundary": 0,
+        "boundary_type": grid.edge(),
+        "mask": True,
+    }
+    return {k: v for k, v in values.items() if defaults[k] is None or (v != defaults[k]).any()}
+
+
+def _listing(values: Mapping[str, Tensor]) -> str:
+    def told(name: str, v: Tensor) -> str:
+        if name == "size":
+            return f"size {by(v.tolist())}"
+        if name == "periodic":
+            return f"periodic {''.join(a for a, on in zip(AXES, v, strict=False) if on)}"
+        return f"one {name}" if v.ndim else f"{name} {float(v):g}"
+
+    return ", ".join(told(*item) for item in values.items())
+
+
+def _on_other_grid(name: str, values: Tensor, grid: Grid) -> Tensor:
+    """Boundary types that go by whole sides fit any grid."""
+    if name == "boundary_type" and values.ndim == 2 + grid.dim:
+        types = values[0, 0].numpy()
+        kinds = {
+            side: CONDITIONS[int(np.median(types[nodes]))]
+            for side, nodes in sides(grid.dim).items()
+        }
+        if (values.numpy() == edge_types(types.shape, kinds)).all():
+            return torch.from_numpy(edge_types(grid.shape, kinds))
+    raise InputError(
+        f"The training's {name} has {by(values.shape[2:])} values, which do not fit this grid of "
+        f"{by(grid.shape)} nodes. Give {name} with the input."
+    )

@@ -1,0 +1,41 @@
+"""From a command's parsed arguments to the objects that they describe."""
+
+import argparse
+import dataclasses
+
+import yaml
+from pydantic import ValidationError
+
+from dcrm._api import storage
+from dcrm._files.options import Reading
+from dcrm._support.errors import InputError, describe
+from dcrm.physics import Physics
+
+
+def reading_from(options: argparse.Namespace) -> Reading:
+    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
+    for name in ("keys", "constants", "edges", "materials"):
+        pairs, values[name] = values[name], dict(values[name])
+        for key, value in pairs:
+            if values[name][key] != value:
+                raise InputError(f"--{name} gives {key} twice. Keep one of them.")
+    try:
+        return Reading(**values)
+    except ValidationError as error:
+        raise InputError(f"--{describe(error, '')}") from error
+
+
+def physics_if_named(options: argparse.Namespace) -> Physics | None:
+    if options.physics is None and options.parameters:
+        raise InputError("--parameters needs --physics. Name the physics too.")
+    return physics_from(options) if options.physics else None
+
+
+def physics_from(options: argparse.Namespace) -> Physics:
+    kind = storage.find_physics(options.physics)
+    try:
+        return kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
+    except ValidationError as error:
+        raise InputError(f"--parameters {describe(error, '')}") from error
+    except (TypeError, yaml.YAMLError) as error:
+        raise InputError(f"--parameters: {error}") from error

@@ -1,1 +1,0 @@
-"""Grids, problems and operators, in two or three dimensions, and what every layer shares."""

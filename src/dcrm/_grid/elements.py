@@ -1,0 +1,104 @@
+"""Multilinear elements: values at quadrature points, and cell matrices assembled into a stencil."""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._grid.grid import Grid
+from dcrm._grid.problem import Problem
+from dcrm._grid.stencil import Stencil
+
+_POINTS = {"gauss": (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5), "corners": (0.0, 1.0)}
+
+
+@lru_cache(maxsize=64)
+def basis(rule: str, spacing: tuple[float, ...]) -> np.ndarray:
+    """`[k, q, a]`: corner a's function at point q (k = 0), or its derivative along axis k - 1."""
+    values = np.array([[1 - s, s] for s in _POINTS[rule]])
+    slopes = np.array([[-1.0, 1.0]] * 2)
+    return np.stack(
+        [
+            reduce(np.kron, [slopes / h if axis == k else values for axis, h in enumerate(spacing)])
+            for k in range(-1, len(spacing))
+        ]
+    )
+
+
+def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
+    """(N, components, *nodes) to (components, points, N, *cells)."""
+    corners = torch.stack(grid.corners(values))
+    if rule == "corners":
+        return corners.movedim(2, 0)
+    shapes = values.new_tensor(basis(rule, grid.spacing)[0])
+    return torch.einsum("qa,anc...->cqn...", shapes, corners)
+
+
+def constant_at_points(values: Tensor, grid: Grid) -> Tensor:
+    """(N, components, *cells) to (components, points, N, *cells)."""
+    return values.expand(2**grid.dim, *values.shape).movedim(2, 0)
+
+
+def gradient_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
+    """(N, components, *nodes) to (components, directions, points, N, *cells)."""
+    first, *others = grid.corners(values)
+    # Differences come first, so that a large common value costs no digits.
+    steps = torch.stack(others) - first
+    slopes = values.new_tensor(basis(rule, grid.spacing)[1:, :, 1:])
+    return torch.einsum("kqa,anc...->ckqn...", slopes, steps).contiguous()
+
+
+def gradient_at_centres(values: Tensor, grid: Grid) -> Tensor:
+    """(N, components, *nodes) to (components, directions, N, *cells)."""
+    slopes = []
+    for axis, h in enumerate(grid.spacing):
+        steps = grid.corners(grid.steps(values, axis), grid.others(axis))
+        slopes.append(reduce(torch.add, steps) / (h * len(steps)))
+    return torch.stack(slopes).movedim(2, 0)
+
+
+def body_load(problem: Problem, name: str) -> Tensor:
+    """The integral of a field times each node's hat function."""
+    grid, force = problem.grid, problem.fields[name]
+    share = problem.cells * grid.corner_volume
+    if name in problem.by_cell:
+        return grid.around(force * share)
+    return grid.gather([f * share for f in weigh_corners(grid.corners(force))])
+
+
+def pressure_load(pressure: Tensor, grid: Grid) -> Tensor:
+    """From (Gauss points, N, *cells), the integral of it times each hat's gradient."""
+    slopes = pressure.new_tensor(basis("gauss", grid.spacing)[1:] * grid.corner_volume)
+    return grid.gather([torch.einsum("kq,qn...->nk...", own, pressure) for own in slopes.unbind(2)])
+
+
+def weigh_corners(corners: Sequence[Tensor]) -> list[Tensor]:
+    """The mass matrix times a cell's corner values, over the volume of one corner."""
+    for bit in (1 << k for k in range(len(corners).bit_length() - 1)):
+        corners = [own.lerp(corners[k ^ bit], 1 / 3) for k, own in enumerate(corners)]
+    return list(corners)
+
+
+def offset(row: int, column: int, dim: int) -> tuple[int, ...]:
+    """Where in the stencil of one corner of a cell another corner lies."""
+    return tuple(1 + (column >> k & 1) - (row >> k & 1) for k in reversed(range(dim)))
+
+
+def assemble(matrices: Tensor, grid: Grid) -> Stencil:
+    """Sum cell matrices, (corner, corner, N, components, components, *cells)."""
+    weights = matrices.new_zeros(*[3] * grid.dim, *matrices.shape[2:5], *grid.shape)
+    for row, column in product(range(2**grid.dim), repeat=2):
+        weights[offset(row, column, grid.dim)] += grid.to_corner(matrices[row, column], row)
+    return Stencil(weights, grid.periodic)
+
+
+def laplacian(problem: Problem, components: int) -> Stencil:
+    """On the active cells, for each component on its own."""
+    grid, slopes = problem.grid, basis("gauss", problem.grid.spacing)[1:]
+    cell = problem.cells.new_tensor(
+        np.einsum("kqa,kqb,cd->abcd", slopes, slopes, np.eye(components))
+    )
+    return assemble(torch.einsum("abcd,n...->abncd...", cell, problem.cells[:, 0]), grid)

@@ -1,0 +1,104 @@
+"""A job's peak memory, estimated from its grid and options before anything is allocated.
+
+The figures are bytes a node, on top of the inputs. scripts/benchmarks/batches.py measures them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dcrm._compiler.laws import law_of
+from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
+from dcrm._grid.grid import by
+from dcrm._support import memory
+from dcrm.physics import Physics
+
+# By whether it is a solid, its axes and whether it is in float32: what a cell problem takes, and
+# what a periodic tensor and a written field add.
+_CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
+    (False, 2, False): (210, 60, 80),
+    (False, 3, True): (52, 90, 95),
+    (False, 3, False): (104, 110, 95),
+    (True, 2, False): (550, 80, 200),
+    (True, 3, True): (115, 185, 320),
+    (True, 3, False): (240, 250, 320),
+}
+# By whether u is a vector, and the axes.
+_SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
+# Past this many unknowns, an effective property is tried in float32.
+_LARGE = 2**20
+
+
+@dataclass(frozen=True)
+class Footprint:
+    job: str
+    bytes: float
+
+    def require(self, room: float | None = None) -> None:
+        memory.require(self.bytes, f"{self.job} needs about", room)
+
+
+def tries_float32(physics: Physics, cells: Sequence[int], tolerance: float | None) -> bool:
+    """Whether a cell problem is large and loose enough for that, which halves time and memory."""
+    solid = is_hooke(physics)
+    if not (solid or is_conduction(physics)):  # only their units are known
+        return False
+    large = math.prod(cells) * (3 if solid else 1) > _LARGE and not (solid and len(cells) == 2)
+    return large and (tolerance or 1) >= 1e-5
+
+
+def property_name(physics: Physics, dim: int) -> str:
+    if is_conduction(physics) or physics._count_components(dim) == 1:
+        return "conductivity"
+    return "stiffness" if law_of(physics, dim).kinematics else "tensor"
+
+
+def require_for_labels(shape: Sequence[int], fields: int) -> None:
+    """For giving each label's cells that many properties."""
+    Footprint(f"An image of {by(shape)} cells", (8.0 * fields + 5) * math.prod(shape)).require()
+
+
+def of_effective(
+    physics: Physics,
+    cells: Sequence[int],
+    *,
+    single: bool,
+    periodic: bool,
+    voids: bool,
+    field: bool,
+    inputs: float = 0,
+) -> Footprint:
+    """`single` is whether it runs in float32, and `inputs` what is yet to be read for a cell."""
+    dim, solid = len(cells), not is_conduction(physics)
+    each, for_periodic, for_field = _CELL_PROBLEMS[solid, dim, single and dim == 3]
+    each += periodic * for_periodic + field * for_field * (dim if periodic else 1)
+    if solid and not is_hooke(
+        physics
+    ):  # its fields are copied, and Newton's method has more vectors
+        law = law_of(physics, dim)
+        each = each * (1.3 if law.is_quadratic else 3) + 24 * sum(map(len, law.fields.values()))
+    if (
+        is_hooke(physics) and not voids
+    ):  # the lower bound: by Fourier transforms, or a further solve
+        each += {2: 600, 3: 320}[dim] if periodic else {2: 7000, 3: 320}[dim]
+    job = f"The {property_name(physics, dim)} of {by(cells)} cells"
+    return Footprint(job, (each + inputs) * float(math.prod(cells)))
+
+
+def of_solve(
+    physics: Physics,
+    nodes: Sequence[int],
+    *,
+    exact: bool,
+    steps: int,
+    samples: int = 1,
+    uniform: bool = False,
+) -> Footprint:
+    """In 2-D, an `exact` solve takes a factorisation, unless the conductor is `uniform`."""
+    dim = len(nodes)
+    components, linear = physics._count_components(dim), law_of(physics, dim).is_quadratic
+    each = _SOLVES[components > 1, dim] * (1 if linear else 2)
+    if exact and dim == 2 and linear:
+        each += 6700 if components > 1 else 1050 * (not uniform)
+    outputs = 8 * components * (3 + dim) * steps * samples
+    return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * float(math.prod(nodes)))

@@ -1,0 +1,97 @@
+"""The null space of the operator: motions of a domain's parts that its supports leave free."""
+
+from itertools import combinations, product
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+
+from dcrm._grid.grid import AXES, Grid
+
+# Eigenvalues of the scaled constraints below the first are zero; a share below the second is noise.
+_SHIFT, _NOISE = 1e-12, 1e-8
+
+
+class FreeMotions:
+    """Cells that share a side make a part, which costs no energy only if it moves rigidly.
+
+    Each part has a shift for each component and, with `rotates`, a small rotation for each pair of
+    axes. Shared nodes and `fixed` values constrain them, by C m = 0. With G = C'C, a few powers of
+    s (G + s)^-1 project onto the motions m that are left.
+    """
+
+    def __init__(self, cells: np.ndarray, fixed: np.ndarray, grid: Grid, *, rotates: bool) -> None:
+        self._grid, self._components = grid, len(fixed)
+        self._spins = list(combinations(range(grid.dim), 2)) if rotates else []
+        labels, count = ndimage.label(cells)
+        places, parts = np.argwhere(cells), labels[cells] - 1
+        self._origins = np.zeros((count, grid.dim), int)
+        self._origins[parts[::-1]] = places[::-1]
+        # For each node, one part that has it, and where: a periodic axis puts it in two places.
+        self._sites = np.zeros((*grid.shape, 1 + grid.dim), np.int32)
+        sites = [np.c_[parts, places + corner] for corner in product((0, 1), repeat=grid.dim)]
+        nodes = [tuple((own[:, 1:] % grid.shape).T) for own in sites]
+        for own, node in zip(sites, nodes, strict=True):
+            self._sites[node] = own
+        component, *held = np.nonzero(fixed)
+        rows = [self._values(self._sites[*held], component)]
+        for own, node in zip(sites, nodes, strict=True):
+            joint = (own != self._sites[node]).any(1)
+            ends = own[joint], self._sites[node][joint]
+            rows += [self._values(ends[0], c) - self._values(ends[1], c) for c in range(len(fixed))]
+        gram = (constraints := sparse.vstack(rows)).T @ constraints
+        self._scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1) ** -0.5
+        scale = sparse.diags_array(self._scale)
+        shifted = sparse.csc_array(scale @ gram @ scale + _SHIFT * sparse.eye_array(gram.shape[0]))
+        self._factors = splu(shifted, "COLAMD", 0.0, options={"SymmetricMode": True})
+
+    def _values(self, sites: np.ndarray, component: np.ndarray | int) -> sparse.csr_array:
+        """The matrix that takes all parts' motions to one component at each site."""
+        spacing = np.divide(self._grid.spacing, min(self._grid.spacing))  # in no particular units
+        arms = (sites[:, 1:] - self._origins[sites[:, 0]]) * spacing
+        component = np.broadcast_to(component, len(sites))
+        columns = [component == c for c in range(self._components)]
+        columns += [
+            arms[:, a] * (component == b) - arms[:, b] * (component == a) for a, b in self._spins
+        ]
+        width, values = len(columns), np.stack(columns, 1).astype(float).ravel()
+        indices = (width * sites[:, :1] + np.arange(width)).ravel()
+        starts = width * np.arange(len(sites) + 1)
+        return sparse.csr_array((values, indices, starts), (len(sites), width * len(self._origins)))
+
+    def _projected(self, forces: np.ndarray) -> np.ndarray:
+        for _ in range(3):
+            forces = _SHIFT * self._factors.solve(forces)
+        return np.abs(forces).reshape(len(self._origins), -1)
+
+    def any(self) -> bool:
+        return self._projected(np.random.default_rng(0).normal(size=len(self._scale))).max() > 1e-4
+
+    def driven_by(self, load: np.ndarray) -> tuple[tuple[int, ...], str] | None:
+        """A cell of the part that the load moves most without end, and how it moves."""
+        component, *node = np.nonzero(load)
+        values, load = self._values(self._sites[*node], component), load[component, *node]
+        motions = self._projected(self._scale * (values.T @ load))
+        if not motions.max() > _NOISE * (self._scale * (abs(values).T @ abs(load))).max():
+            return None
+        own = motions[part := motions.max(1).argmax()]
+        shifts, spins = own[: self._components], own[self._components :]
+        how = f"shift along {AXES[shifts.argmax()]}" if self._spins else "shift its level"
+        if self._spins and spins.max() > 1e-3 * shifts.max():
+            how = f"turn about {AXES[3 - sum(self._spins[spins.argmax()])]}"
+        return tuple(self._origins[part].tolist()), how
+
+
+def holds_one_part(fixed: np.ndarray, grid: Grid, *, rotates: bool) -> bool:
+    """A quick test that suffices for one part: its rigid-body motions all move a fixed value.
+
+    The first nodes of a periodic axis are left out, since they lie in two places.
+    """
+    component, *node = np.nonzero(fixed[:, *(slice(int(wraps), None) for wraps in grid.periodic)])
+    modes = [1.0 * (component == c) for c in range(len(fixed))]
+    for a, b in combinations(range(grid.dim), 2) if rotates and len(component) else ():
+        along_a, along_b = (grid.spacing[k] * (node[k] - node[k][0]) for k in (a, b))
+        modes.append(along_a * (component == b) - along_b * (component == a))
+    gram = np.inner(modes, modes)
+    lengths = np.sqrt(gram.diagonal())
+    return bool(lengths.all() and np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-6)

@@ -1,0 +1,186 @@
+"""Refusing problems that have no solution, and noting those that have more than one."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from dcrm._compiler.forms import fields_in
+from dcrm._compiler.laws import Law, law_of
+from dcrm._grid.components import find_components
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.frame import field_components
+from dcrm._grid.intake.motions import FreeMotions, holds_one_part
+from dcrm._grid.problem import CONVECTION, NEUMANN, Problem, repeated, total
+from dcrm._support.errors import InputError, warn
+from dcrm.physics import Physics
+
+_ROUNDING = 1e-9
+
+
+def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Problem, Counter[str]]:
+    """The problem without its isolated pieces; and counts of those, and of free samples."""
+    law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
+    _check_fields_are_read(law)
+    _check_film(physics, problem)
+    notes, masks, sample = Counter[str](), [], first
+    shifts = physics.shift_invariant or law.ignores_shifts
+    for batch in problem.batches():
+        _check_boundary(physics, batch, sample)
+        if shifts and ("mask" in batch.fields or _is_vector(physics, batch)):
+            for index, group in enumerate(
+                batch.groups("boundary_type", "mask", "film_coefficient")
+            ):
+                kept = _kept_cells(physics, group, sample + index, notes, law)
+                masks.append(repeated(kept, len(group)))
+        elif shifts and not problem.anchored:
+            _balanced_load(physics, batch, sample)
+        sample += len(batch)
+    if notes["isolated"]:
+        mask = torch.cat(masks)
+        fields = problem.fields | {"mask": mask[:1] if (mask == mask[:1]).all() else mask}
+        facts: dict[str, Any] = {"by_cell": problem.by_cell, "has_flux": problem.has_flux}
+        problem = Problem(problem.grid, fields, problem.solution, **facts)
+    if not problem.anchored:
+        problem.anchored = not any(batch.unanchored.any() for batch in problem.batches())
+    return problem, notes
+
+
+def warn_of_pieces(notes: Counter[str]) -> None:
+    if count := notes["isolated"]:
+        warn(
+            f"Left out {count:,} isolated piece{'s' if count > 1 else ''} of the domain, which no "
+            "fixed node holds and no load acts on. The solution there is written as 0."
+        )
+    if count := notes["free"]:
+        warn(
+            f"In {count:,} sample{'s' if count > 1 else ''}, part of the domain is free to shift "
+            "or turn. No load drives that motion, so energy and stress are unique, but the "
+            "solution is fixed only up to it."
+        )
+
+
+def _check_fields_are_read(law: Law) -> None:
+    """A subclass of a built-in law inherits its optional fields, which its density may ignore."""
+    given = law.fields.keys() - law.physics.inputs.keys() - {"poisson_ratio"}
+    for name in given - fields_in((law.density,)) if given and law.is_doubted else ():
+        raise InputError(
+            f"{name!r} is not a field of {type(law.physics).__name__}, whose density does not read "
+            "it. Leave it out."
+        )
+
+
+def _check_film(physics: Physics, problem: Problem) -> None:
+    convects = problem.fields["boundary_type"].max() == CONVECTION
+    if convects and "film_coefficient" not in field_components(physics, problem.grid.dim):
+        raise InputError(
+            f"boundary_type 3 (convection) has no meaning for {type(physics).__name__}. Use 0 "
+            "(free), 1 (a displacement) or 2 (a traction)."
+        )
+    if convects and problem.film is None:
+        raise InputError(
+            "boundary_type is 3 (convection), and there is no film_coefficient. Give h by node, "
+            "or as one number (--constants film_coefficient=H), with the ambient value in boundary."
+        )
+    if not convects and problem.film is not None and "film_coefficient" not in physics.inputs:
+        warn(
+            "film_coefficient has no effect, as no node is convective. Set boundary_type to 3 "
+            "where it should act (--edges right=convection), or leave it out."
+        )
+
+
+def _check_boundary(physics: Physics, problem: Problem, first: int) -> None:
+    grid, mask = problem.grid, problem.fields.get("mask")
+    if mask is not None and (empty := mask.view(torch.uint8).flatten(1).amax(1) == 0).any():
+        raise InputError(
+            f"mask leaves no cell in sample {first + int(empty.nonzero()[0, 0])}. It is 1 inside "
+            "the domain, where a coefficient by cell must also be above zero."
+        )
+    types = problem.fields["boundary_type"]
+    if (
+        types.max() >= NEUMANN
+        and (inside := types * (problem.touching == 2**grid.dim)).max() >= NEUMANN
+    ):
+        sample, _, *node = (inside == inside.max()).nonzero()[0].tolist()
+        kind = "2 (Neumann)" if inside.max() == NEUMANN else "3 (convection)"
+        raise InputError(
+            f"boundary_type is {kind} in sample {first + sample} at node {tuple(node)}, which "
+            "is not on the domain's boundary (a periodic axis has no ends). Set it to 0 there."
+        )
+    load = discretise(physics, problem).point_load
+    if load is not None and (lost := (load != 0) & ~problem.active).any():
+        sample, _, *node = lost.nonzero()[0].tolist()
+        raise InputError(
+            f"point_load acts in sample {first + sample} at node {tuple(node)}, which touches only "
+            "void or masked cells. Move it onto the body."
+        )
+
+
+def _is_vector(physics: Physics, problem: Problem) -> bool:
+    return physics._count_components(problem.grid.dim) == problem.grid.dim
+
+
+def _kept_cells(
+    physics: Physics, problem: Problem, first: int, notes: Counter[str], law: Law
+) -> Tensor:
+    """For samples that share mask and boundary types, each of which is judged on its own.
+
+    Only a piece that shares no node with a support or a load provably carries nothing.
+    """
+    grid, cells, fixed = problem.grid, problem.mask[0, 0].numpy(), problem.anchors[0].numpy()
+    one_part = cells.all() or ndimage.label(cells)[1] == 1
+    if one_part and holds_one_part(fixed, grid, rotates=_is_vector(physics, problem)):
+        return problem.mask
+    pieces, kept, known = find_components(cells, grid.periodic, by_corners=True), [], {}
+    system = discretise(physics, problem)
+    loads = (
+        repeated(load, len(problem)) for load in (system.applied_load(), system.external_load())
+    )
+    for index, (applied, load) in enumerate(zip(*loads, strict=True)):
+        nodes = ((applied != 0) | problem.anchors[0]).any(0)
+        touched = grid.centres(nodes.float()).numpy() > 0
+        if "thermal_strain" in problem.fields.keys() - physics.inputs.keys():
+            touched |= problem[index : index + 1].in_cells("thermal_strain")[0, 0].numpy() != 0
+        used = np.bincount(pieces.labels[touched & cells], minlength=pieces.count + 1) > 0
+        used[np.bincount(pieces.labels[cells]).argmax()] |= not used.any()
+        kept.append(pieces.cells_of(used))
+        if (loose := problem.unanchored[0].flatten().numpy()).any():
+            fields = problem[index : index + 1].fields | {
+                "mask": torch.tensor(kept[-1])[None, None]
+            }
+            alone = Problem(grid, fields, by_cell=problem.by_cell)
+            load = _balanced_load(physics, alone, first + index)[0]
+        if (key := used.tobytes()) not in known:
+            pinned = fixed.copy()  # where a component has no support, its mean is fixed
+            pinned[loose, *np.argwhere(kept[-1])[0]] = True
+            known[key] = FreeMotions(kept[-1], pinned, grid, rotates=law.kinematics is not None)
+        if (free := known[key].any()) and (driven := known[key].driven_by(load.numpy() * ~fixed)):
+            raise InputError(
+                f"In sample {first + index}, the part of the domain that holds cell {driven[0]} is "
+                f"free to shift or turn, and carries a load that makes it {driven[1]}, so there is "
+                "no solution. Hold it with Dirichlet nodes (boundary_type 1), or mask it out."
+            )
+        notes.update(isolated=int((~used[1:]).sum()), free=int(free))
+    return torch.from_numpy(np.stack(kept))[:, None]
+
+
+def _balanced_load(physics: Physics, problem: Problem, first: int) -> Tensor:
+    """With no Dirichlet node, the loads must cancel, up to the quadrature's second-order error."""
+    load = (system := discretise(physics, problem)).external_load()
+    tolerance = min(0.05, max(1e-4, 4 / min(problem.grid.cells) ** 2))
+    tolerance = tolerance if physics.shift_invariant else _ROUNDING  # only then is it spread out
+    net = total(load)
+    unbalanced = problem.unanchored & (net.abs() > tolerance * total(load.abs()))
+    if unbalanced.any():
+        sample, component = unbalanced.nonzero()[0, :2].tolist()
+        raise InputError(
+            f"Sample {first + sample} admits no solution: the whole domain is free to shift "
+            f"(component {component}), as it has no Dirichlet node. So source and "
+            "boundary flux must integrate to zero, and they integrate to "
+            f"{float(net.expand_as(unbalanced)[sample, component]):.3g}. Subtract the imbalance "
+            "from the source (case.balance=true in the built-in cases), or make an edge Dirichlet."
+        )
+    return system._balanced(load)

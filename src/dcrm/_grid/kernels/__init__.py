@@ -1,0 +1,1 @@
+"""Loops over a network of conductances, compiled by Numba."""

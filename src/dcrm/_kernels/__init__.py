@@ -1,1 +1,0 @@
-"""Loops compiled for the CPU by Numba, on plain arrays. Torch defines what they compute."""

@@ -1,0 +1,1 @@
+"""Multigrid: transfers, cycles and further coarse spaces."""

@@ -1,0 +1,221 @@
+"""The multigrid networks, run by the compiled kernels."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from dcrm._grid.cell_operator import CellOperator
+from dcrm._grid.grid import Grid
+from dcrm._grid.kernels.links import as_volume, in_three
+from dcrm._grid.operators import LinearOperator, LinkOperator
+from dcrm._multigrid.aggregates import RigidAggregates
+from dcrm._multigrid.hierarchy import Hierarchy
+from dcrm._multigrid.kernels.blocks import BlockCycle
+from dcrm._multigrid.kernels.galerkin import GalerkinCycle
+from dcrm._multigrid.kernels.padded import Padded
+from dcrm._multigrid.level import Level
+from dcrm._multigrid.transfer import Visits, block_plan, coarsening_plan, finest_axes
+from dcrm._support import vectors
+from dcrm._support.aligned import aligned
+
+# Gates that were trained as a pair overshoot a little when each sweep uses their mean.
+DAMPING = 0.9
+
+
+def _array(weights: torch.Tensor) -> np.ndarray:
+    return weights.detach().cpu().float().numpy()
+
+
+class Multigrid:
+    """A copy of a network's weights, and its levels for one operator at a time.
+
+    Calling it writes the correction for a residual. Cycle `k` has its own weights; with none named
+    their mean is used, made symmetric and positive, since CG stalls on a cycle that is not.
+    """
+
+    #: Whether its own steps are worth taking before CG's.
+    varies = True
+    _scale = 1.0
+
+    def __init__(self, network: Any) -> None:
+        #: Each cycle's step and momentum.
+        self.mixing = [(math.exp(step), momentum) for step, momentum in network.mixing.tolist()]
+
+    def set_up(self, operator: LinearOperator) -> None:
+        raise NotImplementedError
+
+    def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
+        raise NotImplementedError
+
+    def enrich(self) -> bool:
+        """Gives CG's cycle a further coarse space, if it has one to add. Whether it did."""
+        return False
+
+
+def _with_mean(factors: torch.Tensor) -> np.ndarray:
+    return _array(torch.cat([factors, factors.mean(0, keepdim=True)]))
+
+
+def _size(residual: np.ndarray) -> float:
+    """Residuals are divided by this, so that no choice of units leaves float32's range."""
+    return math.sqrt(vectors.dot(residual, residual)) or 1.0
+
+
+class Galerkin(Multigrid):
+    def __init__(self, network: Any) -> None:
+        super().__init__(network)
+        first, second = network.gate_in, network.gate_out
+        units = torch.cat([first.weight, first.bias[:, None], second.weight.T], 1)
+        factors = _with_mean(network.relaxation.exp()).reshape(-1, 4)
+        learned = _array(torch.cat([units.flatten(), second.bias]))
+        self._layers = np.concatenate([learned, factors[-1] * DAMPING / 2])
+        self._factors = np.stack([factors, np.zeros_like(factors)], 2).reshape(-1, 8)
+        self._factors[-1] = (0, 1) * 4
+        self._options = len(units), network.bottom, network.blend
+        self._coarsest = network.coarsest
+        self._built_for: object = None
+
+    def set_up(self, operator: LinearOperator) -> None:
+        layout = (
+            Padded(operator.shape, operator.periodic),
+            len(operator.free),
+            tuple(operator.points),
+        )
+        plan = coarsening_plan(
+            operator.shape, operator.periodic, operator.spacing, layout[1], self._coarsest
+        )
+        if (layout, plan) != self._built_for:
+            self._cycle = GalerkinCycle(*layout, plan, self._options)
+            self._built_for = layout, plan
+        self._scale, self._free = operator.write_stencil(self._cycle.weights), operator.free
+        self._cycle.set_up(self._layers)
+        self._built_for = self._built_for if math.isfinite(self._scale) else None
+
+    def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
+        if not math.isfinite((size := _size(residual)) + self._scale):
+            out[...] = math.nan  # the levels are kept for later calls, and must stay finite
+            return
+        self._cycle(residual, 1 / size, self._factors[k], out, size / self._scale, self._free)
+
+
+class Blocks(Multigrid):
+    def __init__(self, network: Any) -> None:
+        super().__init__(network)
+        self._factors = [list(map(tuple, rows)) for rows in _with_mean(network.weights())]
+
+    def set_up(self, operator: LinearOperator) -> None:
+        assert isinstance(operator, LinkOperator)
+        self._dim, links, shape = operator.dim, operator.links, operator.free_volume.shape
+        self._single = None
+        if operator.dtype == np.float32:  # CG uses the other half of `work`
+            scratch = operator.work.ravel().view(np.float32)[operator.free.size :].reshape(shape)
+        else:
+            self._scale, self._single = operator.scale, aligned((6, *shape), np.float32)
+            for g, single in zip(links, self._single, strict=False):
+                np.multiply(g, 1 / self._scale, out=single, casting="same_kind")
+            links, scratch = (self._single[0], self._single[1], self._single[2]), self._single[3]
+        finest, dim = (links, operator.scaled_ground(), operator.free_volume), operator.dim
+
+        def built(plan: Visits, rescaled: int = 0) -> BlockCycle:
+            shifts = [
+                (in_three([int(k in axes) for k in range(dim)], 0), twice) for axes, twice in plan
+            ]
+            return BlockCycle(*finest, shifts, scratch, rescaled)
+
+        own = block_plan(operator.shape, operator.spacing)
+        plan, rescaled = _stretched_plan(operator.shape, operator.spacing)
+        # Many levels that each halve two axes can afford two visits, and are the safer for them.
+        self.varies = operator.stretch < 2**0.5 or (rescaled > 2 and len(plan[2][0]) > 1)
+        self._own = cache(partial(built, own))
+        self._for_cg = self._own if self.varies else cache(partial(built, plan, rescaled))
+
+    def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
+        residual, out = as_volume(residual, self._dim), as_volume(out, self._dim)
+        cycle = partial((self._for_cg if k < 0 else self._own)(), weights=self._factors[k])
+        _in_float32(
+            cycle, residual, out, None if self._single is None else self._single[4:], self._scale
+        )
+
+
+def _stretched_plan(shape: Sequence[int], spacing: Sequence[float]) -> tuple[Visits, int]:
+    """CG's levels for stretched cells or an anisotropic material, and how many even that out.
+
+    Those halve too few axes for two visits to be cheap. So they get one, and in place of the factor
+    on the correction their links are rescaled, as in cell-centred multigrid (Wesseling, J. Comput.
+    Phys. 79, 1988). That cycle is positive, but may overshoot, so it needs CG.
+    """
+    plan: Visits = []
+    while (left := [h for h, n in zip(spacing, shape, strict=True) if n > 1]) and max(
+        left
+    ) > 2 * min(left):
+        axes = finest_axes(shape, spacing)
+        shape = [(n + 1) // 2 if k in axes else n for k, n in enumerate(shape)]
+        spacing = [2 * h if k in axes else h for k, h in enumerate(spacing)]
+        plan.append((axes, False))
+    return plan + block_plan(shape, [1.0] * len(shape)), len(plan)
+
+
+class Solids(Multigrid):
+    varies = False
+
+    def __init__(self, network: Any) -> None:
+        super().__init__(network)
+        self._network = copy.deepcopy(network).cpu().float().requires_grad_(False)
+        self._operator: LinearOperator | None = None
+        self._aggregates: RigidAggregates | None = None
+
+    def set_up(self, operator: LinearOperator) -> None:
+        if operator is self._operator:
+            return
+        assert isinstance(operator, CellOperator)
+        grid, free, cells = operator.cells.grid, operator.free, operator.cells
+        self._operator = self._levels = self._single = self._aggregates = None
+        if operator.dtype == np.float32:  # a cell problem, in units of 1. CG has half of `work`.
+            modulus, ratio = cells.fields["coefficient"][0], cells.fields["poisson_ratio"][0]
+            own: Any = cells, operator.work.view(np.float32).reshape(2, *free.shape)[1]
+        else:
+            (modulus, ratio), length, own = operator.isotropic(), min(grid.spacing), ()
+            self._scale = (modulus.max() or 1.0) * length
+            self._single = aligned((2, *free.shape), np.float32)
+            modulus = modulus * (length / self._scale)
+            grid = Grid(grid.shape, tuple(side / length for side in grid.size), grid.periodic)
+        solid, first = modulus > 0, ratio.flat[modulus.argmax()]
+        if ratio.max(where=solid, initial=first) - ratio.min(where=solid, initial=first) < 1e-6:
+            ratio = np.full((1, 1, 1), first)
+        moduli, ratios = (
+            torch.tensor(a, dtype=torch.float32)[None, None] for a in (modulus, ratio)
+        )
+        fixed = grid.around(torch.from_numpy(solid)) & ~torch.from_numpy(free)
+        levels = self._network.levels(Level(grid, moduli, ratios, fixed[None]))
+        sweeps = [self._network.sweeps(depth).numpy() for depth in range(len(levels))]
+        self._operator, self._levels, self._tried = operator, Hierarchy(levels, sweeps, *own), False
+
+    def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
+        assert self._levels is not None
+        cycle = partial(self._levels, aggregates=self._aggregates if k < 0 else None)
+        _in_float32(cycle, residual, out, self._single, self._scale)
+
+    def enrich(self) -> bool:
+        assert self._levels is not None
+        if self._tried:
+            return False
+        self._tried, self._aggregates = True, self._levels.aggregates()
+        return self._aggregates is not None
+
+
+def _in_float32(
+    cycle: Callable[..., None], residual: np.ndarray, out: np.ndarray, single: Any, scale: float
+) -> None:
+    """For levels that were divided by `scale`, through the two `single` vectors, if any."""
+    if single is None:
+        cycle(residual, out)
+        return
+    size, (rest, error) = _size(residual), single
+    np.multiply(residual, 1 / size, out=rest, casting="same_kind")
+    cycle(rest, error)
+    np.multiply(error, np.float64(size / scale), out=out)

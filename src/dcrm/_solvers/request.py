@@ -1,0 +1,23 @@
+"""What a call asks of the driver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Bound = Literal["guaranteed", "estimate", "none"]
+
+
+@dataclass(frozen=True)
+class Request:
+    tolerance: float | None = None
+    bound: Bound = "estimate"
+    #: The type to which the solution is rounded before it is judged.
+    dtype: type = np.float64
+    #: Whether it is for a surrogate's prediction, which with no tolerance is left as it is.
+    predicts: bool = False
+
+    @property
+    def exact(self) -> bool:
+        """Whether to solve to rounding."""
+        return not (self.tolerance or self.predicts)

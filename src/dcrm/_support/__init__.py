@@ -1,0 +1,1 @@
+"""What every layer may use: errors, memory, atomic writes, devices, threads and compiling."""

@@ -1,1 +1,0 @@
-"""Using a trained network: predicting, scoring, saving and exporting."""
