@@ -19,8 +19,9 @@ from dcrm._compiler.laws import law_of
 from dcrm._grid.energy import compiled
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
+from dcrm._grid.intake import repeats
 from dcrm._grid.intake.arrays import build_problem
-from dcrm._solvers import nonlinear
+from dcrm._solvers import nonlinear, preconditioner
 from dcrm._solvers.functional import CompiledFunctional, Functional
 from dcrm._solvers.networks import classical
 from dcrm._solvers.newton_krylov import NewtonKrylov
@@ -541,3 +542,52 @@ def test_kernels_run_as_python_and_their_cache_moves(tmp_path):
     )
     run("import numpy as n, dcrm._support.vectors as v; v.dot(*n.eye(2))", DCRM_CACHE=str(tmp_path))
     assert list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_repeated_call_checks_only_the_values_and_misses_nothing(monkeypatch):
+    solver, calls, take_in = dcrm.Solver("elasticity"), [], repeats.take_in
+    monkeypatch.setattr(repeats, "take_in", lambda *a, **k: calls.append(0) or take_in(*a, **k))
+    types, rng = np.zeros((7, 5)), np.random.default_rng(0)
+    types[0], types[-1], holed = 1, 2, np.ones((6, 4))
+    holed[2, 1] = 0
+
+    def fields(**changes):
+        drawn = {"coefficient": holed * rng.uniform(1, 9, (6, 4)), "source": rng.normal(size=2)}
+        return drawn | {
+            "boundary": rng.normal(size=(2, 7, 5)),
+            "boundary_type": types,
+            "cells": "coefficient",
+            **changes,
+        }
+
+    def check(given, taken_in):
+        calls.clear()
+        found = solver.predict(**given)
+        assert len(calls) == taken_in
+        np.testing.assert_array_equal(
+            found.stress, dcrm.solve(physics="elasticity", **given).stress
+        )
+
+    check(fields(boundary=np.zeros((2, 7, 5))), 1)
+    check(fields(), 0)
+    holed[3, 1] = 0
+    check(fields(), 1)
+    types[-1] = 1  # in place
+    check(fields(), 1)
+    check(fields(), 0)
+    for bad in ({"source": np.array([1, np.nan])}, {"coefficient": -holed}):
+        solver.predict(**fields())
+        with pytest.raises(dcrm.InputError, match="must be"):
+            solver.predict(**fields(**bad))
+
+
+def test_a_narrow_grid_of_stark_contrast_is_factorised_by_its_band(monkeypatch):
+    fields = pulled(2, 0.1, 12) | {"tolerance": 1e-6, "bound": "estimate"}
+    fields["coefficient"] = np.where(fields["coefficient"] > 2, 1, 1e-9)
+    with monkeypatch.context() as patch:
+        patch.delattr(preconditioner, "factorise")
+        found = dcrm.Solver("elasticity").predict(**fields)
+    monkeypatch.setattr(preconditioner, "_NARROW", 0)
+    expected = dcrm.Solver("elasticity").predict(**fields)
+    assert found.iterations < 5 < expected.iterations
+    assert distance(found.stress, expected.stress) < 1e-5

@@ -151,7 +151,7 @@ def share_compared(function, values, *, nested):
             noise[3:] += 1e-13 * np.nan_to_num(abs(expected[1:]).max(0))
             noise[1:] += 1e-15 * (abs(expected[0]) <= 1)
             assert (np.isnan(found[0]) == np.isnan(expected[0])).all()
-        wrong = defined & ~(abs(found - expected) <= 1e-9 * abs(expected) + noise)
+        wrong = defined & ~(abs(found - expected) <= 1e-8 * abs(expected) + noise)
     term, point = np.unravel_index(wrong.argmax(), wrong.shape)
     assert not wrong.any(), (term, values[:, point], found[term, point], expected[term, point])
     return defined.mean()

@@ -8,6 +8,8 @@ is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dcrm._support import collector as _collector
+
 if TYPE_CHECKING:
     from dcrm._api.effective.properties import effective
     from dcrm._api.predict import Surrogate, load
@@ -46,6 +48,7 @@ __all__ = [
 ]
 
 
+@_collector.paused()
 def __getattr__(name: str) -> Any:
     """Torch, Numba and Lightning take seconds to import, so each name waits for its first use."""
     if name in _MODULES:

@@ -9,7 +9,7 @@ import copy
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -112,7 +112,7 @@ def parameters_of(system: System) -> list[Tensor]:
     u, fields = as_tensors(points_of(system.law, system.problem))
     try:
         with torch.no_grad(), finder:
-            for name in ("density", *output_names(physics)):
+            for name in ("density", *output_names(cast(type, type(physics)))):
                 getattr(physics, name)(u[:, 0], u[:, 1:], fields)
     except RuntimeError:  # it holds a tensor of the grid's shape
         real = discretise(physics, detached(system.problem[:1]))

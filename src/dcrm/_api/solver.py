@@ -20,8 +20,8 @@ from dcrm._api.results import (
 from dcrm._compiler.laws import forget
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
-from dcrm._grid.intake.arrays import build_problem
 from dcrm._grid.intake.footprint import of_solve
+from dcrm._grid.intake.repeats import Intake
 from dcrm._grid.problem import Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.driver import Driver
@@ -54,6 +54,7 @@ class Solver:
 
     def __init__(self, physics: str | Physics = "poisson") -> None:
         self._physics, self._drivers = storage.as_physics(physics), dict[int, Driver]()
+        self._intake = Intake(self._physics)
         forget(self._physics)
 
     @property
@@ -116,7 +117,7 @@ class Solver:
 
     def _problem(self, fields: dict[str, Any], request: Request, steps: int) -> Problem:
         footprint = partial(of_solve, self.physics, exact=request.exact, steps=steps)
-        return build_problem(self.physics, fields, footprint)
+        return self._intake(fields, footprint)
 
     @memory.explained()
     def _arrays(

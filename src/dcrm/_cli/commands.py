@@ -110,18 +110,6 @@ def _row(work: Callable[..., Numbers], options: Namespace) -> dict[str, Any]:
     return row | {"output": str(options.output), "energy": energy.squeeze()}
 
 
-def effective(options: Namespace) -> None:
-    from dcrm._cli.effective import run
-
-    run(options)
-
-
-def inspect(options: Namespace) -> None:
-    from dcrm._cli.inspect import run
-
-    run(options)
-
-
 def export(options: Namespace) -> None:
     from dcrm._api.export import write_onnx
 

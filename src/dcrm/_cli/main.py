@@ -1,22 +1,35 @@
 """`dcrm COMMAND`. Each command imports only what it needs, once its arguments are read."""
 
+import gc
 import sys
 from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
 
 from dcrm._cli.parser import parse
+from dcrm._support import collector
+
+# The commands that have a module of their own, with a `run`.
+_MODULES = ("effective", "inspect")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    options = None if arguments[:1] == ["train"] else parse(arguments)
-    from dcrm._support.messages import plain_messages
+    is_program, arguments = (
+        arguments is None,
+        list(sys.argv[1:] if arguments is None else arguments),
+    )
+    given: Any
+    if arguments[:1] == ["train"]:
+        module, name, given = "dcrm.training._app", "main", arguments[1:]
+    elif (given := parse(arguments)).command in _MODULES:
+        module, name = f"dcrm._cli.{given.command}", "run"
+    else:
+        module, name = "dcrm._cli.commands", given.command
+    with collector.paused():
+        from dcrm._support.messages import plain_messages
 
+        run = getattr(import_module(module), name)
+    if is_program:  # nor need the collector search the libraries later, or as the program ends
+        gc.freeze()
     with plain_messages():
-        if options is None:
-            from dcrm.training import _app as app
-
-            app.main(arguments[1:])
-        else:
-            from dcrm._cli import commands
-
-            getattr(commands, options.command)(options)
+        run(given)

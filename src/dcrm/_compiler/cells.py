@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from dcrm._support.vectors import positive_range
 Share = list[tuple[int, int, int, int]]
 # So many blocks' nodes fit in a cache.
 _PIECE = 2048
+# On so few values, preparing a call costs as much as running it, and so a few are kept.
+_FEW, _KEPT_CALLS = 2**16, 8
 
 
 class _Bound(NamedTuple):
@@ -66,6 +68,7 @@ class Cells:
         self._reach = sum(self._steps[: grid.dim - 1])
         self._shape = (max(grid.cells[0] + 1, (self._reach + 16) // self._steps[0] + 1), *across)
         self._kept: dict[Hashable, Any] = {}
+        self._calls: dict[Hashable, Callable[..., float]] = {}
 
     def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._kept:
@@ -78,7 +81,16 @@ class Cells:
 
     def product(self, out: np.ndarray, v: np.ndarray, **others: Any) -> float:
         """Takes H v from `out`, and returns v . H v."""
-        return self.run(forms.hessian_product, (self.law.density,), out, v=v, **others)
+        make = partial(
+            self.prepared, forms.hessian_product, (self.law.density,), out, v=v, **others
+        )
+        if out.size > _FEW or "mean_gradient" in others:
+            return make()()
+        # The call holds on to its vectors, so no other can take their place.
+        key = id(out), id(v), id(others.get("u")), others.get("arithmetic")
+        if len(self._calls) > _KEPT_CALLS:
+            self._calls.clear()
+        return (self._calls.get(key) or self._calls.setdefault(key, make()))()
 
     @cached_property
     def stiffness_range(self) -> tuple[float, float]:
@@ -213,6 +225,8 @@ class Cells:
     def _shares(self, blocks: np.ndarray) -> list[list[Share]]:
         """Each thread's share; and then the seams, which write into the next thread's nodes."""
         count, reach = len(blocks), self._reach + 17
+        if 0 < count <= _PIECE and len(threads.cuts(count, 64 * count)) == 2:
+            return [[[(0, count, 0, math.prod(self._shape))]]]
         starts, cuts = np.r_[blocks >> 16, math.prod(self._shape)], threads.cuts(count, 64 * count)
         ends = [*np.searchsorted(starts, starts[cuts[1:-1]] - reach).tolist(), count]
         shares, seams, gaps, done = [], [], [], 0

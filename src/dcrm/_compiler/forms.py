@@ -220,7 +220,7 @@ def round_nodes(element: Element, *terms: Term) -> Form:
 
 def along_edges(element: Element, *fluxes: Term) -> Form:
     """For a cell that is sampled at its corners: each gets a flux's mean over its edge that way."""
-    points = np.reshape(element.evaluated(fluxes), (*[2] * element.dim, -1))
+    points: np.ndarray = np.reshape(element.evaluated(fluxes), (*[2] * element.dim, -1))
     means = [
         (points[..., k] + np.flip(points[..., k], k % element.dim)) / 2 for k in range(len(fluxes))
     ]

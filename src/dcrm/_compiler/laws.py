@@ -32,7 +32,7 @@ from dcrm._compiler.rules import Untraceable
 from dcrm._compiler.tracing import trace
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import is_built_in
+from dcrm.physics._base import ON_NODES, is_built_in
 
 # Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
 _AGREEMENT = 1e-6
@@ -43,6 +43,7 @@ _PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
 # A density as long as a small network's takes half a minute to compile, which few cells repay.
 _MANY_OPERATIONS, _CELLS_TO_REPAY = 1500, 20_000
 _KEPT_LAWS = 32
+_NOT_POINTWISE = ("boundary", "boundary_type", "mask", *ON_NODES)
 _LIBRARIES = ("dcrm.", "torch.", "numpy.")
 
 
@@ -339,7 +340,7 @@ _laws: dict[Any, Law] = {}
 
 def law_of(physics: Physics, dim: int, optional: frozenset[str] = frozenset()) -> Law:
     """It is kept for as long as the physics stays as it is."""
-    optional = frozenset(optional & physics._pointwise_fields(dim).keys() - physics.inputs.keys())
+    optional = optional.difference(physics.inputs, _NOT_POINTWISE)
     key = type(physics) if is_built_in(physics) else id(physics), _seen_by(physics), dim, optional
     law = _laws.pop(key, None) or Law(physics, dim, optional)
     _laws[key] = law  # now the last to be dropped

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy import interpolate
+import scipy
 
 from dcrm._files.options import Reading, option
 from dcrm._files.stored import Arrays, Stored
@@ -68,7 +68,7 @@ def _onto_nodes(key: str, stored: Stored) -> Stored:
         for axis in (-2, -1):
             count = values.shape[axis]
             centres, nodes = (np.arange(count) + 0.5) / count, np.linspace(0, 1, count)
-            values = interpolate.CubicSpline(centres, values, axis)(nodes)
+            values = scipy.interpolate.CubicSpline(centres, values, axis)(nodes)
         # A spline overshoots at a jump, which must not take a coefficient below zero.
         return values.clip(given.min((-2, -1), keepdims=True) / 4) if key == "coeff" else values
 

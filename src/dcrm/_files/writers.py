@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
-from scipy import io
+import scipy
 
 from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
@@ -37,7 +37,7 @@ def _mat(path: Path, arrays: Arrays, grid: Grid) -> None:
     if any(values.nbytes >= 2**31 for values in arrays.values()):
         raise InputError("A .mat file holds at most 2 GB in an array. Write .h5 instead.")
     with path.open("wb") as file:
-        io.savemat(file, _with_grid(arrays, grid))
+        scipy.io.savemat(file, _with_grid(arrays, grid))
 
 
 VTK = {".vtk": vtk.write_legacy, ".vti": vtk.write_xml}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -144,19 +145,19 @@ class Grid:
         text = f"{by(self.shape)} nodes on {by(self.size)}"
         return f"{text}, periodic in {wraps}" if wraps else text
 
-    @property
+    @cached_property
     def dim(self) -> int:
         return len(self.shape)
 
-    @property
+    @cached_property
     def cells(self) -> tuple[int, ...]:
         return tuple(n - 1 + wraps for n, wraps in zip(self.shape, self.periodic, strict=True))
 
-    @property
+    @cached_property
     def spacing(self) -> tuple[float, ...]:
         return tuple(length / n for length, n in zip(self.size, self.cells, strict=True))
 
-    @property
+    @cached_property
     def corner_volume(self) -> float:
         """The share of a cell's area or volume that belongs to one of its corners."""
         return math.prod(self.spacing) / 2**self.dim

@@ -66,7 +66,8 @@ class Problem:
 
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
         """Consecutive batches of about `nodes` nodes each."""
-        return (self[span] for span in spans(len(self), self.grid, nodes))
+        parts = spans(len(self), self.grid, nodes)
+        return (self[span] if parts[1:] else self for span in parts)
 
     def some(self, samples: slice | Sequence[int]) -> "Problem":
         """As a stream's, which reads nothing."""

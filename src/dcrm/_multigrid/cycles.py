@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from dcrm._support.aligned import aligned
 
 # Gates that were trained as a pair overshoot a little when each sweep uses their mean.
 DAMPING = 0.9
+_planned = lru_cache(maxsize=16)(coarsening_plan)
 
 
 def _array(weights: torch.Tensor) -> np.ndarray:
@@ -81,17 +82,11 @@ class Galerkin(Multigrid):
         self._built_for: object = None
 
     def set_up(self, operator: LinearOperator) -> None:
-        layout = (
-            Padded(operator.shape, operator.periodic),
-            len(operator.free),
-            tuple(operator.points),
-        )
-        plan = coarsening_plan(
-            operator.shape, operator.periodic, operator.spacing, layout[1], self._coarsest
-        )
-        if (layout, plan) != self._built_for:
-            self._cycle = GalerkinCycle(*layout, plan, self._options)
-            self._built_for = layout, plan
+        shape, wraps, count = operator.shape, operator.periodic, len(operator.free)
+        plan = _planned(shape, wraps, operator.spacing, count, self._coarsest)
+        if (layout := (shape, wraps, count, operator.points, plan)) != self._built_for:
+            self._cycle = GalerkinCycle(Padded(shape, wraps), *layout[2:], self._options)
+            self._built_for = layout
         self._scale, self._free = operator.write_stencil(self._cycle.weights), operator.free
         self._cycle.set_up(self._layers)
         self._built_for = self._built_for if math.isfinite(self._scale) else None

@@ -35,6 +35,8 @@ from dcrm.models._cycles import Cycles
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS
 
+_NO_LEVEL = torch.zeros(1, dtype=torch.float64)
+
 
 class Driver:
     """A convex quadratic energy goes to CG, and any other to Newton's method, sample by sample.
@@ -134,7 +136,7 @@ class Driver:
         return self._nonlinear(system, request, u)
 
     def _linear(self, given: System, request: Request, u: Tensor | None) -> Stack:
-        problem, physics, level = given.problem[:], self.physics, torch.zeros(1)
+        problem, physics, level = given.problem, self.physics, _NO_LEVEL
         lifted = (
             physics.state or np.logical_and(problem.boundary.numpy(), problem.anchors.numpy()).any()
         )
@@ -143,8 +145,9 @@ class Driver:
             problem, level = problem.without_level(physics.state)
         elif lifted and given.law.ignores_shifts and not physics.state:
             problem, level = problem.without_level()
-        system, shape = given.following(problem, level), problem.boundary.shape[1:]
-        guesses = system.first_guess() if lifted else level.double().expand(1, *shape)
+        system = given if problem is given.problem else given.following(problem, level)
+        shape = problem.boundary.shape[1:]
+        guesses = system.first_guess() if lifted else level.expand(1, *shape)
         starts = guesses if u is None else (u - level) * problem.active if lifted else u
         plain = request.exact and isinstance(system, Conduction) and not system.springs
         if (
@@ -202,14 +205,15 @@ class Driver:
         compiles = self._compiles(system)
 
         @torch.no_grad()
-        def share(indices: np.ndarray) -> list[Any]:
+        def share(indices: range) -> list[Any]:
             try:
-                return [work(Sample(system, k, compiled=compiles)) for k in indices.tolist()]
+                return [work(Sample(system, k, compiled=compiles)) for k in indices]
             finally:
                 if not (self.physics.state or (request.exact and system.grid.dim == 2)):
                     vars(self._kept).pop("set_up", None)
 
-        shares = np.array_split(np.arange(count), min(count, threads.count() if parallel else 1))
+        parts = min(count, threads.count() if parallel else 1)
+        shares = [range(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
         return [row for rows in threads.each(share, shares) for row in rows]
 
     def _set_up(self, sample: Sample, exact: bool, name: str = "set_up") -> SetUp:

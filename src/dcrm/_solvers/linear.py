@@ -41,7 +41,9 @@ def start(
     """
     cg = ConjugateGradients(energy.operator, u, aligned(u.shape, u.dtype))
     energy.residual(u, cg.residual)
-    if predicts and cg.residual.any() and (set_up.cycle.varies or not refines):
+    predicts = predicts and cg.residual.any()
+    needed = not refines or (predicts and not set_up.precondition.exact and set_up.cycle.varies)
+    if predicts and needed:
         cg.predict(set_up.cycle)
     value = energy.value(u)
     if value <= first < math.inf or not (predicts or refines):

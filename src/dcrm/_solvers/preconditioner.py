@@ -7,10 +7,11 @@ from contextlib import suppress
 import numpy as np
 import torch
 
+from dcrm._grid.links import Links
 from dcrm._grid.operators import LinearOperator, LinkOperator
 from dcrm._multigrid.cycles import Multigrid
 from dcrm._multigrid.deflation import Deflation
-from dcrm._support.direct import factorise
+from dcrm._support.direct import banded, factorise
 
 # The most unknowns in a cut across the grid for which a factorisation takes a few gigabytes.
 _LARGEST_CUT = 2500
@@ -25,6 +26,9 @@ _HIDING_CONTRAST = 1000
 _EARLY, _LATE, _FAR, _STRETCHED = 2, 30, 100, 2.5
 # So many steps give a first forecast.
 _FORECAST = 5
+# Across so few unknowns, a plane's banded factors cost under 20 steps. Above this contrast,
+# allowing for what inclusions may hide costs more.
+_NARROW, _STARK = 100, 1e6
 Apply = Callable[[np.ndarray, np.ndarray], None]
 
 
@@ -93,9 +97,24 @@ def _forecast(gains: list[float], window: int, target: float) -> tuple[float, fl
     return fall, math.log(recent / window / target) / fall
 
 
+def factors_pay(operator: LinearOperator) -> bool:
+    """From the start."""
+    return _is_narrow(operator) and operator.contrast > _STARK
+
+
+def _is_narrow(operator: LinearOperator) -> bool:
+    plain = operator.dim == 2 and not any(operator.periodic)
+    return plain and len(operator.free) * min(operator.shape) <= min(_NARROW, _LARGEST_CUT)
+
+
 def _factorised(operator: LinearOperator) -> Apply:
-    free = operator.free
-    factors = factorise(operator.in_torch().matrix(torch.from_numpy(free))) if free.any() else None
+    free, assembled = operator.free, operator.in_torch()
+    if _is_narrow(operator):
+        stencil = assembled.stencil() if isinstance(assembled, Links) else assembled
+        with suppress(np.linalg.LinAlgError):  # it is indefinite, if only by rounding
+            solve = banded(stencil.weights[:, :, 0].numpy())
+            return lambda residual, out: np.copyto(out, solve(residual * free))
+    factors = factorise(assembled.matrix(torch.from_numpy(free))) if free.any() else None
 
     def apply(residual: np.ndarray, out: np.ndarray) -> None:
         out[...] = 0

@@ -54,8 +54,7 @@ class Sample:
             return False
         pairs = ((mine.fields[name], theirs.fields[name]) for name in names)
         return (mine.grid, mine.by_cell) == (theirs.grid, theirs.by_cell) and all(
-            (a is b and len(a) == 1) or np.array_equal(self.part(a), other.part(b))
-            for a, b in pairs
+            len(a) == 1 if a is b else np.array_equal(self.part(a), other.part(b)) for a, b in pairs
         )
 
     def operator(self, u: np.ndarray | None = None) -> LinearOperator:

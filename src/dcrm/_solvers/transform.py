@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
+import scipy
 import torch
-from scipy import fft
 from torch import Tensor
 
 from dcrm._grid.grid import at
@@ -26,9 +26,13 @@ class _Axis:
 def _axis(count: int, periodic: bool, low: bool, high: bool) -> _Axis:
     """The second difference's eigenvectors along an axis; `low` and `high` mark Dirichlet ends."""
     if periodic:
-        return _Axis(slice(None), 2 * np.pi * np.arange(count) / count, fft.fft, fft.ifft)
+        return _Axis(
+            slice(None), 2 * np.pi * np.arange(count) / count, scipy.fft.fft, scipy.fft.ifft
+        )
     modes = np.arange(count - low - high) + (low + high) / 2
-    analyse, synthesise = (fft.idst, fft.dst) if low else (fft.idct, fft.dct)
+    analyse, synthesise = (
+        (scipy.fft.idst, scipy.fft.dst) if low else (scipy.fft.idct, scipy.fft.dct)
+    )
     kind = 1 if low == high else 2
     return _Axis(
         slice(int(low), count - high),

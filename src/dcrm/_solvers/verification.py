@@ -69,7 +69,7 @@ class Check:
             shift = (self.imbalance / math.sqrt(work)).reshape(-1, *[1] * self._tangent.dim)
             v = np.multiply(self._tangent.free, shift, out=scratch, casting="same_kind")
             excess = work - tolerances.CLAIM_FACTOR**2 * error * abs(self._tangent.norm_squared(v))
-            lost = tolerances.FIELD_NOISE * np.nan_to_num(abs(first), posinf=0)
+            lost = tolerances.FIELD_NOISE * (abs(first) if math.isfinite(first) else 0)
             if excess > 0 and excess > (self.noise + lost) * self._weight(v):
                 self.fault = "its reactions do not balance the loads"
         return self.fault is None

@@ -15,6 +15,8 @@ from llvmlite import ir
 from numba.core import caching, cgutils, compiler_lock, event
 from numba.extending import intrinsic
 
+from dcrm._support import collector
+
 # Sums may be reordered, which vectorising needs; infinities and NaN keep their meaning. Kernels
 # allocate nothing, so views need no reference counts, which would cost more than a short row.
 _OPTIONS: dict[str, Any] = {
@@ -80,13 +82,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     ):  # if nothing can be written, each process compiles
         dispatcher.enable_caching()
         dispatcher._cache._cache_file._source_stamp = _stamp(function.__code__.co_filename)
+        # Numba would first import all that it can compile, which a loaded kernel never needs.
+        dispatcher._cache.load_overload = dispatcher._cache._load_overload
     compile_for = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:
         """Numba's cache can mix up two versions of a function that are saved at the same time."""
         with compiler_lock.global_compiler_lock, event.install_listener("numba:compile", _NOTICE):
             try:
-                with _lock(dispatcher.stats.cache_path, os.getpid()):
+                with _lock(dispatcher.stats.cache_path, os.getpid()), collector.paused():
                     return compile_for(signature)
             except numba.NumbaError:
                 raise

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, Literal, TypeVar
 
 from torch import Tensor
 
 # The optional fields that act on nodes, outside the density.
-_ON_NODES = ("point_load", "film_coefficient")
+ON_NODES = ("point_load", "film_coefficient")
 #: The conductivity along each axis. Where a later one is absent, the first stands for it.
 BY_AXIS = ("coefficient", "coefficient_y", "coefficient_z")
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -128,13 +129,14 @@ class Physics:
 
     def _pointwise_fields(self, dim: int) -> Mapping[str, Field]:
         """All that `density` may read. These, and no others, may be given by cell."""
-        optional = {k: v for k, v in self._optional_fields(dim).items() if k not in _ON_NODES}
+        optional = {k: v for k, v in self._optional_fields(dim).items() if k not in ON_NODES}
         return {**self._input_fields(dim), **optional}
 
 
-def output_names(physics: Physics) -> list[str]:
-    """Of its methods that are marked as outputs."""
-    members = {k: v for kind in reversed(type(physics).__mro__) for k, v in vars(kind).items()}
+@lru_cache(maxsize=64)
+def output_names(kind: type) -> list[str]:
+    """Of a physics' methods that are marked as outputs."""
+    members = {k: v for base in reversed(kind.__mro__) for k, v in vars(base).items()}
     return [name for name, member in members.items() if getattr(member, "_is_output", 0) is True]
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import io, sparse
 
 from dcrm._files.stored import UNNAMED, Arrays, Stored
 from dcrm._support.errors import InputError
@@ -72,7 +72,7 @@ def _nested(key: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Stored]
 
 
 def _leaf(key: str, value: Any) -> Stored:
-    if sparse.issparse(value):
+    if scipy.sparse.issparse(value):
         return Stored.lazily(value.shape, value.toarray)
     try:
         return Stored.of(value)
@@ -82,13 +82,13 @@ def _leaf(key: str, value: Any) -> Stored:
 
 def _mat5(path: Path) -> Arrays:
     def load(name: str) -> Any:
-        return io.loadmat(path, variable_names=[name])[name]
+        return scipy.io.loadmat(path, variable_names=[name])[name]
 
     def dense(name: str) -> Any:
         return _leaf(name, load(name)).read_any()
 
     arrays: Arrays = {}
-    for name, shape, kind in io.whosmat(path):
+    for name, shape, kind in scipy.io.whosmat(path):
         if kind in ("struct", "cell"):
             arrays.update(_nested(name, load(name)))
         else:

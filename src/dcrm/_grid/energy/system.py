@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property, partial, reduce
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -187,7 +187,7 @@ class System:
         """The `totals`, and the physics' own. Those get u and the nodal fields at the node itself,
         and the gradient where the stress or flux does."""
         outputs, problem, grid = self.totals(u), self.problem, self.grid
-        if not (names := output_names(self.physics)):
+        if not (names := output_names(cast(type, type(self.physics)))):
             return outputs
         values, grad = elements.values_at_points(u, grid, "corners"), self._gradient_at_points(u)
         if self.physics.quadrature == "gauss":

@@ -8,7 +8,6 @@ from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
-from PIL import ImageColor
 
 from dcrm._support.errors import InputError, warn
 
@@ -39,6 +38,8 @@ def _parsed(key: Any, value: Any) -> _Material:
         elif (ends := _RANGE.fullmatch(name)) and (ends[1] or ends[2]):
             low, high = float(ends[1] or -math.inf), float(ends[2] or math.inf)
         else:
+            from PIL import ImageColor
+
             colour = key if isinstance(key, tuple) else ImageColor.getrgb(name)[:3]
             low = high = float(packed(np.array(colour, np.uint8)))
         properties = tuple(

@@ -4,7 +4,6 @@ from itertools import combinations, product
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
 
 from dcrm._grid.grid import AXES, Grid
 
@@ -43,7 +42,7 @@ class FreeMotions:
         self._scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1) ** -0.5
         scale = sparse.diags_array(self._scale)
         shifted = sparse.csc_array(scale @ gram @ scale + _SHIFT * sparse.eye_array(gram.shape[0]))
-        self._factors = splu(shifted, "COLAMD", 0.0, options={"SymmetricMode": True})
+        self._factors = sparse.linalg.splu(shifted, "COLAMD", 0.0, options={"SymmetricMode": True})
 
     def _values(self, sites: np.ndarray, component: np.ndarray | int) -> sparse.csr_array:
         """The matrix that takes all parts' motions to one component at each site."""

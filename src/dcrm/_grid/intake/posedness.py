@@ -49,6 +49,20 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
     return problem, notes
 
 
+def is_held_whatever_the_loads(problem: Problem) -> bool:
+    """For one sample, whether no other values could change what `well_posed` makes of it."""
+    if "mask" in problem.fields and "point_load" in problem.fields:
+        return False
+    unused_film = problem.film is not None and not problem.convective.any()
+    return problem.anchored and not unused_film and _is_one_held_part(problem)
+
+
+def _is_one_held_part(problem: Problem) -> bool:
+    cells, fixed = problem.mask[0, 0].numpy(), problem.anchors[0].numpy()
+    one_part = cells.all() or ndimage.label(cells)[1] == 1
+    return one_part and holds_one_part(fixed, problem.grid, rotates=len(fixed) == problem.grid.dim)
+
+
 def warn_of_pieces(notes: Counter[str]) -> None:
     if count := notes["isolated"]:
         warn(
@@ -131,8 +145,7 @@ def _kept_cells(
     Only a piece that shares no node with a support or a load provably carries nothing.
     """
     grid, cells, fixed = problem.grid, problem.mask[0, 0].numpy(), problem.anchors[0].numpy()
-    one_part = cells.all() or ndimage.label(cells)[1] == 1
-    if one_part and holds_one_part(fixed, grid, rotates=_is_vector(physics, problem)):
+    if _is_one_held_part(problem):
         return problem.mask
     pieces, kept, known = find_components(cells, grid.periodic, by_corners=True), [], {}
     system = discretise(physics, problem)

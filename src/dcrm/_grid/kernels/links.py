@@ -139,7 +139,7 @@ def _defect(first: int, stop: int, vectors: tuple, operator: tuple) -> float:
     wide_vectors()
     ny, real, total = vectors[0].shape[1], vectors[0].dtype.type, 0.0
     for i in range(first, stop):
-        total += relax_rows((i, 0, ny), vectors, operator, real(1), real(0))
+        total += relax_rows((i, np.int64(0), ny), vectors, operator, real(1), real(0))
     return total
 
 
