@@ -52,6 +52,12 @@ def test_the_mbb_beam_reaches_the_published_compliance():
     assert x.mean() == pytest.approx(0.5)
 
 
+def test_a_law_is_calibrated_in_under_forty_lines(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert gallery("calibration")["guess"].tolist() == pytest.approx([1.5, 5], rel=0.03)
+    assert len((ROOT / "examples/gallery/calibration.py").read_text().splitlines()) < 40
+
+
 def test_a_conductivity_is_recovered():
     truth, found = gallery("inverse")["recover"](dcrm.load("builtin:poisson"), n=32, steps=25)
     assert distance(found, truth) < 0.25
