@@ -24,8 +24,10 @@ from dcrm._support import compiling
 from dcrm._support.devices import true_float32
 from dcrm.cases import Cantilever
 from dcrm.physics import NeoHookean, Poisson
+from scripts.stress.drawing import Draw, draw
 from scripts.stress.trial import trial
 
+HARD = ROOT / "tests" / "hard_cases"
 CELLS = {"cells": ["coefficient"]}
 pytestmark = pytest.mark.filterwarnings("ignore:No lower bound", "ignore:Left out")
 
@@ -40,29 +42,16 @@ def ends(shape, *rows):
     return types
 
 
-# Nonlinear solids with a motion that costs almost nothing, where a Newton decrement misleads.
-NEAR_MECHANISMS = (201061, 201788, 802667)
-# Reactions in float32 at a contrast of 5e8; a bound on a plateau; one with a null space; and a
-# stiff part that is rounded to float32 together with its support.
-DELICATE = (500179, 500213, 602230, 803400)
-# A bound that meets the tolerance at one step, and then rises with rounding.
-RISING = 903109
+@pytest.mark.parametrize("name", sorted(path.stem for path in HARD.iterdir()))
+def test_a_case_that_the_stress_test_once_found(name):
+    verdict = trial(Draw.load(HARD / f"{name}.npz"))
+    assert verdict.outcome == ("unconverged" if "unconverged" in name else "right"), verdict.note
 
 
-def test_a_strain_that_float32_rounds_away_has_not_converged():
-    verdict = trial(802666)  # a loaded body, shifted by 3e8 times its deformation
-    assert verdict.outcome == "unconverged", verdict.note
-
-
-def test_the_bound_allows_for_rounding_in_a_stiff_part_that_turns():
-    verdict = trial(400070)  # a beam of contrast 2e8, whose tolerance is beyond float64
-    assert verdict.outcome == "unconverged", verdict.note
-
-
-@pytest.mark.parametrize("seed", [*range(24), *NEAR_MECHANISMS, *DELICATE, RISING])
+@pytest.mark.parametrize("seed", range(24))
 def test_a_slice_of_the_stress_test(seed):
-    verdict = trial(seed)
-    assert verdict.outcome in ("right", "refused"), verdict.note
+    verdict = trial(draw(seed))
+    assert verdict.outcome in ("right", "refused", "no claim"), verdict.note
 
 
 # The right values here are from an independent sparse solve in extended precision.

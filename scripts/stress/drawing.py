@@ -1,7 +1,9 @@
 """A random problem from a seed, as plain numbers and arrays."""
 
+import json
 from dataclasses import dataclass, field
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +17,8 @@ LAWS = {
     "mooney_rivlin": 0.7,
 }
 SOLIDS = ("elasticity", "neo_hookean", "mooney_rivlin")
+
+_GROUPS = ("cells", "nodes")
 
 
 @dataclass
@@ -48,6 +52,22 @@ class Draw:
     @property
     def linear(self) -> bool:
         return self.law in ("poisson", "elasticity")
+
+    def save(self, path: Path) -> None:
+        """So that a case stays as it is when the generator changes."""
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays |= {f"{group}.{k}": v for group in _GROUPS for k, v in vars(self)[group].items()}
+        others = {k: v for k, v in vars(self).items() if k not in (*arrays, *_GROUPS)}
+        np.savez_compressed(path, others=json.dumps(others), **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Draw":
+        with np.load(path) as file:
+            given = json.loads(str(file["others"])) | {group: {} for group in _GROUPS}
+            for key in set(file) - {"others"}:
+                group, _, name = key.rpartition(".")
+                given.get(group, given)[name] = file[key]
+        return cls(**given)
 
 
 def pattern(rng: np.random.Generator, cells: np.ndarray, share: float) -> np.ndarray:
@@ -154,6 +174,13 @@ def draw(seed: int) -> Draw:
     loads = fixed, values, forces, source, traction, axis, grips
     d = Draw(law, call, spacing, periodic, coefficient, ratio, contrast, tolerance, *loads, options)
     _add_heat(d, rng, strain * reach)
+    # A law of the user's takes the place of one of ours, or a random one of the p-Laplacian.
+    if chance(0.7 if law == "p_laplacian" else 0.25) and not (
+        d.cells.keys() - {"capacity"} or law == "allen_cahn"
+    ):
+        options["own"] = int(rng.integers(1, 2**31))
+    if "capacity" in d.cells and tolerance and chance(0.5):
+        options["variant"] = "rollout"
     return d
 
 

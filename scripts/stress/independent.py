@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from scripts.stress.drawing import SOLIDS, Draw, exposed_areas
+from scripts.stress.own_laws import random_density
 
 
 def _density(d: Draw, point: torch.Tensor, nu: torch.Tensor, along: object) -> torch.Tensor:
@@ -21,6 +22,8 @@ def _density(d: Draw, point: torch.Tensor, nu: torch.Tensor, along: object) -> t
         (along * h * h).sum((1, 2)),
         dim == 2 and d.options["plane"] == "stress" and d.linear,
     )
+    if d.law == "p_laplacian" and "own" in d.options:  # run by torch, and not by dcrm's compiler
+        return random_density(d.options["own"], h[:, 0].T)
     if d.law not in SOLIDS:
         well = 0.02**2 / 2 * square + (u[:, 0] ** 2 - 1) ** 2 / 4 + u[:, 0] ** 2
         return {"poisson": square / 2, "allen_cahn": well}.get(d.law, (square + 0.01) ** 1.5 / 3)
@@ -152,6 +155,12 @@ class Reference:
         )
         return float(a.ravel() @ (self._tangent @ b.ravel()) + u @ (self.ground * v))
 
+    @property
+    def floor(self) -> float:
+        """The least share of the norm that free expansion leaves, as the manual has it."""
+        rounding = 1e-4 if self.d.options["single"] else 1e-7
+        return max(1e-6, rounding / (self.d.tolerance or 1e-7))
+
     def size(self, u: np.ndarray, level: float = 0.0) -> float:
         """What errors are relative to, squared: springs count from the nearest of zero, `level`
         and their rest, and free expansion does not count."""
@@ -162,9 +171,8 @@ class Reference:
         if "thermal" not in self.d.cells or not self.d.tolerance:
             return whole
         elastic = strain - self._free_strain
-        floor = max(1e-6, (1e-4 if self.d.options["single"] else 1e-7) / self.d.tolerance) ** 2
         stored = float(elastic @ (self._tangent @ elastic) + self._across)
-        return min(whole, max(stored, floor * whole))
+        return min(whole, max(stored, self.floor**2 * whole))
 
     def linear(self, u: np.ndarray, offset: np.ndarray | float = 0) -> np.ndarray:
         """From a field that has the fixed values, by refinement with a shifted factorisation."""

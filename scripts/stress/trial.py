@@ -4,7 +4,7 @@ import sys
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,9 @@ import dcrm
 from dcrm._api.support import Support
 from dcrm._grid.intake.arrays import build_problem
 from dcrm.models._operator import Operator
-from scripts.stress.drawing import SOLIDS, Draw, draw
+from scripts.stress.drawing import SOLIDS, Draw
 from scripts.stress.independent import Reference
+from scripts.stress.own_laws import copy_of, random_law
 
 sys.path += [
     str(Path(__file__).parents[2] / "examples" / name) for name in ("p_laplacian", "mooney_rivlin")
@@ -23,15 +24,22 @@ sys.path += [
 # What the reference resolves: of the energy norm, and of the first guess's.
 _RESOLVED, _ZERO = 1e-9, 1e-7
 _TIME_STEP = 0.25
+# The warnings after which a gradient is not claimed to be right.
+_NO_GRADIENT = ("free to shift or turn", "not reliable", "was not reached", "unstable")
 _VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 
 
 @dataclass
 class Verdict:
-    """`outcome` is right, wrong, unconverged, refused (rightly), beyond float32 or unjudged."""
+    """`outcome` is right, wrong, unconverged, refused (rightly), beyond float32, unjudged, or no
+    claim: a prediction with neither a tolerance nor a bound, which nothing can prove right.
+
+    `compared` names the further comparison that a right one passed, if any.
+    """
 
     outcome: str
     note: str = ""
+    compared: str = ""
 
 
 def _physics(law: str, plane: str) -> dcrm.Physics:
@@ -61,6 +69,23 @@ def _surrogate(law: str, dim: int) -> dcrm.Surrogate:
     return dcrm.Surrogate(
         Operator(physics, dcrm.models.MultigridUNet(physics)), Support.of(physics, [problem])
     )
+
+
+def _own(d: Draw) -> dcrm.Physics | None:
+    if "own" not in d.options:
+        return None
+    if d.law == "p_laplacian":
+        return random_law(d.options["own"])
+    return copy_of(_physics(_law(d), d.options["plane"]))
+
+
+def _model(d: Draw) -> dcrm.Solver:
+    return dcrm.Solver(law) if (law := _own(d)) else _surrogate(_law(d), len(d.spacing))
+
+
+def _is_claimed(d: Draw, result: dict) -> bool:
+    """With no tolerance, a solver claims to be exact and a surrogate claims nothing."""
+    return bool(result.get("converged", d.call == "solve" or "own" in d.options))
 
 
 def _law(d: Draw) -> str:
@@ -103,9 +128,13 @@ def _fields(d: Draw) -> dict:
     }
 
 
-def _answer(d: Draw) -> dict:
+def _answer(d: Draw, **more: int) -> dict:
     """In a batch, it is the last of two samples."""
-    fields, options, physics = _fields(d), d.options, _physics(_law(d), d.options["plane"])
+    fields, options, physics = (
+        _fields(d),
+        d.options,
+        _own(d) or _physics(_law(d), d.options["plane"]),
+    )
     if options["batched"] and "coefficient" in fields:
         fields["coefficient"] = np.stack([d.coefficient.max() * (d.coefficient > 0), d.coefficient])
     if d.call == "effective":
@@ -119,13 +148,13 @@ def _answer(d: Draw) -> dict:
         given |= {"periodic": True} if d.periodic.all() else faces
         result = dcrm.effective(physics=physics, scheme="nodes", tolerance=d.tolerance, **given)
     elif d.call == "solve":
-        result = dcrm.solve(physics=physics, tolerance=d.tolerance, **fields)
+        result = dcrm.solve(physics=physics, tolerance=d.tolerance, **fields, **more)
     else:
-        surrogate = _surrogate(_law(d), len(d.spacing))
+        surrogate = _model(d)
         if options["single"] and "coefficient" in fields:
             fields["coefficient"] = torch.tensor(np.float32(fields["coefficient"]))
         call = surrogate if d.call == "tensors" else surrogate.predict
-        result = call(tolerance=d.tolerance, bound=options["bound"], **fields)
+        result = call(tolerance=d.tolerance, bound=options["bound"], **fields, **more)
     return {name: np.asarray(values)[-1] for name, values in result.items()}
 
 
@@ -179,8 +208,10 @@ def _judge_property(d: Draw, reference: Reference, result: dict) -> str | None:
 
 def _judge_field(d: Draw, reference: Reference, result: dict) -> Verdict | None:
     u, start = result["solution"].ravel().astype(float), (d.values * d.fixed).ravel()
-    claimed, fixed = result.get("converged", d.call == "solve"), d.fixed.ravel()
-    if not (d.linear or claimed):
+    claimed, fixed = _is_claimed(d, result), d.fixed.ravel()
+    if not (claimed or "error_bound" in result or d.tolerance):
+        return Verdict("no claim")
+    if not (claimed or d.linear):
         return None
     given = d.values.ravel()[fixed | (reference.film > 0)]
     level = given.min()
@@ -212,6 +243,8 @@ def _judge_field(d: Draw, reference: Reference, result: dict) -> Verdict | None:
         return Verdict(
             "wrong", f"the bound {result['error_bound']:.3g} is under {error / norm:.3g}"
         )
+    if not d.tolerance and result["solution"].dtype == np.float32:  # exact, and then rounded
+        allowed += 2 * abs(reference.product(*[exact.astype(np.float32) - exact] * 2)) ** 0.5
     if claimed and error > allowed:
         return Verdict(
             "wrong", "a mechanism is strained" if mechanism else f"off by {error / norm:.2g}"
@@ -246,11 +279,11 @@ def _judge_reactions(
     gross = abs(forces).sum()
     if d.linear:  # what a time step stores is a load too
         gross = gross or sum(k @ abs(exact - rest) for k, rest in reference.springs[1:])
-        if gross < noise and "thermal" in d.cells:  # it expands freely: they need only cancel
-            gross = abs(found).sum()
+        if gross < noise and "thermal" in d.cells:  # it expands freely, which is resolved so far
+            gross = reference.floor * abs(reference.load).sum()
         stored = sum(k * (result["solution"].ravel() - exact) for k, _ in reference.springs[1:])
         misfit = abs((found - forces - stored).reshape(len(d.fixed), -1).sum(1)).max()
-        rounded = (reference.ground - reference.film) @ abs(exact) + abs(found).sum()
+        rounded = (reference.ground - reference.film) @ abs(exact) + gross
         noise += 1e-7 * rounded * d.options["single"]
     else:
         misfit = abs(found - forces).sum()
@@ -262,7 +295,7 @@ def _judge_reactions(
     return None
 
 
-def _judge_variant(d: Draw, result: dict) -> str | None:
+def _judge_variant(d: Draw, result: dict) -> str | bool:
     """Flipped, transposed or in other units, and batched the other way, it has the same energy."""
     kind, dim, count, factor = d.options["variant"], len(d.spacing), len(d.fixed), 1.0
     other = replace(d, options=d.options | {"batched": not d.options["batched"]})
@@ -302,20 +335,35 @@ def _judge_variant(d: Draw, result: dict) -> str | None:
     )
     if d.law == "mooney_rivlin":  # as it is written, its terms of order 1 cancel
         floor += 1e-15 * d.coefficient.sum() * d.spacing.prod()
-    if (
-        again.get("converged", True)
-        and abs(two / factor - one) > 6 * (d.tolerance or 1e-7) * abs(one) + floor
-    ):
-        return f"after a {kind}, {two / factor:.9g} for {one:.9g}"
-    return None
+    if not again.get("converged", True):
+        return False
+    off = abs(two / factor - one) > 6 * (d.tolerance or 1e-7) * abs(one) + floor
+    return f"after a {kind}, {two / factor:.9g} for {one:.9g}" if off else True
 
 
-def _judge_gradient(d: Draw) -> str | None:
+def _judge_rollout(d: Draw) -> str | bool:
+    """Each step is within the tolerance of its own change, from where the last one ended."""
+    if not (result := _answer(d, steps=3))["converged"]:
+        return False
+    steps = result["trajectory"].astype(float).reshape(3, *d.fixed.shape)
+    for before, after in pairwise(steps):
+        reference = Reference(replace(d, nodes=d.nodes | {"previous": before}))
+        exact = reference.linear(np.where(d.fixed, d.values, before).ravel())
+        error, change, whole = (
+            abs(reference.product(v, v)) ** 0.5
+            for v in (after.ravel() - exact, before.ravel() - exact, exact)
+        )
+        if error > 3 * d.tolerance * change + (1e-6 if d.options["single"] else 1e-8) * whole:
+            return f"a step is off by {error / change:.2g} of its change"
+    return True
+
+
+def _judge_gradient(d: Draw) -> str | bool:
     """Along a random change of the coefficient, against finite differences of `solve`."""
     fields, rng, surrogate = (
         _fields(d),
         np.random.default_rng(0),
-        _surrogate(_law(d), len(d.spacing)),
+        _model(d),
     )
     change = rng.normal(size=d.coefficient.shape)
     t = torch.zeros((), dtype=torch.float64, requires_grad=True)
@@ -326,8 +374,8 @@ def _judge_gradient(d: Draw) -> str | None:
         ).solution
         weights = rng.normal(size=u.shape)
         (u * torch.tensor(weights)).sum().backward()
-    if any("Left out" not in str(item.message) for item in caught):
-        return None
+    if any(excuse in str(item.message) for item in caught for excuse in _NO_GRADIENT):
+        return False
     high, low = (
         dcrm.solve(
             physics=surrogate.physics,
@@ -340,14 +388,13 @@ def _judge_gradient(d: Draw) -> str | None:
     expected = (slope * weights).sum()
     return (
         f"a gradient of {t.grad:.6g} for {expected:.6g}"
-        if abs(t.grad - expected) > allowed
-        else None
+        if not abs(t.grad - expected) <= allowed
+        else True
     )
 
 
-def trial(seed: int) -> Verdict:
-    d, threads = draw(seed), torch.get_num_threads()
-    reference = Reference(d)
+def trial(d: Draw) -> Verdict:
+    threads, reference = torch.get_num_threads(), Reference(d)
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.set_num_threads(d.options["threads"])
@@ -366,18 +413,22 @@ def _trial(d: Draw, reference: Reference) -> Verdict:
     if d.call != "effective" and (verdict := _judge_field(d, reference, result)):
         return verdict
     fault = _judge_property(d, reference, result) if d.call == "effective" else None
-    claimed, variant = result.get("converged", d.call == "solve"), d.options["variant"]
-    if not fault and claimed and variant in ("flip", "transpose", "rescale"):
-        fault = _judge_variant(d, result)
-    if (
-        not fault
-        and variant == "gradient"
-        and d.call != "effective"
-        and d.law != "allen_cahn"
-        and (d.law != "mooney_rivlin" or ("clamped" in d.grips and d.coefficient.all()))
-        and d.contrast < 1e4
-    ):
-        fault = _judge_gradient(d)
-    if fault:
-        return Verdict("wrong", fault)
-    return Verdict("right" if result.get("converged", True) else "unconverged")
+    if fault or not result.get("converged", True):
+        return Verdict("wrong", fault) if fault else Verdict("unconverged")
+    # Each further judge gives a fault; or else whether it could compare anything.
+    variant, found = d.options["variant"], False
+    if variant in ("flip", "transpose", "rescale") and _is_claimed(d, result):
+        found = _judge_variant(d, result)
+    elif variant == "rollout":
+        found = _judge_rollout(d)
+    elif variant == "gradient" and _has_differences(d):
+        found = _judge_gradient(d)
+    if isinstance(found, str):
+        return Verdict("wrong", found)
+    return Verdict("right", compared=str(variant) if found else "")
+
+
+def _has_differences(d: Draw) -> bool:
+    """Whether finite differences in the coefficient are accurate enough to judge by."""
+    held = d.law != "mooney_rivlin" or ("clamped" in d.grips and d.coefficient.all())
+    return d.call != "effective" and d.law != "allen_cahn" and held and d.contrast < 1e4
