@@ -295,9 +295,9 @@ def _judge_reactions(
     return None
 
 
-def _judge_variant(d: Draw, result: dict) -> str | bool:
+def _judge_variant(d: Draw, kind: str, result: dict) -> str | bool:
     """Flipped, transposed or in other units, and batched the other way, it has the same energy."""
-    kind, dim, count, factor = d.options["variant"], len(d.spacing), len(d.fixed), 1.0
+    dim, count, factor = len(d.spacing), len(d.fixed), 1.0
     other = replace(d, options=d.options | {"batched": not d.options["batched"]})
     if kind == "rescale" and d.law != "allen_cahn":
         factor = 3 * 2.0**20 if not d.options["single"] else 2.0**20
@@ -417,8 +417,10 @@ def _trial(d: Draw, reference: Reference) -> Verdict:
         return Verdict("wrong", fault) if fault else Verdict("unconverged")
     # Each further judge gives a fault; or else whether it could compare anything.
     variant, found = d.options["variant"], False
+    if variant == "flip" and d.law == "p_laplacian" and "own" in d.options:
+        variant = "transpose"  # a random law favours a diagonal, which only that keeps
     if variant in ("flip", "transpose", "rescale") and _is_claimed(d, result):
-        found = _judge_variant(d, result)
+        found = _judge_variant(d, variant, result)
     elif variant == "rollout":
         found = _judge_rollout(d)
     elif variant == "gradient" and _has_differences(d):

@@ -24,10 +24,10 @@ def set_weights(network: Network, weights: dict[str, Tensor]) -> None:
 
 def misfit(network: Network, weights: dict[str, Tensor]) -> str | None:
     """How the first of them that the network cannot take differs from its own."""
-    own = network.state_dict()
-    for name in sorted(own.keys() ^ weights.keys()):
+    expected = network.state_dict()
+    for name in sorted(expected.keys() ^ weights.keys()):
         return f"{name} is {'only' if name in weights else 'not'} among the stored weights"
-    for name, values in own.items():
+    for name, values in expected.items():
         stored = tuple(weights[name].shape)
         pairs = (2,) if values.is_complex() else ()
         if not is_lazy(values) and stored != (shape := (*values.shape, *pairs)):

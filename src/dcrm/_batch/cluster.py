@@ -95,7 +95,10 @@ def _completed(
     waiting, running = deque(offers), dict[Any, tuple[Job, float | None]]()
 
     def fits(room: float | None) -> bool:
-        return not budget or (room or 0) + sum(own or 0 for _, own in running.values()) <= budget
+        return (
+            not budget
+            or (room or 0) + sum(claimed or 0 for _, claimed in running.values()) <= budget
+        )
 
     while waiting or running:
         ahead = 2 * max(1, len(client.nthreads()))

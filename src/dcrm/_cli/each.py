@@ -42,7 +42,9 @@ def run(
     ours |= {path.with_suffix("").resolve() for path in outputs.values() if path}
     for path in filter(lambda path: path.resolve() in ours, options.inputs):
         raise InputError(f"{path} is an input, and results would go there. Write them elsewhere.")
-    found = (own for path in options.inputs for own in separate_inputs(path, fields, reading, ours))
+    found = (
+        single for path in options.inputs for single in separate_inputs(path, fields, reading, ours)
+    )
     jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs))
 
     def is_done(job: Job) -> bool:
@@ -82,7 +84,7 @@ def _jobs(
         stem = path.absolute().name[: len(formats.stem_of(path.absolute()))]
         if counts[formats.stem_of(path)] > 1:
             stem += "-" + sha256(bytes(path)).hexdigest()[:8]
-        own = {
+        written = {
             k: out and out.with_suffix("").absolute() / (stem + out.suffix)
             for k, out in outputs.items()
         }
@@ -92,7 +94,9 @@ def _jobs(
             if name in sys.modules
         ]
         stamp = fingerprint(settings, [path, *(given[key] for key in models), *map(Path, code)])
-        yield Job(str(path), stamp, work, Namespace(**given | own | {"inputs": [path.absolute()]}))
+        yield Job(
+            str(path), stamp, work, Namespace(**given | written | {"inputs": [path.absolute()]})
+        )
 
 
 def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:

@@ -164,14 +164,14 @@ class Dataset:
     def read(self, numbers: Sequence[int]) -> list[Problem]:
         """Like samples, by their places in the whole. The last file is left open."""
         ends, problems = np.cumsum(self._counts), []
-        for index, own in groupby(numbers, lambda n: int(ends.searchsorted(n, "right"))):
+        for index, members in groupby(numbers, lambda n: int(ends.searchsorted(n, "right"))):
             if self._open is None or self._open[0] != index:
                 self.close()
                 stack = ExitStack()
                 plan = stack.enter_context(self._planned(self._sets[index]))
                 self._open = index, stack, plan, _shared(plan)
             plan, shared = self._open[2:]
-            places = [number - int(ends[index]) + plan.count for number in own]
+            places = [number - int(ends[index]) + plan.count for number in members]
             with blamed_on(self._sets[index].name), warnings.catch_warnings(action="ignore"):
                 arrays = self._batch(plan, shared, [slice(k, k + 1) for k in places])
                 problems += [take_in(self.physics, a)[0] for _, a in _by_labels(arrays, 0)]

@@ -64,12 +64,12 @@ def find_sets(inputs: Sequence[Path], names: Collection[str], reading: Reading) 
         paths, skipped = _listed(given, names, reading)
         for path in paths:
             named = _is_named(path, names)
-            own = sets.setdefault(
+            group = sets.setdefault(
                 path.parent if named and not reading.holds else len(sets), FileSet([])
             )
-            own.paths.append(path)
+            group.paths.append(path)
             if skipped and path == paths[0]:
-                own.notes.append(f"the folder's {quoted(skipped)}")
+                group.notes.append(f"the folder's {quoted(skipped)}")
     return list(sets.values())
 
 
@@ -89,8 +89,8 @@ def separate_inputs(
         files = []
     if files and all(file == path or _is_named(file, names) for file in files):
         return [path]
-    folders = [own for own in path.iterdir() if own.is_dir() and own.name[0] != "."]
-    inside = [own for own in [*files, *folders] if own.resolve() not in results]
+    folders = [entry for entry in path.iterdir() if entry.is_dir() and entry.name[0] != "."]
+    inside = [entry for entry in [*files, *folders] if entry.resolve() not in results]
     return sorted(inside, key=images.natural_order) or [path]
 
 
@@ -113,7 +113,7 @@ def _listed(path: Path, names: Collection[str], reading: Reading) -> tuple[list[
         and not file.name.lower().startswith(("readme", "licen"))
     ]
     headers = [file for file in files if formats.suffix_of(file) in scans.DETACHED]
-    owned = {own for header in headers for own in scans.data_files(header)}
+    owned = {part for header in headers for part in scans.data_files(header)}
     files = [file for file in files if file not in owned]
     # An image is a field only beside other files named after fields, and not if it shows one.
     stems = {formats.stem_of(f) for f in files if f.suffix.lower() not in images.SUFFIXES}

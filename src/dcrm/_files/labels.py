@@ -19,7 +19,7 @@ _TOLERANCE = 0.02
 
 def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
     """Relative L2 with the boundary's level taken out, which would otherwise hide everything."""
-    u, labels = (own - problem.unanchored * problem.mean(own) for own in (u, labels))
+    u, labels = (field - problem.unanchored * problem.mean(field) for field in (u, labels))
     size = ((labels - problem.level()) * problem.active).norm()
     return float(
         ((u - labels) * problem.active).norm() / size.clamp(min=1e-12 * labels.norm() + 1e-300)

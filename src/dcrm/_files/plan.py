@@ -105,11 +105,14 @@ def make_plan(
             "Resample them onto one grid."
         )
     if spacings:
-        own = tuple(h * n for h, n in zip(spacings[0], grid.cells, strict=True))
+        stated_size = tuple(h * n for h, n in zip(spacings[0], grid.cells, strict=True))
         if not frame.size:
-            frame, origins["size"] = dataclasses.replace(frame, size=own), "the file's coordinates"
-        elif not np.allclose(own, frame.size, rtol=1e-3, atol=0):
-            layout.notes.append(f"its own size of {by(own)}")
+            frame, origins["size"] = (
+                dataclasses.replace(frame, size=stated_size),
+                "the file's coordinates",
+            )
+        elif not np.allclose(stated_size, frame.size, rtol=1e-3, atol=0):
+            layout.notes.append(f"its own size of {by(stated_size)}")
     elif not frame.size and (volumes or any(stored.by_cell for stored in fields.values())):
         longest = 1 if volumes else max(grid.cells)
         frame = dataclasses.replace(frame, size=tuple(n / longest for n in grid.cells))

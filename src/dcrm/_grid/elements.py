@@ -72,13 +72,15 @@ def body_load(problem: Problem, name: str) -> Tensor:
 def pressure_load(pressure: Tensor, grid: Grid) -> Tensor:
     """From (Gauss points, N, *cells), the integral of it times each hat's gradient."""
     slopes = pressure.new_tensor(basis("gauss", grid.spacing)[1:] * grid.corner_volume)
-    return grid.gather([torch.einsum("kq,qn...->nk...", own, pressure) for own in slopes.unbind(2)])
+    return grid.gather(
+        [torch.einsum("kq,qn...->nk...", slope, pressure) for slope in slopes.unbind(2)]
+    )
 
 
 def weigh_corners(corners: Sequence[Tensor]) -> list[Tensor]:
     """The mass matrix times a cell's corner values, over the volume of one corner."""
     for bit in (1 << k for k in range(len(corners).bit_length() - 1)):
-        corners = [own.lerp(corners[k ^ bit], 1 / 3) for k, own in enumerate(corners)]
+        corners = [value.lerp(corners[k ^ bit], 1 / 3) for k, value in enumerate(corners)]
     return list(corners)
 
 

@@ -63,9 +63,9 @@ class Stencil:
         return (1,) * self.dim
 
     def _window(self, padded: Tensor, point: Point, component: int | None = None) -> Tensor:
-        own = slice(None) if component is None else slice(component, component + 1)
+        components = slice(None) if component is None else slice(component, component + 1)
         nodes = [slice(i, i + n) for i, n in zip(point, self.shape, strict=True)]
-        return padded[(slice(None), own, *nodes)]
+        return padded[(slice(None), components, *nodes)]
 
     def _row_sums(self, terms: Tensor) -> Tensor:
         return terms.sum((*range(self.dim), self.dim + 2))

@@ -47,7 +47,7 @@ class Surface:
         numbers[nodes] = np.arange(len(nodes))
         self._nodes = torch.from_numpy(nodes)
         self._places = tuple(map(torch.from_numpy, np.unravel_index(nodes, grid.shape)))
-        self._numbers = [torch.from_numpy(numbers[own]) for own in corners]
+        self._numbers = [torch.from_numpy(numbers[corner]) for corner in corners]
 
     def _taken(self, values: Tensor) -> Tensor:
         """From the grid to the listed nodes."""
@@ -64,7 +64,7 @@ class Surface:
         """From the listed nodes to (corner, N, components, *faces)."""
         if self._nodes is None:
             return torch.stack(self._grid.corners(values, self._grid.others(normal)))
-        return torch.stack([values.index_select(2, own) for own in self._numbers[normal]])
+        return torch.stack([values.index_select(2, corner) for corner in self._numbers[normal]])
 
     def _gathered(self, corners: Tensor, normal: int) -> Tensor:
         """The transpose of `_corners`."""
@@ -82,8 +82,8 @@ class Surface:
         real, acts = self._problem.boundary.dtype, []
         others = [((types != kind) & (types != DIRICHLET)).to(real) for types in self._types]
         claims = [
-            self._gathered(((own.sum(0) == own) & exposed).to(real), normal)
-            for normal, (own, exposed) in enumerate(zip(others, self._exposed, strict=True))
+            self._gathered(((foreign.sum(0) == foreign) & exposed).to(real), normal)
+            for normal, (foreign, exposed) in enumerate(zip(others, self._exposed, strict=True))
         ]
         for normal, (types, exposed) in enumerate(zip(self._types, self._exposed, strict=True)):
             elsewhere = reduce(torch.add, [claims[axis] for axis in self._grid.others(normal)])
@@ -95,7 +95,7 @@ class Surface:
         """Of listed values times each node's hat function, over the faces of that kind."""
         sums = []
         for normal in normals:
-            types, own = (
+            types, acting = (
                 self._types[normal],
                 self._corners(values, normal) * self._acts[kind][normal],
             )
@@ -103,11 +103,11 @@ class Surface:
             borrows = types == DIRICHLET
             for other in self._acts.keys() - {kind}:
                 borrows = borrows | ((types == other) & ~self._acts[other][normal])
-            share = borrows.to(own.dtype)
-            own = torch.addcmul(own, share, own.sum(0) / (1 - share).sum(0).clamp(min=1))
+            share = borrows.to(acting.dtype)
+            acting = torch.addcmul(acting, share, acting.sum(0) / (1 - share).sum(0).clamp(min=1))
             area = math.prod(self._grid.spacing[axis] / 2 for axis in self._grid.others(normal))
-            own = own if lumped else torch.stack(weigh_corners(own.unbind()))
-            sums.append(self._gathered(own, normal) * area)
+            acting = acting if lumped else torch.stack(weigh_corners(acting.unbind()))
+            sums.append(self._gathered(acting, normal) * area)
         return reduce(torch.add, sums)
 
     @cached_property

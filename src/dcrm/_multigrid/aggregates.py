@@ -82,7 +82,7 @@ class RigidAggregates:
         nodes, owners, arms = self._members
         inverse = self._inverse[:, nodes].max(0)
         diagonal = np.divide(1, inverse, np.zeros(len(nodes)), where=inverse > 0)
-        sums = [np.bincount(owners, diagonal * own) for own in (1, (arms**2).sum(1))]
+        sums = [np.bincount(owners, diagonal * moment) for moment in (1, (arms**2).sum(1))]
         weights = np.repeat(np.stack(sums, 1), 3)
         return sparse.diags_array(np.where(weights > 0, _SHIFT * weights, 1))
 
@@ -93,7 +93,7 @@ class RigidAggregates:
         numbers = np.full(labels.shape, -1, np.int32)
         numbers.put(nodes, np.arange(len(nodes)))
         first, *others = cells.grid.corners(torch.from_numpy(marks))
-        joints = reduce(torch.logical_or, (own != first for own in others), first < 0).numpy()
+        joints = reduce(torch.logical_or, (mark != first for mark in others), first < 0).numpy()
         for k in np.flatnonzero(cells.grid.periodic).tolist():  # an aggregate may meet itself
             low, high = cells.grid.ends(torch.from_numpy(arms[numbers, k]), k)
             joints |= (high < low).numpy()[tuple(map(slice, joints.shape))]
@@ -119,7 +119,7 @@ class RigidAggregates:
         forces = (constants[cell] @ units).reshape(-1, 24, 24) @ modes
         layout = owners[cell, corner], np.searchsorted(cell, np.arange(len(places) + 1))
         shape = 24 * len(places), 6 * self._count
-        left, right = (sparse.bsr_array((own, *layout), shape) for own in (modes, forces))
+        left, right = (sparse.bsr_array((blocks, *layout), shape) for blocks in (modes, forces))
         return left.T @ right
 
 
@@ -133,7 +133,7 @@ def _aggregated(stiff: np.ndarray, grid: Grid) -> np.ndarray:
 
 def _in_cubes(stiff: np.ndarray, grid: Grid, side: int) -> np.ndarray:
     places = [np.arange(n) + np.arange(n) // side for n in stiff.shape]  # a gap after each cube
-    apart = np.zeros([own[-1] + 1 for own in places], bool)
+    apart = np.zeros([place[-1] + 1 for place in places], bool)
     apart[np.ix_(*places)] = stiff
     labels = ndimage.label(apart)[0][np.ix_(*places)]
     labels = np.pad(labels, [(0, int(not wraps)) for wraps in grid.periodic])

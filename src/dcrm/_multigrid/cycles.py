@@ -122,16 +122,20 @@ class Blocks(Multigrid):
             ]
             return BlockCycle(*finest, shifts, scratch, rescaled)
 
-        own = block_plan(operator.shape, operator.spacing)
+        learned = block_plan(operator.shape, operator.spacing)
         plan, rescaled = _stretched_plan(operator.shape, operator.spacing)
         # Many levels that each halve two axes can afford two visits, and are the safer for them.
         self.varies = operator.stretch < 2**0.5 or (rescaled > 2 and len(plan[2][0]) > 1)
-        self._own = cache(partial(built, own))
-        self._for_cg = self._own if self.varies else cache(partial(built, plan, rescaled))
+        self._for_prediction = cache(partial(built, learned))
+        self._for_cg = (
+            self._for_prediction if self.varies else cache(partial(built, plan, rescaled))
+        )
 
     def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
         residual, out = as_volume(residual, self._dim), as_volume(out, self._dim)
-        cycle = partial((self._for_cg if k < 0 else self._own)(), weights=self._factors[k])
+        cycle = partial(
+            (self._for_cg if k < 0 else self._for_prediction)(), weights=self._factors[k]
+        )
         _in_float32(
             cycle, residual, out, None if self._single is None else self._single[4:], self._scale
         )
@@ -172,9 +176,9 @@ class Solids(Multigrid):
         self._operator = self._levels = self._single = self._aggregates = None
         if operator.dtype == np.float32:  # a cell problem, in units of 1. CG has half of `work`.
             modulus, ratio = cells.fields["coefficient"][0], cells.fields["poisson_ratio"][0]
-            own: Any = cells, operator.work.view(np.float32).reshape(2, *free.shape)[1]
+            finest: Any = cells, operator.work.view(np.float32).reshape(2, *free.shape)[1]
         else:
-            (modulus, ratio), length, own = operator.isotropic(), min(grid.spacing), ()
+            (modulus, ratio), length, finest = operator.isotropic(), min(grid.spacing), ()
             self._scale = (modulus.max() or 1.0) * length
             self._single = aligned((2, *free.shape), np.float32)
             modulus = modulus * (length / self._scale)
@@ -188,7 +192,11 @@ class Solids(Multigrid):
         fixed = grid.around(torch.from_numpy(solid)) & ~torch.from_numpy(free)
         levels = self._network.levels(Level(grid, moduli, ratios, fixed[None]))
         sweeps = [self._network.sweeps(depth).numpy() for depth in range(len(levels))]
-        self._operator, self._levels, self._tried = operator, Hierarchy(levels, sweeps, *own), False
+        self._operator, self._levels, self._tried = (
+            operator,
+            Hierarchy(levels, sweeps, *finest),
+            False,
+        )
 
     def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
         assert self._levels is not None

@@ -68,8 +68,12 @@ def block_plan(shape: Sequence[int], spacing: Sequence[float]) -> Visits:
 def own_weights(weights: Tensor, offsets: int) -> Tensor:
     """The couplings of each component to itself, (*offsets, N, components, *grid)."""
     rows = weights.unbind(offsets + 1)
-    own = [row.select(offsets + 1, c) for c, row in enumerate(rows)]
-    return own[0].unsqueeze(offsets + 1) if len(own) == 1 else torch.stack(own, offsets + 1)
+    diagonals = [row.select(offsets + 1, c) for c, row in enumerate(rows)]
+    return (
+        diagonals[0].unsqueeze(offsets + 1)
+        if len(diagonals) == 1
+        else torch.stack(diagonals, offsets + 1)
+    )
 
 
 def _shift(values: Tensor, dim: int, step: int, periodic: bool) -> Tensor:
@@ -102,9 +106,9 @@ def _interpolation(
     odd: Tensor, offsets: int, rotations: bool, blend: float
 ) -> tuple[Tensor, Tensor]:
     """What the odd nodes take from the low and the high side, along the first offset."""
-    own = own_weights(odd, offsets)
-    diagonal = own[(1,) * offsets]
-    before, centre, after = own.sum(tuple(range(1, offsets)))
+    couplings = own_weights(odd, offsets)
+    diagonal = couplings[(1,) * offsets]
+    before, centre, after = couplings.sum(tuple(range(1, offsets)))
     leak = (before + centre + after).clamp(min=0)
     before, after = (-before).clamp(min=0), (-after).clamp(min=0)
     # A strip between two holes is coupled to neither side. It takes half from each, so that the
@@ -119,7 +123,8 @@ def _interpolation(
     free, equal = leak < 0.02 * diagonal, (low + high) / 2
     # At high contrast a share of the operator's own weights, `blend`, gains more than it spoils.
     low, high = (
-        torch.where(free, equal.lerp(own, blend) if blend else equal, own) for own in (low, high)
+        torch.where(free, equal.lerp(share, blend) if blend else equal, share)
+        for share in (low, high)
     )
     return low, high
 

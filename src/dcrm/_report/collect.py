@@ -71,9 +71,9 @@ def _read(folder: RunFolder) -> Run:
 
 def _folders(path: Path) -> list[Path]:
     def is_run(folder: Path) -> bool:
-        own = RunFolder(folder)
-        marks = own.metrics, own.failure, own.history
-        return any(m.exists() for m in marks) or own.config.read_bytes().startswith(
+        run_folder = RunFolder(folder)
+        marks = run_folder.metrics, run_folder.failure, run_folder.history
+        return any(m.exists() for m in marks) or run_folder.config.read_bytes().startswith(
             b"format_version"
         )
 
@@ -95,12 +95,16 @@ def collect(paths: Sequence[Path]) -> list[Group]:
 
     groups = sorted(by_settings.values(), key=lambda group: (group.case, group.model, group.method))
     for group in groups:
-        own = group.runs[0].settings
+        first_settings = group.runs[0].settings
         kin = [
             other.runs[0].settings
             for other in groups
             if (other.case, other.method, other.model) == (group.case, group.method, group.model)
         ]
-        differing = [key for key in own if any(other.get(key) != own[key] for other in kin)]
-        group.variant = " ".join(f"{key}={own[key]}" for key in differing)
+        differing = [
+            key
+            for key in first_settings
+            if any(other.get(key) != first_settings[key] for other in kin)
+        ]
+        group.variant = " ".join(f"{key}={first_settings[key]}" for key in differing)
     return groups

@@ -57,6 +57,12 @@ class SetUp:
         enough = share**2 * vectors.dot(cg.residual, cg.residual)
 
         def either(cg: ConjugateGradients) -> float | None:
+            least = min(cg.gains)
+            if (
+                least < tolerances.ROUNDING**2 * sum(cg.gains)
+                and cg.gains[-1] > tolerances.DRIFT * least
+            ):
+                return None
             return rule(cg) if vectors.dot(cg.residual, cg.residual) > enough else None
 
         return cg if cg.run(self.precondition, either) else None

@@ -44,6 +44,8 @@ RATE_SAFETY = 4
 FIELD_MARGIN, PROPERTY_MARGIN, WIDEST_MARGIN = 3e5, 3e7, 1e4
 #: A rule expects to be met at a gain this much under the error that it allows.
 EXPECTED_GAIN = 0.01
+#: Gains that have been at rounding level, and then grow by this, are a drift along null modes.
+DRIFT = 100
 #: If CG is exhausted with more than this share of the residual left, the load is not in the range.
 UNRESOLVED = 1e-3
 

@@ -55,4 +55,6 @@ def spread(kernel: Callable[..., Any], length: int, size: int, *arguments: Any) 
         return kernel(0, length, *arguments)
     pool = _pool(os.getpid(), count())
     others = [pool.submit(kernel, *share, *arguments) for share in pairwise(ends[1:])]
-    return sum(filter(None, [kernel(*ends[:2], *arguments), *(own.result() for own in others)]))
+    return sum(
+        filter(None, [kernel(*ends[:2], *arguments), *(future.result() for future in others)])
+    )

@@ -60,10 +60,10 @@ def _weighted_square(start: int, stop: int, weights: Array, u: Array) -> float:
 def _stretch(weights: Array, u: Array, rest: Array, other: float) -> tuple[float, float]:
     whole = least = 0.0
     for k in range(len(u)):
-        own, plain, third = (u[k] - rest[k]) ** 2, u[k] ** 2, (u[k] - other) ** 2
+        stretched, plain, third = (u[k] - rest[k]) ** 2, u[k] ** 2, (u[k] - other) ** 2
         plain = plain if plain < third else third
-        whole += weights[k] * own
-        least += weights[k] * (own if own < plain else plain)
+        whole += weights[k] * stretched
+        least += weights[k] * (stretched if stretched < plain else plain)
     return whole, least
 
 
@@ -99,12 +99,12 @@ def couple(out: Array, values: Array, scale: float, rows: Array, columns: Array,
     (nx, ny, nz), step = rows.shape, at[2] - 1
     for i in range(nx):
         for j in range(ny):
-            to, of, own = out[i, j], values[i, j], rows[i, j]
+            to, of, row = out[i, j], values[i, j], rows[i, j]
             other = columns[(i + at[0] - 1) % nx, (j + at[1] - 1) % ny]
             for k in range(nz - 2):
-                to[k + 1] = scale * of[k + 1] * (own[k + 1] & other[np.uint64(k + at[2])])
+                to[k + 1] = scale * of[k + 1] * (row[k + 1] & other[np.uint64(k + at[2])])
             for k in (0, nz - 1):
-                to[k] = scale * of[k] * (own[k] & other[(k + step) % nz])
+                to[k] = scale * of[k] * (row[k] & other[(k + step) % nz])
 
 
 @kernel
@@ -141,11 +141,11 @@ def _dot(start: int, stop: int, one: Array, other: Array) -> float:
 def _turn(start: int, stop: int, p: Array, z: Array, r: Array, factors: tuple) -> float:
     (momentum, gain), total = factors, 0.0
     for first in range(start, stop, _BLOCK):
-        own, new, residual = p[first : min(first + _BLOCK, stop)], z[first:], r[first:]
+        direction, new, residual = p[first : min(first + _BLOCK, stop)], z[first:], r[first:]
         part = p.dtype.type(0)
-        for k in range(len(own)):
-            value = momentum * own[k] + gain * new[k]
-            own[k] = value
+        for k in range(len(direction)):
+            value = momentum * direction[k] + gain * new[k]
+            direction[k] = value
             part += value * residual[k]
         total += part
     return total

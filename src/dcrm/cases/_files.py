@@ -83,9 +83,9 @@ class Files(Source):
         ends = np.cumsum([len(group) for group in groups])
         return {
             split: [
-                group.some(np.flatnonzero(own).tolist())
-                for group, own in zip(groups, np.split(flags, ends), strict=False)
-                if own.any()
+                group.some(np.flatnonzero(chosen).tolist())
+                for group, chosen in zip(groups, np.split(flags, ends), strict=False)
+                if chosen.any()
             ]
             for split, flags in chosen.items()
         }
@@ -110,10 +110,10 @@ def _gathered(dataset: Dataset, streams: bool) -> tuple[list[Samples], np.ndarra
     if 0 < labelled < len(digests):
         print(f"{labelled:,} of the {len(digests):,} samples have labels.")
     groups: list[Samples] = [
-        Stream(dataset, np.array(own), *key[:2], key in masked)
+        Stream(dataset, np.array(indices), *key[:2], key in masked)
         if streams
         else joined(held.pop(key))
-        for key, own in numbers.items()
+        for key, indices in numbers.items()
     ]
     return groups, np.array(digests)[np.concatenate(list(numbers.values()))]
 
@@ -122,9 +122,9 @@ def _digests(problem: Problem) -> Iterator[bytes]:
     for index in range(len(problem)):
         digest = hashlib.sha256(str(problem.grid).encode())
         for name, values in sorted(problem.fields.items()):
-            own = values[index % len(values)]
-            if name != "mask" or not own.all():
-                digest.update((own + 0).contiguous().numpy().data)
+            sample = values[index % len(values)]
+            if name != "mask" or not sample.all():
+                digest.update((sample + 0).contiguous().numpy().data)
         yield digest.digest()
 
 
@@ -135,7 +135,7 @@ def _warn_of_repeats(path: Path, digests: np.ndarray, chosen: dict[Split, np.nda
         for digest in digests[flags].tolist():
             homes[digest].add(split)
     if shared := [names for names in homes.values() if len(names) > 1]:
-        names = " and ".join(split for split in SPLITS if any(split in own for own in shared))
+        names = " and ".join(split for split in SPLITS if any(split in splits for splits in shared))
         warn(
             f"{path}: {len(shared):,} of its inputs occur more than once, in different splits "
             f"({names}), so the errors on those are no independent measure. Remove the duplicates."

@@ -174,15 +174,18 @@ class MultigridUNet(Cycles):
     def _gate(self, operator: Stencil, inverse: Tensor) -> Tensor:
         """Two relaxation factors a node, from features that ignore scale, turns and mirrors."""
         dim = operator.dim
-        own = own_weights(operator.weights, dim)
-        pairs = [(own[beside(dim, axis, 0)], own[beside(dim, axis, 1)]) for axis in range(dim)]
+        couplings = own_weights(operator.weights, dim)
+        pairs = [
+            (couplings[beside(dim, axis, 0)], couplings[beside(dim, axis, 1)])
+            for axis in range(dim)
+        ]
         parities = [
-            along((torch.arange(count, device=own.device) % 2).to(own.dtype), axis)
+            along((torch.arange(count, device=couplings.device) % 2).to(couplings.dtype), axis)
             for axis, count in enumerate(operator.shape, -dim)
         ]
         odd, scale = reduce(torch.add, parities), 4 * inverse
         features = [
-            own[operator.centre] * scale - 2,
+            couplings[operator.centre] * scale - 2,
             reduce(torch.add, (weight for pair in pairs for weight in pair)) * scale + 1.5,
             reduce(torch.add, ((low - high).abs() for low, high in pairs)) * scale,
             2 * (odd % 2) - 1,
@@ -202,8 +205,8 @@ class MultigridUNet(Cycles):
             skips.append((level, residual, factors, error))
             residual = coarse
         error = _sweep(coarsest, residual, self.bottom)
-        for level, residual, factors, own in reversed(skips):
-            error = self._stage(_ascend, residual)(level, residual, factors, own, error)
+        for level, residual, factors, skipped in reversed(skips):
+            error = self._stage(_ascend, residual)(level, residual, factors, skipped, error)
         return error
 
 

@@ -15,16 +15,18 @@ from dcrm._support.targets import build, raised_in_own_code, target_of
 
 def make_loggers(nodes: dict[str, Any], folder: Path) -> list[Logger]:
     """An option of null that says where to write, or what to call the run, is filled in."""
-    own = {"save_dir": str(folder), "name": folder.name, "run_name": folder.name}
+    defaults = {"save_dir": str(folder), "name": folder.name, "run_name": folder.name}
     loggers = []
     for name, node in nodes.items():
         if node is None:
             continue
         group = f"logger.{name}"
         target = target_of(node, group)
-        options = node | {key: own[key] for key in own if key in node and node[key] is None}
+        options = node | {
+            key: defaults[key] for key in defaults if key in node and node[key] is None
+        }
         if "save_dir" in inspect.signature(target).parameters:
-            options.setdefault("save_dir", own["save_dir"])
+            options.setdefault("save_dir", defaults["save_dir"])
         if target is MLFlowLogger and not options.get("tracking_uri"):
             options["tracking_uri"] = f"sqlite:///{folder.parent / 'mlflow.db'}"
             options.setdefault("artifact_location", str(folder.parent / "mlflow"))

@@ -94,5 +94,5 @@ def start_from(run: Path, network: Network) -> None:
 
 def _overrides(key: str, value: Any) -> str:
     if isinstance(value, dict):
-        return " ".join(_overrides(f"{key}.{name}", own) for name, own in value.items())
+        return " ".join(_overrides(f"{key}.{name}", inner) for name, inner in value.items())
     return f"{key}={value if isinstance(value, str) else json.dumps(value, separators=(',', ':'))}"

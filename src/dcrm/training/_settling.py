@@ -53,8 +53,10 @@ def settled(network: nn.Module, share: float) -> Iterator[None]:
 
 
 def _blended(share: float, layer: _BatchNorm, inputs: tuple[Tensor], frozen: Tensor) -> Tensor:
-    own = functional.batch_norm(inputs[0], None, None, layer.weight, layer.bias, True, 0, layer.eps)
-    return own.lerp(frozen, share)
+    normalised = functional.batch_norm(
+        inputs[0], None, None, layer.weight, layer.bias, True, 0, layer.eps
+    )
+    return normalised.lerp(frozen, share)
 
 
 @torch.no_grad()

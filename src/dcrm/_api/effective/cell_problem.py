@@ -35,6 +35,7 @@ class CellProblem(Quadratic):
     resolution = tolerances.FLOW_RESOLUTION
     #: The best lower bound so far.
     lower = 0.0
+    _slip = 0.0
 
     def energy(self, u: np.ndarray) -> float:
         raise NotImplementedError
@@ -62,15 +63,19 @@ class CellProblem(Quadratic):
 
     @property
     def upper(self) -> float:
+        return max(0.0, self.norm) + self._rounding
+
+    @property
+    def _rounding(self) -> float:
         share = tolerances.BOUNDS_ROUNDING[self.operator.dtype.type]
-        return max(0.0, self.norm) * (1 + share) + self.resolution * self.first
+        return share * max(0.0, self.norm) + self.resolution * self.first + self._slip
 
     def relative_errors(self, u: np.ndarray, gained: float, rest: float) -> tuple[float, float]:
         """The root of the bounds' relative gap."""
-        share = tolerances.BOUNDS_ROUNDING[self.operator.dtype.type]
-        self.lower = max(
-            self.lower, (self.norm - rest) * (1 - share) - self.resolution * self.first
-        )
+        # Cells have a side of about 1. A piece that has drifted further loses its strain's digits.
+        drift = max(0.0, max(float(u.max()), -float(u.min())) - sum(u.shape))
+        self._slip = 2 * np.finfo(float).eps * drift * math.sqrt(abs(self.norm) * self.volume)
+        self.lower = max(self.lower, self.norm - rest - self._rounding)
         error = math.sqrt(ratio(self.upper - self.lower, self.lower))
         return error, error
 

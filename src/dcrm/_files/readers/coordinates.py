@@ -99,5 +99,6 @@ def in_one_unit(
         doubts += doubts_about_units(units)
         return tuple(map(float, lengths))
     return tuple(
-        float(length) * (own / metres[-1]) for length, own in zip(lengths, metres, strict=True)
+        float(length) * (in_metres / metres[-1])
+        for length, in_metres in zip(lengths, metres, strict=True)
     )

@@ -84,7 +84,9 @@ def _in_one_file(lines: list[Line]) -> list[_Keyword]:
         words, last = _words(line), found[-1] if found else None
         name = words[0].upper() if words else ""
         if name in ("SKIP", "SKIP100"):
-            next((own for _, own in rest if own.upper().split()[:1] == ["ENDSKIP"]), None)
+            next(
+                (skipped for _, skipped in rest if skipped.upper().split()[:1] == ["ENDSKIP"]), None
+            )
             continue
         open_record = last is not None and (
             ((last.name in _WITH_DATA or last.name.startswith("RPT")) and len(last.records) == 1)
@@ -115,7 +117,7 @@ def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyw
                 f"{keyword.name}, in line {keyword.line}, does not end with a slash. It may "
                 "be truncated."
             )
-        own = [keyword]
+        entries = [keyword]
         if keyword.name == "INCLUDE":
             name = "".join(word for _, word in keyword.records[0]).replace("\\", "/")
             places = (folder / name for folder in (seen[0].parent, path.parent))
@@ -126,9 +128,9 @@ def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyw
                 )
             seen.append(other.resolve())
             with blamed_on(other):
-                own = list(_keywords(other, read_lines(other), seen))
-        yield from own
-        if own and own[-1].name == "END":
+                entries = list(_keywords(other, read_lines(other), seen))
+        yield from entries
+        if entries and entries[-1].name == "END":
             return
 
 

@@ -34,13 +34,13 @@ def read(path: Path, reading: Reading, stack: ExitStack) -> Contents:
 
     def visit(group: Any, prefix: str) -> None:
         add_attributes(contents, group.__dict__, prefix)
-        for name, own in group.variables.items():
+        for name, stored in group.variables.items():
             if name not in group.dimensions:
                 axes = [
-                    (axis.name, axis.group().variables.get(axis.name)) for axis in own.get_dims()
+                    (axis.name, axis.group().variables.get(axis.name)) for axis in stored.get_dims()
                 ]
                 dimensions = tuple((k, None if v is None else _variable(v)) for k, v in axes)
-                add(contents, prefix + name, _variable(own, dimensions), reading)
+                add(contents, prefix + name, _variable(stored, dimensions), reading)
         for name, inner in group.groups.items():
             visit(inner, f"{prefix}{name}/")
 
@@ -48,14 +48,16 @@ def read(path: Path, reading: Reading, stack: ExitStack) -> Contents:
     return contents
 
 
-def _variable(own: Any, dimensions: tuple[Any, ...] = ()) -> Variable:
-    marks_gaps = Variable((), own.__getitem__, own.__dict__).marks_gaps
-    return Variable(own.shape, partial(_values, own, marks_gaps), own.__dict__, dimensions, True)
+def _variable(stored: Any, dimensions: tuple[Any, ...] = ()) -> Variable:
+    marks_gaps = Variable((), stored.__getitem__, stored.__dict__).marks_gaps
+    return Variable(
+        stored.shape, partial(_values, stored, marks_gaps), stored.__dict__, dimensions, True
+    )
 
 
-def _values(own: Any, marks_gaps: bool, index: tuple[slice, ...]) -> np.ndarray:
-    values: Any = np.ma.asarray(own[index])
+def _values(stored: Any, marks_gaps: bool, index: tuple[slice, ...]) -> np.ndarray:
+    values: Any = np.ma.asarray(stored[index])
     values = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values.data
     if not marks_gaps and values.dtype.kind == "f" and (count := np.isnan(values).sum()):
-        warn(f"{own.name!r} has {count:,} NaN or unwritten values, which are masked.")
+        warn(f"{stored.name!r} has {count:,} NaN or unwritten values, which are masked.")
     return values

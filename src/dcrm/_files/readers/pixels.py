@@ -39,8 +39,8 @@ def numbers(parts: Sequence[Pixels], by_colour: bool) -> list[np.ndarray]:
             if palette is not None
             for entry in np.unique(values)
         }
-        consistent = len({own[0] for own in used}) == len(used)
-        greys = {own[1] for own in used if own[1] == own[2] == own[3]}
+        consistent = len({entry[0] for entry in used}) == len(used)
+        greys = {entry[1] for entry in used if entry[1] == entry[2] == entry[3]}
         if consistent and len(greys) < len(used) and _one_number_a_colour(used, palettes):
             return loaded
     seen = [
@@ -51,9 +51,11 @@ def numbers(parts: Sequence[Pixels], by_colour: bool) -> list[np.ndarray]:
         _opaque(v) if v.ndim > len(p.shape) else v[..., None]
         for v, p in zip(seen, parts, strict=True)
     ]
-    if not by_colour and all((own == own[..., :1]).all() for own in channels if own.shape[-1] > 1):
-        return [own[..., 0] for own in channels]
-    colours = [packed(np.broadcast_to(own, (*own.shape[:-1], 3))) for own in channels]
+    if not by_colour and all(
+        (image == image[..., :1]).all() for image in channels if image.shape[-1] > 1
+    ):
+        return [image[..., 0] for image in channels]
+    colours = [packed(np.broadcast_to(image, (*image.shape[:-1], 3))) for image in channels]
     if not by_colour:
         raise InputError(
             f"It holds {listing(np.stack(colours), colours=True)}. Say what each stands for with "
@@ -66,7 +68,7 @@ def numbers(parts: Sequence[Pixels], by_colour: bool) -> list[np.ndarray]:
 def _one_number_a_colour(used: set[tuple[int, ...]], palettes: list[Any]) -> bool:
     """With one palette for all, entries that look alike may still be different phases."""
     shared = all(np.array_equal(palette, palettes[0]) for palette in palettes)
-    return shared or len({own[1:] for own in used}) == len(used)
+    return shared or len({entry[1:] for entry in used}) == len(used)
 
 
 def _opaque(pixels: np.ndarray) -> np.ndarray:

@@ -19,14 +19,14 @@ def open_tiff(path: Path) -> Pixels:
     with tifffile.TiffFile(path) as file:
         _require_whole(file)
         # Thumbnails and overviews are left out.
-        images = [own for own in file.series if not own.keyframe.is_reduced] or file.series
+        images = [image for image in file.series if not image.keyframe.is_reduced] or file.series
         series, page = images[0], images[0].keyframe
         axes, shape = series.axes, series.shape
         # Pages that were written one at a time make a series each.
-        if len(images) > 1 and not all(own.shape == shape == page.shape for own in images):
-            listing = ", ".join(by(own.shape) for own in images[:5])
+        if len(images) > 1 and not all(image.shape == shape == page.shape for image in images):
+            listing = ", ".join(by(image.shape) for image in images[:5])
             raise InputError(f"It holds several images ({listing}). Save one in a file of its own.")
-        pages = [own.keyframe.index for own in images] if images[1:] else None
+        pages = [image.keyframe.index for image in images] if images[1:] else None
         if pages:
             axes, shape = "I" + axes, (len(pages), *shape)
         # tifffile writes a volume of three or four slices as separate planes of colour, and one

@@ -31,7 +31,9 @@ def voxels(
             f"Its grid is sheared, by {np.degrees(np.arcsin(min(shear, 1))):.2g} degrees, as from "
             "a tilted gantry. Resample it onto a rectangular grid."
         )
-    order = list(max(permutations(range(3)), key=lambda own: np.abs(directions[list(own)]).trace()))
+    order = list(
+        max(permutations(range(3)), key=lambda ordering: np.abs(directions[list(ordering)]).trace())
+    )
     first, turned = len(shape) - 3, directions[order]
     axes = [*range(first), *(first + index for index in order)]
     told = [", ".join(f"{name} along {'ijk'[k]}" for name, k in zip(AXES, order, strict=True))]

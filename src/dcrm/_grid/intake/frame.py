@@ -26,8 +26,8 @@ def frame_keys(physics: Physics) -> list[str]:
 def field_components(physics: Physics, dim: int) -> dict[str, int]:
     """Every field that a problem may hold, with its number of components."""
     inputs = {**physics._input_fields(dim), **physics._optional_fields(dim)}
-    own = physics._count_components(dim)
-    others = {"boundary": own, "boundary_type": 1, "mask": 1, "solution": own}
+    count = physics._count_components(dim)
+    others = {"boundary": count, "boundary_type": 1, "mask": 1, "solution": count}
     return {name: field.components for name, field in inputs.items()} | others
 
 

@@ -29,14 +29,14 @@ class FreeMotions:
         # For each node, one part that has it, and where: a periodic axis puts it in two places.
         self._sites = np.zeros((*grid.shape, 1 + grid.dim), np.int32)
         sites = [np.c_[parts, places + corner] for corner in product((0, 1), repeat=grid.dim)]
-        nodes = [tuple((own[:, 1:] % grid.shape).T) for own in sites]
-        for own, node in zip(sites, nodes, strict=True):
-            self._sites[node] = own
+        nodes = [tuple((site[:, 1:] % grid.shape).T) for site in sites]
+        for site, node in zip(sites, nodes, strict=True):
+            self._sites[node] = site
         component, *held = np.nonzero(fixed)
         rows = [self._values(self._sites[*held], component)]
-        for own, node in zip(sites, nodes, strict=True):
-            joint = (own != self._sites[node]).any(1)
-            ends = own[joint], self._sites[node][joint]
+        for site, node in zip(sites, nodes, strict=True):
+            joint = (site != self._sites[node]).any(1)
+            ends = site[joint], self._sites[node][joint]
             rows += [self._values(ends[0], c) - self._values(ends[1], c) for c in range(len(fixed))]
         gram = (constraints := sparse.vstack(rows)).T @ constraints
         self._scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1) ** -0.5
@@ -73,8 +73,8 @@ class FreeMotions:
         motions = self._projected(self._scale * (values.T @ load))
         if not motions.max() > _NOISE * (self._scale * (abs(values).T @ abs(load))).max():
             return None
-        own = motions[part := motions.max(1).argmax()]
-        shifts, spins = own[: self._components], own[self._components :]
+        motion = motions[part := motions.max(1).argmax()]
+        shifts, spins = motion[: self._components], motion[self._components :]
         how = f"shift along {AXES[shifts.argmax()]}" if self._spins else "shift its level"
         if self._spins and spins.max() > 1e-3 * shifts.max():
             how = f"turn about {AXES[3 - sum(self._spins[spins.argmax()])]}"

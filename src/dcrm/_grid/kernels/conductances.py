@@ -36,8 +36,8 @@ def across_faces(cells: Array, factors: Sequence[float]) -> Conductances:
 
 def by_axis(make: Callable[[Array], Conductances], along: Sequence[Array]) -> Conductances:
     """Each axis' links from its own conductivity. Axes that share an array share the work."""
-    made = {key: make(values) for key, values in {id(own): own for own in along}.items()}
-    gx, gy, gz = (made[id(own)][axis] for axis, own in enumerate(in_three(along, along[0])))
+    made = {key: make(values) for key, values in {id(cells): cells for cells in along}.items()}
+    gx, gy, gz = (made[id(cells)][axis] for axis, cells in enumerate(in_three(along, along[0])))
     return gx, gy, gz
 
 
@@ -68,10 +68,10 @@ def _edges(
     (gx, gy, gz), (fx, fy, fz) = links, factors
     for i in range(first, stop):
         for j in range(ny):
-            own, west, south = cells[i, j], cells[i - 1, j], cells[i, j - 1]
+            here, west, south = cells[i, j], cells[i - 1, j], cells[i, j - 1]
             both, a, out = cells[i - 1, j - 1], nodal[i, j], gz[i, j]
             for k in range(nz):
-                out[k] = fz * (own[k] + west[k] + south[k] + both[k])
+                out[k] = fz * (here[k] + west[k] + south[k] + both[k])
             if weighs:
                 for k in range(nz - 1):
                     out[k] *= half * (a[k] + a[k + 1])
@@ -79,9 +79,9 @@ def _edges(
             for axis in range(2 if fy else 1):
                 out, beside, factor = (gy[i, j], west, fy) if axis else (gx[i, j], south, fx)
                 ahead = nodal[i, j + 1 - ny] if axis else nodal[i + 1 - nx, j]
-                out[0] = factor * (own[0] + beside[0] + own[nz - 1] + beside[nz - 1])
+                out[0] = factor * (here[0] + beside[0] + here[nz - 1] + beside[nz - 1])
                 for k in range(nz - 1):
-                    out[k + 1] = factor * (own[k] + beside[k] + own[k + 1] + beside[k + 1])
+                    out[k + 1] = factor * (here[k] + beside[k] + here[k + 1] + beside[k + 1])
                 for k in range(nz if weighs else 0):
                     out[k] *= half * (a[k] + ahead[k])
 
@@ -91,15 +91,15 @@ def _faces(first: int, stop: int, links: Conductances, factors: tuple, cells: Ar
     (nx, ny, nz), (fx, fy, fz), one = cells.shape, factors, cells.dtype.type(1)
     for i in range(first, stop):
         for j in range(ny):
-            own, east, north = cells[i, j], cells[i + 1 - nx, j], cells[i, j + 1 - ny]
+            here, east, north = cells[i, j], cells[i + 1 - nx, j], cells[i, j + 1 - ny]
             _, x, _, y, z = links_of_row(links, i, j)
             for k in range(nz):
-                x[k] = fx / (one / own[k] + one / east[k])
+                x[k] = fx / (one / here[k] + one / east[k])
             for k in range(nz if fy else 0):
-                y[k] = fy / (one / own[k] + one / north[k])
+                y[k] = fy / (one / here[k] + one / north[k])
             for k in range(nz - 1):
-                z[k] = fz / (one / own[k] + one / own[k + 1])
-            z[nz - 1] = fz / (one / own[nz - 1] + one / own[0])
+                z[k] = fz / (one / here[k] + one / here[k + 1])
+            z[nz - 1] = fz / (one / here[nz - 1] + one / here[0])
 
 
 @kernel

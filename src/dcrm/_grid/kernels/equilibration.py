@@ -161,7 +161,7 @@ def _grow(links: tuple, free: Array, kinds: Array, axes: Axes, top: float, work:
                 continue
             order[count], count, done = node, count + 1, count + 1
 
-        kind, own = np.int64(kinds[node]), max(0, state[node] - _WAITING)
+        kind, entered_by = np.int64(kinds[node]), max(0, state[node] - _WAITING)
         state[node] = _QUEUED
         if kind < _WEAK and not wraps:  # the usual case, which reads no conductance
             for direction in range(6):
@@ -178,7 +178,7 @@ def _grow(links: tuple, free: Array, kinds: Array, axes: Axes, top: float, work:
                 rank, limit = 0, top / ALIKE
                 while conductance < limit and rank < _CLASSES - 1:
                     rank, limit = rank + 1, limit / ALIKE
-                parents |= (state[beside] == _DONE and rank <= own) << direction
+                parents |= (state[beside] == _DONE and rank <= entered_by) << direction
                 if rank == 0 and state[beside] >= _WAITING:
                     state[beside], order[count], count = _QUEUED, beside, count + 1
                 elif _WAITING + rank < state[beside]:

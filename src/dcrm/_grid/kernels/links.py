@@ -57,8 +57,8 @@ def batch_defect(start: Array, u: Array, ground: Array, *links: Array) -> Array:
     ]
     out = np.empty((max(map(len, arrays)), *arrays[1].shape[1:]), kind)
     for n, result in enumerate(out):
-        given, own, leak, *conductances = (values[n % len(values)] for values in arrays)
-        defect(result, given, own, tuple(conductances), leak, everywhere)
+        given, field, leak, *conductances = (values[n % len(values)] for values in arrays)
+        defect(result, given, field, tuple(conductances), leak, everywhere)
     return out.reshape(-1, 1, *u.shape[-dim:])
 
 
@@ -148,15 +148,15 @@ def _energy(first: int, stop: int, u: Array, links: Conductances, drops: Drops) 
     (nx, ny, nz), (gx, gy, gz), (drop_x, drop_y, drop_z), total = u.shape, links, drops, 0.0
     for i in range(first, stop):
         for j in range(ny):
-            own, east, north = u[i, j], u[i + 1 - nx, j], u[i, j + 1 - ny]
+            line, east, north = u[i, j], u[i + 1 - nx, j], u[i, j + 1 - ny]
             to_east, to_north, to_next, dx, dy = gx[i, j], gy[i, j], gz[i, j], drop_x[i], drop_y[j]
-            part = to_next[nz - 1] * (np.float64(own[nz - 1]) - own[0] + drop_z[nz - 1]) ** 2
+            part = to_next[nz - 1] * (np.float64(line[nz - 1]) - line[0] + drop_z[nz - 1]) ** 2
             for k in range(nz):
-                here = np.float64(own[k])
+                here = np.float64(line[k])
                 part += to_east[k] * (here - east[k] + dx) ** 2
                 part += to_north[k] * (here - north[k] + dy) ** 2
             for k in range(nz - 1):
-                part += to_next[k] * (np.float64(own[k]) - own[k + 1] + drop_z[k]) ** 2
+                part += to_next[k] * (np.float64(line[k]) - line[k + 1] + drop_z[k]) ** 2
             total += part
     return total
 
@@ -194,20 +194,20 @@ def driven_residual(
     (nx, ny, nz), (drop_x, drop_y, drop_z) = u.shape, drops
     for i in range(first, stop):
         for j in range(ny):
-            out, own, free = outs[i, j], u[i, j], frees[i, j]
+            out, line, free = outs[i, j], u[i, j], frees[i, j]
             west, east, south, north = u[i - 1, j], u[i + 1 - nx, j], u[i, j - 1], u[i, j + 1 - ny]
             to_west, to_east, to_south, to_north, to_next = links_of_row(links, i, j)
             for end in range(2):  # first the nodes between the ends, which need no wrapping round
                 for n in range(min(nz, 2) if end else nz - 2):
                     k = n * (nz - 1) if end else n + 1
                     behind, ahead = ((k + nz - 1) % nz, (k + 1) % nz) if end else (n, n + 2)
-                    here = np.float64(own[k])
+                    here = np.float64(line[k])
                     flow = to_west[k] * (west[k] - here + drop_x[i - 1])
                     flow += to_east[k] * (east[k] - here - drop_x[i])
                     flow += to_south[k] * (south[k] - here + drop_y[j - 1])
                     flow += to_north[k] * (north[k] - here - drop_y[j])
-                    flow += to_next[behind] * (own[behind] - here + drop_z[behind])
-                    out[k] = free[k] * (flow + to_next[k] * (own[ahead] - here - drop_z[k]))
+                    flow += to_next[behind] * (line[behind] - here + drop_z[behind])
+                    out[k] = free[k] * (flow + to_next[k] * (line[ahead] - here - drop_z[k]))
 
 
 @kernel
@@ -218,20 +218,20 @@ def flux(
     (nx, ny, nz), (fx, fy, fz) = u.shape, factors
     for i in range(first, stop):
         for j in range(ny):
-            own, count, x, y, z = u[i, j], cells[i, j], outs[0][i, j], outs[1][i, j], outs[2][i, j]
+            line, count, x, y, z = u[i, j], cells[i, j], outs[0][i, j], outs[1][i, j], outs[2][i, j]
             west, east, south, north = u[i - 1, j], u[i + 1 - nx, j], u[i, j - 1], u[i, j + 1 - ny]
             to_west, to_east, to_south, to_north, along = links_of_row(links, i, j)
-            z[nz - 1] = along[nz - 1] * (own[nz - 1] - own[0])
+            z[nz - 1] = along[nz - 1] * (line[nz - 1] - line[0])
             for k in range(nz - 1):
-                z[k] = along[k] * (own[k] - own[k + 1])
+                z[k] = along[k] * (line[k] - line[k + 1])
             x[0] = z[nz - 1]  # for the moment, the flow that arrives along the row
             for k in range(nz - 1):
                 x[k + 1] = z[k]
             for k in range(nz):
                 z[k] = fz * (z[k] + x[k]) / max(count[k], 1)
             for k in range(nz if fy else 0):
-                flow = to_south[k] * (south[k] - own[k]) + to_north[k] * (own[k] - north[k])
+                flow = to_south[k] * (south[k] - line[k]) + to_north[k] * (line[k] - north[k])
                 y[k] = fy * flow / max(count[k], 1)
             for k in range(nz):
-                flow = to_west[k] * (west[k] - own[k]) + to_east[k] * (own[k] - east[k])
+                flow = to_west[k] * (west[k] - line[k]) + to_east[k] * (line[k] - east[k])
                 x[k] = fx * flow / max(count[k], 1)

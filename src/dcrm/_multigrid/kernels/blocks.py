@@ -66,17 +66,17 @@ class BlockCycle:
         if depth == len(self._plan):
             np.multiply(residual, 2 * inverse, out=error)
             return
-        (shifts, twice), own = self._plan[depth], weights[min(depth, len(weights) - 1)]
-        own = own if twice else (*own[:2], np.float32(1))
+        (shifts, twice), factors = self._plan[depth], weights[min(depth, len(weights) - 1)]
+        factors = factors if twice else (*factors[:2], np.float32(1))
         rest, coarse, left, second = self._vectors[depth]
-        _smooth((level, (residual, error, coarse), False, own, shifts))
+        _smooth((level, (residual, error, coarse), False, factors, shifts))
         spread(_sum_blocks, len(rest), error.size, rest, scratch, shifts)
         self(rest, coarse, weights, depth + 1)
         if twice:
             defect(left, rest, coarse, *self._levels[depth + 1][:3])
             self(left, second, weights, depth + 1)
             coarse += second
-        _smooth((level, (residual, error, coarse), True, own, shifts))
+        _smooth((level, (residual, error, coarse), True, factors, shifts))
 
 
 def _smooth(visit: _Visit) -> None:

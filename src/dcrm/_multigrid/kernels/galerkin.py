@@ -206,9 +206,11 @@ class GalerkinCycle:
         across = [point for point in self._points if point[axis] == 1]
         low, high = self._vector(grid), self._vector(grid)
         for c in self._components:
-            own = [odd.get((at(p, k), c, c), self._zero) for k in range(3) for p in across]
+            couplings = [odd.get((at(p, k), c, c), self._zero) for k in range(3) for p in across]
             arrays = low[c], high[c], self._scratch[0], odd[self._centre, c, c]
-            setup.add(op.INTERPOLATE, grid.size, *arrays, vectors and count > 2, self._blend, *own)
+            setup.add(
+                op.INTERPOLATE, grid.size, *arrays, vectors and count > 2, self._blend, *couplings
+            )
 
         coarse: Weights = {}
         real = self._constant(grid, 1.0)

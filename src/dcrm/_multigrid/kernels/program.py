@@ -24,6 +24,12 @@ _CHUNK = 512
 # Below 2, a sweep lowers the energy whatever the operator, so a cycle of such sweeps is positive.
 _STABLE = 1.9
 _REAL: Any = np.float32
+# Where a step's later words stand, after the arrays that `_four` reads. A transfer's:
+_COARSE_STRIDE, _FINE_STRIDE, _LAYERS, _WIDTH, _FINE_LAYERS, _ADDS = range(4, 10)
+# An interpolation's, with the weights from the last on:
+_ROTATIONS, _BLEND, _WEIGHTS = range(4, 7)
+# A gate's, likewise:
+_NETWORK, _HIDDEN, _AXES, _SHARED, _SHARES, _BESIDE = range(8, 14)
 
 
 class Program:
@@ -144,14 +150,20 @@ def _layer(index: int, words: Array) -> tuple[int, int, int, int, int]:
     The words are coarse, fine, low, high, the coarse and fine slabs' strides, layers, their width.
     The index is of a slab if the width is 1, and otherwise among the coarse layers of all slabs.
     """
-    slab, layer = (index, 0) if words[7] == 1 else divmod(index, words[6])
-    coarse, _, low, high = _four(words, slab * words[4] + (layer + 1) * words[7])
-    return layer, coarse, low, high, words[1] + slab * words[5] + (2 * layer + 1) * words[7]
+    slab, layer = (index, 0) if words[_WIDTH] == 1 else divmod(index, words[_LAYERS])
+    coarse, _, low, high = _four(words, slab * words[_COARSE_STRIDE] + (layer + 1) * words[_WIDTH])
+    return (
+        layer,
+        coarse,
+        low,
+        high,
+        words[1] + slab * words[_FINE_STRIDE] + (2 * layer + 1) * words[_WIDTH],
+    )
 
 
 @inner
 def _restrict(m: Array, start: int, stop: int, words: Array) -> None:
-    layers, width = words[6], words[7]
+    layers, width = words[_LAYERS], words[_WIDTH]
     for index in range(start, stop):
         _, out, low, high, even = _layer(index, words)
         for k in range(layers if width == 1 else 0):
@@ -165,14 +177,14 @@ def _restrict(m: Array, start: int, stop: int, words: Array) -> None:
 @inner
 def _prolong(m: Array, start: int, stop: int, words: Array) -> None:
     """Its words go on with the number of fine layers, and whether to add to them or set them."""
-    width, count, keep, zero = words[7], words[8], _REAL(words[9]), _REAL(0)
+    width, count, keep, zero = words[_WIDTH], words[_FINE_LAYERS], _REAL(words[_ADDS]), _REAL(0)
     for index in range(start, stop):
         layer, coarse, low, high, even = _layer(index, words)
         if width == 1:
             for k in range(count // 2):
-                own = m[at(coarse, k)]
-                between = m[at(low, k)] * own + m[at(high, k)] * m[at(coarse + 1, k)]
-                m[at(even, 2 * k)] = own + (m[at(even, 2 * k)] if keep else zero)
+                kept = m[at(coarse, k)]
+                between = m[at(low, k)] * kept + m[at(high, k)] * m[at(coarse + 1, k)]
+                m[at(even, 2 * k)] = kept + (m[at(even, 2 * k)] if keep else zero)
                 m[at(even + 1, 2 * k)] = between + (m[at(even + 1, 2 * k)] if keep else zero)
             if count % 2:
                 last = even + count - 1
@@ -223,18 +235,21 @@ def _interpolate(m: Array, first: int, count: int, words: Array) -> None:
     """low, high, scratch, diagonal, rotations, blend; then the odd nodes' weights behind, level
     and ahead."""
     low, high, middle, diagonal = _four(words, first)
-    third, zero, half = (len(words) - 6) // 3, _REAL(0), _REAL(0.5)
-    limit, share = _REAL(0.02 if words[4] else -np.inf), half * (_REAL(1) - m[words[5]])
+    third, zero, half = (len(words) - _WEIGHTS) // 3, _REAL(0), _REAL(0.5)
+    limit, share = (
+        _REAL(0.02 if words[_ROTATIONS] else -np.inf),
+        half * (_REAL(1) - m[words[_BLEND]]),
+    )
     for index, out in enumerate((low, middle, high)):
-        _add_up(m, out, first, count, words[6 + index * third : 6 + (index + 1) * third], False)
+        _add_up(m, out, first, count, words[_WEIGHTS + index * third :][:third], False)
     for k in range(count):
-        before, after, own = m[at(low, k)], m[at(high, k)], m[at(diagonal, k)]
+        before, after, centre = m[at(low, k)], m[at(high, k)], m[at(diagonal, k)]
         leak = max(before + m[at(middle, k)] + after, zero)
         before, after = max(-before, zero), max(-after, zero)
-        spare = max(_REAL(1e-3) * own - before - after - leak, zero) * half
+        spare = max(_REAL(1e-3) * centre - before - after - leak, zero) * half
         scale = _REAL(1) / (before + after + leak + spare + spare + _REAL(1e-30))
         before, after = (before + spare) * scale, (after + spare) * scale
-        equal = (own > 0) & (leak < limit * own)
+        equal = (centre > 0) & (leak < limit * centre)
         shift = (after - before) * share if equal else zero
         m[at(low, k)], m[at(high, k)] = before + shift, after - shift
 
@@ -283,16 +298,16 @@ def _gate(m: Array, first: int, count: int, words: Array) -> None:
     """before, after, four of scratch, each node's count of odd indices, diagonal, the layers, their
     width, the number of axes, the shared gate and its two factors; then the weights beside the
     centre in pairs, and all of the row's."""
-    before, after, inverse, own = _four(words, first)
+    before, after, inverse, centre = _four(words, first)
     sides, skew, odds, diagonal = _four(words[4:], first)
-    layers, hidden, dim, zero = m[words[8] :], words[9], words[10], _REAL(0)
-    _invert(m, inverse, first, count, words[13 + 2 * dim :])
+    layers, hidden, dim, zero = m[words[_NETWORK] :], words[_HIDDEN], words[_AXES], _REAL(0)
+    _invert(m, inverse, first, count, words[_BESIDE + 2 * dim :])
     for k in range(count):
-        m[at(own, k)] = _REAL(4) * m[at(diagonal, k)] * m[at(inverse, k)] - _REAL(2)
+        m[at(centre, k)] = _REAL(4) * m[at(diagonal, k)] * m[at(inverse, k)] - _REAL(2)
     for k in range(count):
         m[at(sides, k)], m[at(skew, k)] = 1.5, 0
     for axis in range(dim):
-        low, high = words[13 + 2 * axis] + first, words[14 + 2 * axis] + first
+        low, high = words[_BESIDE + 2 * axis] + first, words[_BESIDE + 1 + 2 * axis] + first
         for k in range(count):
             a, b, scale = m[at(low, k)], m[at(high, k)], _REAL(4) * m[at(inverse, k)]
             m[at(sides, k)] += (a + b) * scale
@@ -306,11 +321,11 @@ def _gate(m: Array, first: int, count: int, words: Array) -> None:
         bias = w[5] - e * _REAL(dim / 2)
         for k in range(count):
             odd = m[at(odds, k)]
-            x = bias + a * m[at(own, k)] + b * m[at(sides, k)] + c * m[at(skew, k)] + e * odd
+            x = bias + a * m[at(centre, k)] + b * m[at(sides, k)] + c * m[at(skew, k)] + e * odd
             x = max(x + (d if abs(odd - _REAL(2)) == _REAL(1) else -d), zero)
             m[at(before, k)] += to_before * x
             m[at(after, k)] += to_after * x
-    shared, one, other = words[11] + first, m[words[12]], m[words[12] + 1]
+    shared, one, other = words[_SHARED] + first, m[words[_SHARES]], m[words[_SHARES] + 1]
     for k in range(count):
         a, b = _REAL(2.8) * _sigmoid(m[at(before, k)]), _REAL(2.8) * _sigmoid(m[at(after, k)])
         m[at(before, k)], m[at(after, k)] = a * m[at(inverse, k)], b * m[at(inverse, k)]
@@ -325,14 +340,16 @@ def _sweep(m: Array, rows: int, words: Array) -> None:
     for sweep in range(words[1]):
         momentum, gain = (2 * sweep - 1) / (2 * sweep + 3), (8 * sweep + 4) / (2 * sweep + 3)
         for row in range(rows):
-            own, total = words[2 + row * width : 2 + (row + 1) * width], _REAL(0)
+            operands, total = words[2 + row * width : 2 + (row + 1) * width], _REAL(0)
             for word in range(2, width, 2):
-                total += m[own[word]] * m[own[word + 1]] if sweep else abs(m[own[word]])
+                total += (
+                    m[operands[word]] * m[operands[word + 1]] if sweep else abs(m[operands[word]])
+                )
             if sweep:
-                steps[row] = momentum * steps[row] + gain * inverses[row] * (m[own[1]] - total)
+                steps[row] = momentum * steps[row] + gain * inverses[row] * (m[operands[1]] - total)
             else:
                 inverses[row] = 1 / total if total > 1e-30 else 0
-                steps[row] = gain * inverses[row] * m[own[1]]
+                steps[row] = gain * inverses[row] * m[operands[1]]
         for row in range(rows):
             error = words[2 + row * width]
             m[error] = steps[row] + (m[error] if sweep else 0)

@@ -21,14 +21,14 @@ def relax(start: int, stop: int, vectors: tuple, inverse: Array, weight: float, 
     wide_vectors()
     for c in range(3):
         x, r, b = vectors[0][c, start:stop], vectors[1][c, start:], vectors[2][c, start:]
-        own, zero = inverse[c, start:], np.float32(0)
+        inverses, zero = inverse[c, start:], np.float32(0)
         if new:
             for k in range(len(x)):
-                x[k], r[k] = weight * own[k] * b[k], b[k]
+                x[k], r[k] = weight * inverses[k] * b[k], b[k]
         else:
             for k in range(len(x)):
-                value = x[k] + weight * own[k] * r[k]
-                x[k], r[k] = value if own[k] else zero, b[k]
+                value = x[k] + weight * inverses[k] * r[k]
+                x[k], r[k] = value if inverses[k] else zero, b[k]
 
 
 @kernel
