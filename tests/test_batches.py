@@ -180,7 +180,7 @@ class Timed(cluster.Job):
 
 
 def test_no_more_jobs_run_at_once_than_fit(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 10e9 + 2 * cluster._IDLE)
+    monkeypatch.setattr(memory, "available", lambda *_: 10e9 + 2 * cluster._IDLE)
     monkeypatch.setattr(
         cluster,
         "LocalCluster",

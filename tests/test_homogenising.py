@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import cli, distance, refused
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from test_own_laws import Ogden, copied, scalar, squared
 
 import dcrm
+from dcrm._api.effective import tensor
 from dcrm.physics import Elasticity, Poisson
 from scripts.media import COPPER, polycrystal
 
@@ -316,3 +318,13 @@ def test_the_command_gives_a_rubbers_curve(in_a_folder_with_spaces):
     assert json.loads(Path("out.json").read_text())["mean_stress"] == pytest.approx(
         expected.mean_stress
     )
+
+
+def test_under_a_limit_on_addresses_what_is_reserved_counts(monkeypatch):
+    used = psutil.Process().memory_info().vms
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (used + 70 * 300**3, 0))
+    with pytest.raises(dcrm.InputError, match="GB of memory"):
+        dcrm.effective(coefficient=np.broadcast_to(1.0, (300,) * 3), axis=0)
+    monkeypatch.setattr(tensor, "minimise", lambda *_: np.empty(2**60, np.uint8))
+    with pytest.raises(dcrm.InputError, match="ran out of memory"):
+        dcrm.effective(coefficient=speckle(2), axis=0)

@@ -119,7 +119,7 @@ def test_a_mask_needs_no_other_field():
 
 
 def test_colours_and_compressed_giants_are_refused(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 3e9)
+    monkeypatch.setattr(memory, "available", lambda *_: 3e9)
     Image.new("RGB", (4, 4), (255, 0, 0)).save("red.png")
     assert "the colours #ff0000" in unsolved("red.png", "--materials", "0-255=1")
     for side in (10**5, 10**6):

@@ -25,7 +25,7 @@ from dcrm._api.solver import Solver
 from dcrm._api.support import Support
 from dcrm._grid.energy.closed_forms import discretise, is_conduction, is_hooke
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
 from dcrm._solvers.stepping import outputs_of
@@ -53,7 +53,10 @@ class Surrogate(Solver):
         super().__init__(operator.physics)
         self._operator, self._support = operator.requires_grad_(False), support
         cycles = operator.network if isinstance(operator.network, Cycles) else None
-        self._solver = Driver(operator.physics, cycles)
+        self._solver, weight = Driver(operator.physics, cycles), operator.weight
+        # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
+        self._in_torch = not (cycles and weight.is_cpu and weight.dtype == torch.float32)
+        self._batch_nodes = BATCH_NODES if self._in_torch else self._batch_nodes
 
     def predict(
         self,
@@ -168,12 +171,8 @@ class Surrogate(Solver):
 
     @torch.no_grad()
     def _answer(self, system: System, request: Request, u: Tensor | None = None) -> Outputs:
-        weight = self._operator.weight
-        # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
-        by_kernels = self._solver.network and weight.is_cpu and weight.dtype == torch.float32
-        outputs = self._solver(
-            system, request, self._network(system) if u is None and not by_kernels else u
-        )
+        u = self._network(system) if u is None and self._in_torch else u
+        outputs = self._solver(system, request, u)
         return {k: v for k, v in outputs.items() if request.bound != "none" or k not in MEASURES}
 
     def _driver(self, system: System) -> Driver:

@@ -84,9 +84,9 @@ def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None 
         warn(f"{what} for {doubtful.sum()} of {len(values)} answers ({why}). {advice}")
 
 
-def collect(problem: Problem, compute: Callable[[Problem], Outputs]) -> Result:
+def collect(problem: Problem, compute: Callable[[Problem], Outputs], nodes: int) -> Result:
     result, done = Result(), 0
-    for batch in problem.batches():
+    for batch in problem.batches(nodes):
         arrays = to_arrays(compute(batch), problem.grid.dim)
         if len(batch) == len(problem):
             return Result(arrays)

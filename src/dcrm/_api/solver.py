@@ -22,7 +22,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.footprint import of_solve
 from dcrm._grid.intake.repeats import Intake
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
@@ -51,6 +51,8 @@ class Solver:
 
     #: Whether an answer with no tolerance is a network's, rather than exact.
     _predicts = False
+    #: The kernels take a sample at a time, so a large batch is safe, and saves copying results.
+    _batch_nodes = 16 * BATCH_NODES
 
     def __init__(self, physics: str | Physics = "poisson") -> None:
         self._physics, self._drivers = storage.as_physics(physics), dict[int, Driver]()
@@ -125,7 +127,9 @@ class Solver:
     ) -> Result:
         problem = problem or self._problem(fields, request, steps)
         with torch.no_grad():
-            result = collect(problem, partial(self._outputs, request=request, steps=steps))
+            result = collect(
+                problem, partial(self._outputs, request=request, steps=steps), self._batch_nodes
+            )
         warn_if_doubtful(result, request.tolerance)
         return shaped_like(result, fields, self.physics, problem.grid)
 

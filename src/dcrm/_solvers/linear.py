@@ -24,36 +24,41 @@ _UNSOLVED = f"the solver did not converge in {tolerances.MOST_STEPS:,} iteration
 _NO_BOUND = "No bound could be proved, as its own solve failed. An estimate was used in its place."
 
 
-def start(
+def begun(energy: Quadratic, u: np.ndarray) -> ConjugateGradients:
+    cg = ConjugateGradients(energy.operator, u, aligned(u.shape, u.dtype))
+    energy.residual(u, cg.residual)
+    return cg
+
+
+def predict(
     energy: Quadratic,
     set_up: SetUp,
-    u: np.ndarray,
+    cg: ConjugateGradients,
     guess: np.ndarray | None,
     first: float,
     *,
     predicts: bool,
     refines: bool,
-) -> tuple[ConjugateGradients, float]:
-    """CG at u, after the network's steps if it `predicts`; and the energy there.
+) -> float:
+    """Takes the network's steps, if it `predicts`, and gives the energy then.
 
-    Where that is above the `first` guess's, such a prediction, or one that CG is to refine, gives
-    way to the guess, and the energy is given as NaN. A guess of None is zero.
+    If that is above the `first` guess's, the guess takes its place, and unless CG `refines` that,
+    the energy is given as NaN. A guess of None is zero.
     """
-    cg = ConjugateGradients(energy.operator, u, aligned(u.shape, u.dtype))
-    energy.residual(u, cg.residual)
-    predicts = predicts and cg.residual.any()
+    u = cg.u
+    predicts = predicts and bool(cg.residual.any())
     needed = not refines or (predicts and not set_up.precondition.exact and set_up.cycle.varies)
     if predicts and needed:
         cg.predict(set_up.cycle)
     value = energy.value(u)
     if value <= first < math.inf or not (predicts or refines):
-        return cg, value
+        return value
     diverged = not value - first <= tolerances.ENERGY_EXCESS * abs(first)
     diverged = diverged and not value - first <= Check(energy, u, energy.operator.work).noise
     if refines or diverged:
         u[...], cg.direction[...] = 0 if guess is None else guess, 0
         value = energy.evaluate(u, cg.residual)
-    return cg, math.nan if diverged and not refines else value
+    return math.nan if diverged and not refines else value
 
 
 def answer(
@@ -137,7 +142,7 @@ def _refine(
     # The previous state is so near that CG does better from it than the network's own steps.
     stepping = bool(tolerance and system.physics.state)
     options = {"predicts": not (given or stepping), "refines": bool(tolerance)}
-    cg, value = start(energy, set_up, u, guess, first, **options)
+    value = predict(energy, set_up, cg := begun(energy, u), guess, first, **options)
     fault = _DIVERGED if math.isnan(value) and not given else None
     if request.bound == "none" or not math.isfinite(energy.norm):
         return cg, fault, math.nan, {}

@@ -17,13 +17,16 @@ class TooLarge(InputError):
     need: float
 
 
-def available() -> float:
-    """In bytes: the least that the machine, the cgroups and `ulimit -v` leave."""
+def available(reserved: float = 0.0) -> float:
+    """In bytes: the least that the machine, the cgroups and `ulimit -v` leave.
+
+    Only the last counts what a job has `reserved` but never touches.
+    """
     process = psutil.Process()
     used = process.memory_info()
     left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        left.append(limit - used.vms)
+        left.append(limit - used.vms - reserved)
     return max(0, min(left))
 
 
@@ -39,11 +42,11 @@ def _cgroup_limits() -> list[int]:
     return limits
 
 
-def require(need: float, what: str, room: float | None = None) -> None:
+def require(need: float, what: str, room: float | None = None, reserved: float = 0.0) -> None:
     """`what` starts the sentence, as in "A grid of 9 x 9 nodes needs about"."""
     if need < _NEGLIGIBLE:
         return
-    room = available() if room is None else room
+    room = available(reserved) if room is None else room
     if need > room:
         error = TooLarge(
             f"{what} {need / 1e9:,.1f} GB of memory, which is past the limit of the "

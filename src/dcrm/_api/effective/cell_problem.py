@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from dcrm._grid.components import ConnectedComponents
 from dcrm._solvers import tolerances
 from dcrm._solvers.certificate import Certificate, Estimator
 from dcrm._solvers.conjugate_gradients import ConjugateGradients
-from dcrm._solvers.linear import start
+from dcrm._solvers.linear import begun, predict
 from dcrm._solvers.quadratic import Quadratic, ratio
 from dcrm._solvers.set_up import SetUp
 from dcrm._solvers.verification import Check
@@ -33,17 +32,14 @@ class CellProblem(Quadratic):
     percolating: np.ndarray
     #: The share of the first energy that rounding may leave in any other.
     resolution = tolerances.FLOW_RESOLUTION
+    #: The first guess's energy, which is at most Voigt's bound.
+    first: float
     #: The best lower bound so far.
     lower = 0.0
     _slip = 0.0
 
     def energy(self, u: np.ndarray) -> float:
         raise NotImplementedError
-
-    @cached_property
-    def first(self) -> float:
-        """The first guess's energy, which is at most Voigt's bound."""
-        return self.energy(np.zeros(self.operator.free.shape, self.operator.dtype))
 
     @property
     def least_error(self) -> float:  # type: ignore[override]
@@ -130,9 +126,10 @@ def minimise(
     problem: CellProblem, set_up: SetUp, tolerance: float | None, report: Callable[[float], None]
 ) -> Minimum:
     """Predict, and refine until upper - lower <= tolerance lower. `report` hears the share."""
-    operator, first, estimator = problem.operator, problem.first, set_up.estimator
+    operator, estimator = problem.operator, set_up.estimator
     u = aligned(operator.free.shape, operator.dtype, zero=True)
-    cg, _ = start(problem, set_up, u, None, first, predicts=first > 0, refines=bool(tolerance))
+    cg, first = begun(problem, u), problem.first
+    predict(problem, set_up, cg, None, first, predicts=first > 0, refines=bool(tolerance))
     if tolerance and first and cg.residual.any():
         check, estimator, met = _refine(problem, set_up, cg, tolerance, report)
     else:

@@ -76,6 +76,7 @@ class GradientProblem(CellProblem):
         vectors.fill(out, None)
         self.norm = self.body.cells.product(out, u, mean_gradient=self.strain)
         vectors.keep(out, self.operator.free, out)
+        vars(self).setdefault("first", self.norm)  # CG starts from zero
 
     def evaluate(self, u: np.ndarray, residual: np.ndarray) -> float:
         self.residual(u, residual)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, lru_cache, reduce
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -66,6 +66,10 @@ class Conduction(LinearSystem):
         """The Hessian."""
         ground = self.ground
         return self._links if ground is None else replace(self._links, ground=ground)
+
+    def compile(self) -> Self:
+        """Its few differences in torch are quicker still."""
+        return self
 
     def times(self, u: Tensor) -> Tensor:
         return -self._links.subtract_from(self._links.ground, u)

@@ -25,6 +25,8 @@ _CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
 }
 # By whether u is a vector, and the axes.
 _SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
+# A conductor's bound may reserve three entries of 12 bytes for each node.
+_QUEUE = 36
 # Past this many unknowns, an effective property is tried in float32.
 _LARGE = 2**20
 
@@ -33,9 +35,11 @@ _LARGE = 2**20
 class Footprint:
     job: str
     bytes: float
+    #: Address space beyond that, which is never touched.
+    reserved: float = 0.0
 
     def require(self, room: float | None = None) -> None:
-        memory.require(self.bytes, f"{self.job} needs about", room)
+        memory.require(self.bytes, f"{self.job} needs about", room, self.reserved)
 
 
 def tries_float32(physics: Physics, cells: Sequence[int], tolerance: float | None) -> bool:
@@ -82,7 +86,9 @@ def of_effective(
     ):  # the lower bound: by Fourier transforms, or a further solve
         each += {2: 600, 3: 320}[dim] if periodic else {2: 7000, 3: 320}[dim]
     job = f"The {property_name(physics, dim)} of {by(cells)} cells"
-    return Footprint(job, (each + inputs) * float(math.prod(cells)))
+    return Footprint(
+        job, (each + inputs) * (count := math.prod(cells)), 0 if solid else _QUEUE * count
+    )
 
 
 def of_solve(
@@ -101,4 +107,5 @@ def of_solve(
     if exact and dim == 2 and linear:
         each += 6700 if components > 1 else 1050 * (not uniform)
     outputs = 8 * components * (3 + dim) * steps * samples
-    return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * float(math.prod(nodes)))
+    count, queue = float(math.prod(nodes)), _QUEUE if is_conduction(physics) else 0
+    return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * count, queue * count)

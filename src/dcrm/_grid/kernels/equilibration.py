@@ -41,11 +41,12 @@ class EquilibratedFlux:
         _, ny, nz = free.shape
         self._axes = (ny * nz, nz, 1, *np.multiply(free.shape, periodic).tolist())
         state, order = np.empty(free.size, np.uint8), np.empty(free.size + 1, np.int32)
-        # The queues' entries are reused, so most of this is never touched.
-        work = state, order, np.empty((3 * free.size + 1, 3), np.int32), np.full((_CLASSES, 2), -1)
         #: For each node, a bit for each direction in which it has a parent. Until then, its kind.
         self._parents = np.empty(free.shape, np.uint8)
         _sort_links(self._parents, links, links[0].dtype.type(top / ALIKE))
+        # A weak link has at most one entry in the queues. They are reused, so few are ever touched.
+        entries = min(3 * free.size, 6 * np.count_nonzero(self._parents >= _WEAK)) + 1
+        work = state, order, np.empty((entries, 3), np.int32), np.full((_CLASSES, 2), -1)
         count = _grow(_flat(links), free.ravel(), self._parents.ravel(), self._axes, top, work)
         self._order = order[:count]
 
