@@ -158,6 +158,8 @@ def test_islands_take_fewer_steps_and_a_slow_cycle_gives_way_to_a_factorisation(
         assert result.error_bound <= 1e-5
         return result.iterations
 
+    assert refined() < 5  # so narrow a plane of such contrast is factorised from the start
+    monkeypatch.setattr(preconditioner, "_NARROW", 0)
     steps = refined()
     assert not calls
     monkeypatch.setattr(deflation, "_CONTRAST", np.inf)

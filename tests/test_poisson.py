@@ -107,9 +107,9 @@ def test_case_1_spans_the_published_range():
 
 
 def test_a_shared_operator_is_factorised_once(monkeypatch):
-    factorise, calls = preconditioner.factorise, []
+    factorise, calls = preconditioner.banded, []
     monkeypatch.setattr(
-        preconditioner, "factorise", lambda matrix: calls.append(1) or factorise(matrix)
+        preconditioner, "banded", lambda weights: calls.append(1) or factorise(weights)
     )
     rng = np.random.default_rng(0)
     coefficient = np.tile(rng.uniform(1, 2, (64, 64)), (150, 1, 1))

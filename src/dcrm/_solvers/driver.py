@@ -23,6 +23,7 @@ from dcrm._solvers import linear, nonlinear, tolerances, verification
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.estimators import by_equilibrated_flux, by_unit_material
 from dcrm._solvers.networks import compiled, network_for
+from dcrm._solvers.preconditioner import factors_pay
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.set_up import SetUp, exact_set_up
@@ -224,8 +225,11 @@ class Driver:
             if exact:
                 last = sample, exact, exact_set_up(sample)
             else:
-                estimator = partial(self._estimator, sample)
-                last = sample, exact, SetUp(sample.operator(), self._cycle, estimator)
+                estimator, operator = partial(self._estimator, sample), sample.operator()
+                # Voids may leave a hinge, whose null mode factors would amplify.
+                pays = factors_pay(operator) and bool(sample.part(sample.system.problem.mask).all())
+                set_up = SetUp(operator, self._cycle, estimator, operator if pays else None)
+                last = sample, exact, set_up
         vars(self._kept)[name] = last
         return last[2]
 

@@ -43,7 +43,7 @@ class Preconditioner:
 
     def __init__(self, operator: LinearOperator, cycle: Apply | None = None) -> None:
         self._operator, self._looked, self.exact = operator, False, cycle is None
-        self._cycle = cycle or _factorised(operator)
+        self._cycle = cycle or _banded(operator) or _factorised(operator)
         self._deflation: Deflation | None = None
         #: How often it has become so much stronger that CG had better start afresh.
         self.changes = 0
@@ -107,14 +107,21 @@ def _is_narrow(operator: LinearOperator) -> bool:
     return plain and len(operator.free) * min(operator.shape) <= min(_NARROW, _LARGEST_CUT)
 
 
+def _banded(operator: LinearOperator) -> Apply | None:
+    if not _is_narrow(operator):
+        return None
+    assembled = operator.in_torch()
+    stencil = assembled.stencil() if isinstance(assembled, Links) else assembled
+    try:
+        solve = banded(stencil.weights[:, :, 0].numpy())
+    except np.linalg.LinAlgError:  # it is indefinite, if only by rounding
+        return None
+    return lambda residual, out: np.copyto(out, solve(residual * operator.free))
+
+
 def _factorised(operator: LinearOperator) -> Apply:
-    free, assembled = operator.free, operator.in_torch()
-    if _is_narrow(operator):
-        stencil = assembled.stencil() if isinstance(assembled, Links) else assembled
-        with suppress(np.linalg.LinAlgError):  # it is indefinite, if only by rounding
-            solve = banded(stencil.weights[:, :, 0].numpy())
-            return lambda residual, out: np.copyto(out, solve(residual * free))
-    factors = factorise(assembled.matrix(torch.from_numpy(free))) if free.any() else None
+    free = operator.free
+    factors = factorise(operator.in_torch().matrix(torch.from_numpy(free))) if free.any() else None
 
     def apply(residual: np.ndarray, out: np.ndarray) -> None:
         out[...] = 0

@@ -11,7 +11,7 @@ from dcrm._solvers import tolerances
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.conjugate_gradients import ConjugateGradients, relative_error, started
 from dcrm._solvers.networks import classical
-from dcrm._solvers.preconditioner import Preconditioner, factors_pay
+from dcrm._solvers.preconditioner import Preconditioner
 from dcrm._solvers.quadratic import Quadratic
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.verification import Check
@@ -42,9 +42,9 @@ class SetUp:
 
     @cached_property
     def precondition(self) -> Preconditioner:
-        if self._factorised is None and not factors_pay(self.operator):
+        if self._factorised is None:
             return Preconditioner(self.operator, self.cycle)
-        return Preconditioner(self._factorised or self.operator)
+        return Preconditioner(self._factorised)
 
     @cached_property
     def estimator(self) -> Estimator | None:
