@@ -11,6 +11,7 @@ nav:
   - Overview: index.md
   - Tutorial: tutorial.md
   - How-to:
+      - families.md
       - training.md
       - scaling.md
       - your-own-data.md

@@ -1,14 +1,16 @@
 defaults:
   - _self_
   - trainer: default
+  - method: dcrm  # before the model, which may choose another
   - model: unet
-  - method: dcrm
+  - method/${method}  # but its keys come after the model's
   - case: case3
   - logger: tensorboard
   - callbacks: none
   - optional tuning: ${model}-${case}
   - experiment: null
   - optional tuning@_global_: ${experiment}-${case}
+  - optional tuning@model: ${experiment}-${model}
   - hparams_search: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -19,6 +21,9 @@ compile: false
 init: null  # a run whose weights to start from
 resume: null  # a run folder to carry on
 trust_code: false  # lets a resumed run import the classes that its config names
+
+optimizer:
+  lr: null  # the method sets it
 
 schedule:
   warmup: 0.05  # the share of the steps over which the learning rate rises

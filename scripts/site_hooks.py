@@ -13,12 +13,13 @@ import dcrm
 ROOT = Path(__file__).parents[1]
 #: The public methods and properties. Of any other class, only the constructor is public.
 MEMBERS = {
-    "Surrogate": ["predict", "__call__", "save", "physics"],
+    "Surrogate": ["predict", "__call__", "evaluate", "save", "physics"],
     "Solver": ["predict", "__call__", "physics"],
     "Physics": ["density"],
     "SurrogateModule": ["surrogate"],
     "Method": ["loss"],
     "Batch": ["energy", "residual", "fields", "labels"],
+    "Family": ["fields", "quantities"],
     "Case": ["sample", "shape"],
 }
 

@@ -44,6 +44,14 @@ def porous_run(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def rod_run(tmp_path_factory):
+    from families import Rod, trained
+
+    overrides = "model.solves=32", "trainer.max_steps=2", "model.target=0.002"
+    return trained(tmp_path_factory.mktemp("rod") / "run", *overrides, case=Rod())
+
+
+@pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
         pytest.skip("the outside data sets are not in ../shared/data")

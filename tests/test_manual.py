@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from families import quickly, trained
 from helpers import ROOT, cli, distance, untrained
 
 import dcrm
@@ -24,6 +25,7 @@ from dcrm.physics import NeoHookean
 GROUPS = ("", ".cases", ".methods", ".models", ".optim", ".physics", ".training")
 MODULES = [import_module(f"dcrm{name}") for name in GROUPS]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
+BRIEFLY = '"trainer.max_steps=1", "model.solves=64", "model.width=32", "model.target=1"'
 
 
 def gallery(name):
@@ -58,6 +60,15 @@ def test_a_law_is_calibrated_in_under_forty_lines(tmp_path, monkeypatch):
     assert len((ROOT / "examples/gallery/calibration.py").read_text().splitlines()) < 40
 
 
+@pytest.mark.filterwarnings("ignore:The target of")
+def test_a_design_on_the_surrogate_is_better_by_a_solve(tmp_path):
+    board = dcrm.cases.Board(resolution=17, test_samples=4)
+    model = dcrm.load(trained(tmp_path, "trainer.max_steps=2", "model.solves=128", case=board))
+    (_, first), (guess, best) = gallery("design")["design"](board, model)
+    assert best.peak < 0.8 * first.peak
+    assert guess == pytest.approx(best.peak, rel=0.3)
+
+
 def test_a_conductivity_is_recovered():
     truth, found = gallery("inverse")["recover"](dcrm.load("builtin:poisson"), n=32, steps=25)
     assert distance(found, truth) < 0.25
@@ -89,9 +100,16 @@ def test_the_heat_sink_gives_its_heat_to_the_air_and_is_stressed_at_the_chip():
     assert stress.von_mises[0, :, :4].max() > 100 * stress.von_mises[0, :, -5:].max()
 
 
-def test_the_readme_turns_a_scan_into_a_stiffness(tmp_path, monkeypatch, capsys):
+def test_the_readme_trains_a_family_and_turns_a_scan_into_a_stiffness(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
-    run_code("README.md", smaller={"96, 96, 96": "14, 30, 29"}, commands=("dcrm effective",))
+    smaller = {"96, 96, 96": "14, 30, 29", "65j": "17j", "train(case": f"train({BRIEFLY}, case"}
+    with quickly():
+        names = run_code("README.md", {"__name__": "readme"}, smaller, ("dcrm effective",))
+    solved = dcrm.solve(**names["Plate"]().fields(0.3, 100, 3)).solution
+    assert names["peaks"][0] == pytest.approx(solved.max(), rel=0.05)
+    assert (tmp_path / "plate.html").exists()
     printed = float(re.search(r"along x: (\S+)", capsys.readouterr().out)[1])
     assert 0 < printed < 18000 * tifffile.imread("scan.tiff").mean()  # Voigt's bound
     assert (tmp_path / "stiffness.png").exists()
@@ -103,7 +121,8 @@ def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
     smaller = {"128j": "24j", "method=dcrm": "experiment=smoke case.resolution=24"}
     smaller |= {"resolution=33": "resolution=9", "max_steps=200": "max_steps=2"}
     smaller |= {"test_samples=20": 'test_samples=2", "case.train_samples=8'}
-    with pytest.warns(dcrm.AccuracyWarning, match="bound"):
+    smaller |= {"train(case=Wall": f"train({BRIEFLY}, case=Wall"}
+    with pytest.warns(dcrm.AccuracyWarning, match="bound"), quickly():
         run_code("docs/tutorial.md", vars(session), smaller, ("dcrm ",))
     assert session.error < session.result.error_bound <= 1e-4
     conductivity = float(re.search(r"along x: (\S+)", capsys.readouterr().out)[1])

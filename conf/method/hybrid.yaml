@@ -2,7 +2,7 @@
 method:
   _target_: dcrm.methods.Hybrid
   weight: 1  # of the labels' term
-  labelled_samples: 16  # solved for, if the case brings no labels
+  labelled_samples: ${oc.select:model.solves,16}  # solved for, if the case brings no labels
 
 optimizer:
   lr: ${learning_rates.dcrm}

@@ -12,27 +12,34 @@ from dcrm._support import collector as _collector
 
 if TYPE_CHECKING:
     from dcrm._api.effective.properties import effective
-    from dcrm._api.predict import Surrogate, load
+    from dcrm._api.loading import load
+    from dcrm._api.predict import Surrogate
     from dcrm._api.results import Result
     from dcrm._api.solver import Solver, solve
     from dcrm._files.read import read
+    from dcrm._report.study import study
     from dcrm._support.errors import AccuracyWarning, InputError
+    from dcrm.cases._family import Family
     from dcrm.physics._base import Field, Physics, output
     from dcrm.training._api import train
 
 _HOMES = {
     "_api.effective.properties": ["effective"],
-    "_api.predict": ["Surrogate", "load"],
+    "_api.loading": ["load"],
+    "_api.predict": ["Surrogate"],
     "_api.results": ["Result"],
     "_api.solver": ["Solver", "solve"],
     "_files.read": ["read"],
+    "_report.study": ["study"],
     "_support.errors": ["AccuracyWarning", "InputError"],
+    "cases._family": ["Family"],
     "physics._base": ["Field", "Physics", "output"],
     "training._api": ["train"],
 }
 _MODULES = ("cases", "methods", "models", "optim", "physics", "training")
 __all__ = [
     "AccuracyWarning",
+    "Family",
     "Field",
     "InputError",
     "Physics",
@@ -44,6 +51,7 @@ __all__ = [
     "output",
     "read",
     "solve",
+    "study",
     "train",
 ]
 

@@ -15,6 +15,8 @@ from dcrm._grid.energy.closed_forms import discretise, system_type
 from dcrm._grid.intake.arrays import without_voids
 from dcrm._grid.intake.frame import field_components
 from dcrm._grid.problem import NEUMANN, Problem
+from dcrm._modes.members import by_name
+from dcrm._modes.model import ReducedModel
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
 from dcrm.models._operator import Operator
@@ -83,10 +85,6 @@ def _tracing() -> Iterator[None]:
 
 def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tuple[int, ...]]:
     """Write the graph, and return the shape of one sample of each of its inputs."""
-    if find_spec("onnx") is None:
-        raise InputError(
-            "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
-        )
     network, name = operator.network, name_of(operator.network)
     if network.general and (name == "solids" or not system_type(operator.physics).convex):
         raise InputError(
@@ -95,15 +93,45 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
         )
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)
+    _write(graph, dict(zip(graph.inputs, examples, strict=True)), ["solution"], path)
+    return {name: tuple(v.shape[1:]) for name, v in zip(graph.inputs, examples, strict=True)}
+
+
+class _FamilyGraph(nn.Module):
+    def __init__(self, model: ReducedModel, field: bool) -> None:
+        super().__init__()
+        self.model, self.field = model, field
+
+    def forward(self, *parameters: Tensor) -> tuple[Tensor, ...]:
+        model, values = self.model, torch.stack(parameters, 1).double()
+        outputs = [*by_name(model.shapes, model.quantities(values)).values()]
+        if self.field:
+            u = model.field(values).masked_fill(~model.solid, 0)
+            outputs.append(u if len(model.origin) > model.solid.numel() else u[:, 0])
+        return tuple(each.float() for each in outputs)
+
+
+def write_family_onnx(model: ReducedModel, path: Path, field: bool) -> None:
+    names, outputs = model.space.names, [*model.shapes, *["solution"] * field]
+    for name in {*names} & {*outputs}:
+        raise InputError(f"ONNX cannot have an input and an output named {name!r}. Rename one.")
+    examples = dict(zip(names, torch.from_numpy(model.space.ranges).float(), strict=True))
+    _write(_FamilyGraph(model, field).eval(), examples, outputs, path)
+
+
+def _write(graph: nn.Module, examples: dict[str, Tensor], outputs: list[str], path: Path) -> None:
+    if find_spec("onnx") is None:
+        raise InputError(
+            "Exporting needs the onnx extra. In dcrm's checkout: pip install '.[onnx]'"
+        )
     with _tracing(), replacing(path) as scratch:
         # The newer exporter takes minutes over a multigrid UNet, where tracing takes seconds.
         torch.onnx.export(
             graph,
-            examples,
+            tuple(examples.values()),
             scratch,
-            input_names=graph.inputs,
-            output_names=["solution"],
-            dynamic_axes={name: {0: "samples"} for name in [*graph.inputs, "solution"]},
+            input_names=list(examples),
+            output_names=outputs,
+            dynamic_axes={name: {0: "samples"} for name in [*examples, *outputs]},
             dynamo=False,
         )
-    return {name: tuple(v.shape[1:]) for name, v in zip(graph.inputs, examples, strict=True)}

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +19,9 @@ from dcrm._api.results import (
     Outputs,
     Result,
 )
-from dcrm._api.setting import Setting
 from dcrm._api.solver import Solver
 from dcrm._api.support import Support
-from dcrm._grid.energy.closed_forms import discretise, is_conduction, is_hooke
+from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.driver import Driver
@@ -31,10 +29,8 @@ from dcrm._solvers.request import Bound, Request
 from dcrm._solvers.stepping import outputs_of
 from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
-from dcrm.models import MultigridUNet
 from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
-from dcrm.physics import Physics
 
 
 class Surrogate(Solver):
@@ -77,7 +73,8 @@ class Surrogate(Solver):
                 "none" neither.
             like_training: Whether to take what is left out, and never varied in training, from
                 the training.
-            **fields: Arrays, tensors or numbers, as for `dcrm.solve`.
+            **fields: Arrays, tensors or numbers, as for `dcrm.solve`. For `model=modes`, the
+                parameters instead; and `family`, if the surrogate does not have it.
 
         Returns:
             NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
@@ -117,6 +114,21 @@ class Surrogate(Solver):
         """
         check_reverse_mode(fields)
         return self._tensors(*self._take_in(fields, tolerance, steps, bound, like_training))
+
+    def evaluate(self, field: bool = False, **parameters: Any) -> Result:
+        """For `model=modes`: a family's quantities, with no solve and none of its code.
+
+        Args:
+            field: Whether to give the `solution` too.
+            **parameters: Numbers, or arrays that broadcast. On tensors it is differentiable.
+
+        Returns:
+            Each quantity by its name, with the parameters' shape before its own.
+        """
+        raise InputError(
+            "This surrogate takes fields, and has no named parameters. Call predict, or train a "
+            "dcrm.Family with model=modes."
+        )
 
     def _take_in(
         self,
@@ -177,56 +189,3 @@ class Surrogate(Solver):
 
     def _driver(self, system: System) -> Driver:
         return self._solver
-
-
-def load(
-    run: str | os.PathLike[str],
-    *,
-    trust_code: bool = False,
-    device: str = "cpu",
-    compile: bool = False,
-    physics: str | Physics | None = None,
-) -> Surrogate:
-    """Load a trained surrogate.
-
-    Args:
-        run: A run folder or a `.safetensors` file; or one that ships: "builtin:poisson",
-            "builtin:poisson3d", "builtin:elasticity" or "builtin:elasticity3d".
-        trust_code: Whether to import a physics or a network of your own that the file names.
-        device: Where the network runs, as torch names it.
-        compile: Whether to apply `torch.compile`, for each new shape of input.
-        physics: For a multigrid network, another physics with the same kind of operator. One that
-            was trained on conduction takes `Heat` with any time step.
-
-    Returns:
-        The surrogate, ready to predict.
-
-    Examples:
-        >>> dcrm.load("builtin:poisson", physics=dcrm.physics.Heat(time_step=0.1)).physics.time_step
-        0.1
-    """
-    operator, support = storage.load(Path(run), trust_code=trust_code)
-    if physics is not None:
-        operator, support = _retargeted(operator, support, storage.as_physics(physics))
-    try:
-        operator.to(device)
-    except (RuntimeError, AssertionError, TypeError) as error:  # MPS has no float64
-        raise InputError(f"The device {device!r} is not available for it. Use 'cpu'.") from error
-    if compile:
-        operator.network.accelerate()
-    return Surrogate(operator, support)
-
-
-def _retargeted(operator: Operator, support: Support, physics: Physics) -> tuple[Operator, Support]:
-    trained, network = operator.physics, operator.network
-    same_kind = type(physics) is type(trained)
-    # Any but the multigrid UNet runs on its physics' closed form.
-    alike = same_kind and isinstance(network, MultigridUNet)
-    alike |= any(test(physics) and test(trained) for test in (is_conduction, is_hooke))
-    if physics != trained and not (alike and network.general):
-        raise InputError(
-            f"This model was trained on {trained}, and cannot serve {physics}. Train one on that; "
-            "for heat, builtin:poisson and builtin:poisson3d take any time step."
-        )
-    setting = support.setting if same_kind else Setting({})
-    return Operator(physics, operator.network).eval(), replace(support, setting=setting)

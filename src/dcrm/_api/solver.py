@@ -110,12 +110,7 @@ class Solver:
 
     def _checked(self, tolerance: float | None, steps: int, bound: Bound) -> Request:
         check_steps(self.physics, steps)
-        if bound not in get_args(Bound):
-            raise InputError(f"bound must be one of {', '.join(get_args(Bound))}, not {bound!r}.")
-        if tolerance is not None and bound == "none":
-            raise InputError("A tolerance needs a bound or an estimate to stop at. Choose either.")
-        check_tolerance(tolerance)
-        return Request(tolerance, bound, predicts=self._predicts)
+        return checked_request(tolerance, bound, self._predicts)
 
     def _problem(self, fields: dict[str, Any], request: Request, steps: int) -> Problem:
         footprint = partial(of_solve, self.physics, exact=request.exact, steps=steps)
@@ -176,6 +171,15 @@ class ClassicalSolver(Solver):
 
     def _driver(self, system: System) -> Driver:
         return self._drivers.setdefault(0, Driver(self.physics))
+
+
+def checked_request(tolerance: float | None, bound: Bound, predicts: bool) -> Request:
+    if bound not in get_args(Bound):
+        raise InputError(f"bound must be one of {', '.join(get_args(Bound))}, not {bound!r}.")
+    if tolerance is not None and bound == "none":
+        raise InputError("A tolerance needs a bound or an estimate to stop at. Choose either.")
+    check_tolerance(tolerance)
+    return Request(tolerance, bound, predicts=predicts)
 
 
 def check_tolerance(tolerance: float | None) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,8 @@ from dcrm.models._operator import Operator
 FILE_NAME = "surrogate.safetensors"
 # Version 2 adds volumes, further models and physics, the setting, by_cell and optional.
 FORMAT_VERSION = 2
+# Version 3 is a family's surrogate, and is used for no other.
+FAMILY_VERSION = 3
 SHIPPED = ("poisson", "poisson3d", "elasticity", "elasticity3d")
 SHIPPED_FOLDER = Path(__file__).with_name("shipped")
 PREFIX = "builtin:"
@@ -115,6 +117,10 @@ def save(path: Path, operator: Operator, support: Support) -> None:
     tensors = {f"network.{k}": v for k, v in stored_weights(operator.network).items()}
     tensors |= {f"layout.{k}": v for k, v in support.layout.items()}
     tensors |= {f"setting.{k}": v.clone() for k, v in support.setting.values.items()}
+    write(path, description, tensors)
+
+
+def write(path: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with replacing(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(packed, {"dcrm": json.dumps(description)}))
@@ -131,7 +137,7 @@ def locate(run: Path) -> Path:
 
 
 @contextmanager
-def _whole(path: Path) -> Iterator[None]:
+def whole(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -160,10 +166,16 @@ def read(run: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(
             f"There is no surrogate at {path}. Give a finished run's folder, or its {FILE_NAME}."
         )
-    with _whole(path), safetensors.safe_open(path, "pt") as file:
+    with whole(path), safetensors.safe_open(path, "pt") as file:
         description = json.loads((file.metadata() or {})["dcrm"])
-        check_version(description["format_version"], FORMAT_VERSION, path)
+        check_version(description["format_version"], FAMILY_VERSION, path)
         return description, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+
+
+def is_of_family(run: Path) -> bool:
+    with suppress(Exception), safetensors.safe_open(locate(run), "pt") as file:  # `read` says why
+        return json.loads(file.metadata()["dcrm"])["format_version"] == FAMILY_VERSION
+    return False
 
 
 def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -172,7 +184,12 @@ def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
 
 def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
     (description, tensors), path = read(run), locate(run)
-    with _whole(path):
+    with whole(path):
+        if description["format_version"] == FAMILY_VERSION:
+            raise InputError(
+                f"{path} is a family's surrogate, which takes parameters and not fields. Use dcrm "
+                "evaluate or dcrm study."
+            )
         name, model = description["physics"]["name"], description["model"]
         foreign = [name] if name not in physics._BUILT_IN else []
         foreign += [model["arguments"]["module"]["_target_"]] if model["name"] == "custom" else []

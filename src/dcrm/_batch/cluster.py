@@ -31,7 +31,7 @@ def _on_worker(job: Job, room: float | None, threads: int | None) -> tuple[Row, 
 
 
 @contextmanager
-def _client(workers: int, address: str | None) -> Iterator[Client]:
+def connected(workers: int, address: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
         if address is None:
             local = LocalCluster(
@@ -61,7 +61,7 @@ def run(jobs: Sequence[Job], workers: int, address: str | None) -> Iterator[Row]
     read only its header, and runs later, beside as many others as then fit.
     """
     if address is not None:
-        with _client(0, address) as client:
+        with connected(0, address) as client:
             yield from (
                 row for _, row, _ in _completed(client, [(job, None) for job in jobs], 0, None)
             )
@@ -72,7 +72,7 @@ def run(jobs: Sequence[Job], workers: int, address: str | None) -> Iterator[Row]
         max(1, torch.get_num_threads() // workers),
     )
     large: list[tuple[Job, float | None]] = []
-    with _client(workers, None) as client:
+    with connected(workers, None) as client:
         # A worker runs one job at a time, so these shares add up to the budget.
         for job, row, need in _completed(
             client, [(job, budget / workers) for job in jobs], 0, threads

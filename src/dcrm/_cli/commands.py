@@ -10,7 +10,9 @@ import numpy as np
 import torch
 
 from dcrm._api import storage
-from dcrm._api.predict import Surrogate, load
+from dcrm._api.loading import load
+from dcrm._api.predict import Surrogate
+from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.results import MEASURES, warn_if_doubtful
 from dcrm._api.solver import ClassicalSolver, Solver
 from dcrm._api.support import Support
@@ -33,6 +35,8 @@ def predict(options: Namespace) -> None:
 
 def _surrogate(options: Namespace, device: str) -> Surrogate:
     given = {"trust_code": options.trust_code, "physics": physics_if_named(options)}
+    if storage.is_of_family(options.run):
+        raise InputError(f"{options.run} takes parameters. Use dcrm evaluate or dcrm study.")
     surrogate = load(options.run, device=device, compile=options.compile, **given)
     _request(surrogate, options)
     return surrogate
@@ -111,9 +115,14 @@ def _row(work: Callable[..., Numbers], options: Namespace) -> dict[str, Any]:
 
 
 def export(options: Namespace) -> None:
-    from dcrm._api.export import write_onnx
+    from dcrm._api.export import write_family_onnx, write_onnx
 
     check_output(options.output, (".onnx",))
+    if storage.is_of_family(options.run):
+        model = FamilySurrogate.read(options.run, trusted=False)._model
+        write_family_onnx(model, options.output, options.field)
+        print(f"Wrote {options.output}. It takes each parameter by name, as (samples,) in float32.")
+        return
     operator, support = storage.load(options.run, trust_code=options.trust_code)
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)

@@ -11,7 +11,8 @@ import numpy as np
 from dcrm._api.effective.material import load_names
 from dcrm._api.effective.phases import hold_a_stiffness
 from dcrm._api.effective.properties import effective
-from dcrm._api.predict import Surrogate, load
+from dcrm._api.loading import load
+from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result
 from dcrm._api.solver import check_tolerance
 from dcrm._api.storage import name_of_physics

@@ -23,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         module, name, given = "dcrm.training._app", "main", arguments[1:]
     elif (given := parse(arguments)).command in _MODULES:
         module, name = f"dcrm._cli.{given.command}", "run"
+    elif given.command in ("evaluate", "study"):
+        module, name = "dcrm._cli.families", given.command
     else:
         module, name = "dcrm._cli.commands", given.command
     with collector.paused():

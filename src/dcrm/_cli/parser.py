@@ -180,7 +180,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "run", type=Path, metavar="RUN", help="a run, its surrogate file, or builtin:NAME"
     )
     parser.add_argument(
-        "--trust-code", action="store_true", help="import a physics or network of your own"
+        "--trust-code", action="store_true", help="import a physics, network or family of yours"
     )
 
 
@@ -214,6 +214,18 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     command("train", "train a surrogate; takes Hydra's overrides")
+
+    add = command("evaluate", "a family's quantities, for a table of parameters").add_argument
+    add("run", type=Path, metavar="RUN", help="a run of model=modes, or its surrogate file")
+    add("table", type=Path, metavar="TABLE.csv", help="a column for each parameter, with its name")
+    add("-o", "--output", type=Path, metavar="CSV", help="default: print the table")
+    add("--decimal", choices=["point", "comma"], help="the table's decimal mark")
+
+    _add_run(study := command("study", "a family's statistics, and a page with sliders"))
+    add = study.add_argument
+    add("-o", "--output", type=Path, metavar="PAGE.html", help="write the page, or JSON")
+    add("--solves", type=int, default=64, metavar="N", help="correct the means (default: 64)")
+    add("--seed", type=int, default=0, help="for all that is drawn")
 
     predict = command("predict", "apply a surrogate, with a bound on each error")
     _add_run(predict)
@@ -255,6 +267,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = export.add_argument
     add("-o", "--output", type=Path, required=True, metavar="MODEL.onnx")
     add("--like", type=Path, metavar="INPUT", help="take grid, boundary types and mask from a file")
+    add("--field", action="store_true", help="for model=modes, give the solution too")
     _add_reading(export)
 
     add = command("report", "compare runs in a table and figures").add_argument

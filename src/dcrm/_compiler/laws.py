@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler import definition
+from dcrm._compiler import definition, forms
 from dcrm._compiler.definition import POINT_COUNT, Points
 from dcrm._compiler.expressions import (
     MARKS,
@@ -26,7 +26,7 @@ from dcrm._compiler.expressions import (
     read,
     substitute,
 )
-from dcrm._compiler.forms import fields_in, hessian, slots
+from dcrm._compiler.forms import fields_in, slots
 from dcrm._compiler.measures import Kinematics, stress_and_strain
 from dcrm._compiler.rules import Untraceable
 from dcrm._compiler.tracing import trace
@@ -112,15 +112,13 @@ class Law:
         if not self.agrees_with_torch(points):
             self.obstacle = "a step outside torch's ops, such as detach or a backward of its own"
 
-    def _values(self, terms: Sequence[Term], points: Points, jitter: Any = (1.0,)) -> np.ndarray:
+    def values(self, terms: Sequence[Term], points: Points, jitter: Any = (1.0,)) -> np.ndarray:
         """[term, ..., point]"""
         leaves: dict[Expression, Any] = dict(self.parameters)
-        for symbols, values in (
-            (self._u, points[0]),
-            *((v, points[1][k]) for k, v in self.fields.items()),
-        ):
-            leaves |= dict(zip(symbols.flat, values.reshape(-1, POINT_COUNT), strict=True))
-        blank = np.zeros(POINT_COUNT) * jitter[0]
+        given = [(self._u, points[0]), *((self.fields[k], v) for k, v in points[1].items())]
+        for symbols, values in given:
+            leaves |= dict(zip(symbols.flat, values.reshape(symbols.size, -1), strict=True))
+        blank = np.zeros(max(values.shape[-1] for _, values in given)) * jitter[0]
         return np.array([term + blank for term in evaluate(terms, leaves, jitter)])
 
     @property
@@ -133,7 +131,7 @@ class Law:
         if not self.is_doubted:
             return True
         expected = definition.by_torch(self.physics, points)
-        found = self._values([self.density, *self.slopes.flat], points, _JITTER)
+        found = self.values([self.density, *self.slopes.flat], points, _JITTER)
         with np.errstate(all="ignore"):
             noise = np.nan_to_num(np.abs(found - found[:, :1]).max(1), nan=np.inf)
             # Where the terms of one derivative cancel exactly in the trace, torch's need not.
@@ -181,15 +179,17 @@ class Law:
         return np.reshape(gradient([(self.density, 1.0)], self._u.ravel().tolist()), self._u.shape)
 
     @cached_property
-    def _hessian(self) -> np.ndarray:
-        return hessian(self.density, self.components, self.dim, "u").reshape(self._u.shape * 2)
+    def hessian(self) -> np.ndarray:
+        return forms.hessian(self.density, self.components, self.dim, "u").reshape(
+            self._u.shape * 2
+        )
 
     @cached_property
     def is_quadratic(self) -> bool:
         return not self.obstacle and degree(self.density, self._u.flat) <= 2
 
     def is_convex_at(self, points: Points) -> bool:
-        matrices = self._values(self._hessian.ravel().tolist(), points).T
+        matrices = self.values(self.hessian.ravel().tolist(), points).T
         matrices = matrices.reshape(-1, self._u.size, self._u.size)
         scales = np.abs(np.einsum("pii->pi", matrices)) ** 0.5  # so that units do not matter
         scales[scales == 0] = 1e-150
@@ -200,7 +200,7 @@ class Law:
     @cached_property
     def stiffness_fields(self) -> set[str]:
         """The fields on which the Hessian depends."""
-        return fields_in(tuple(self._hessian.ravel()))
+        return fields_in(tuple(self.hessian.ravel()))
 
     @cached_property
     def ignores_shifts(self) -> bool:
@@ -212,7 +212,7 @@ class Law:
         if self.obstacle:
             slopes = definition.by_torch(self.physics, points)[1:]
         else:
-            slopes = self._values(self.slopes.ravel().tolist(), points)
+            slopes = self.values(self.slopes.ravel().tolist(), points)
         return np.moveaxis(slopes.reshape(points[0].shape)[:, 1:], -1, 0)
 
     @cached_property
@@ -281,10 +281,15 @@ class Law:
     @cached_property
     def invariants(self) -> tuple[Term, Term, Term]:
         """Of the tangent C: C_ijij where it is; and at rest, C_ijij and a solid's C_iijj."""
-        tangent = self._hessian[:, 1:, :, 1:]
+        tangent = self.hessian[:, 1:, :, 1:]
         whole = tangent.trace(0, 0, 2).trace()
         bulk = tangent.trace().trace() if self.kinematics else 0.0
         return whole, *substitute([whole, bulk], dict.fromkeys(self._u.flat, 0.0))
+
+    @cached_property
+    def mass(self) -> Term:
+        """The mean second derivative by u's own values."""
+        return self.hessian[:, 0, :, 0].trace() / self.components
 
     def tangent(self, convex: Callable[..., Tensor] | None) -> Term:
         """What multigrid's stencil is the Hessian of: the density, or a convex quadratic in v."""

@@ -33,6 +33,12 @@ class Surface:
         kinds = (NEUMANN,) if problem.film is None else (NEUMANN, CONVECTION)
         self._acts = {kind: self._where_it_acts(kind) for kind in kinds}
 
+    def with_values(self, problem: Problem) -> "Surface":
+        """Itself, for a problem that differs only in its fields' values."""
+        self._problem = problem
+        vars(self).pop("_values", None)
+        return self
+
     def _list_faces(self, loaded: Tensor) -> None:
         grid, corners, used = self._grid, [], np.zeros(loaded.numel(), bool)
         for normal, exposed in enumerate(self._exposed):

@@ -58,3 +58,8 @@ def describe(error: ValidationError, group: str) -> str:
             text = f"{key}: {item['msg'].lower()} (got {item['input']!r})"
         findings.setdefault(key, text)
     return "; ".join(findings.values())
+
+
+def printable(name: str) -> str:
+    """A terminal would act on a user's control characters."""
+    return name if name.isprintable() else repr(name)

@@ -24,7 +24,10 @@ def available(reserved: float = 0.0) -> float:
     """
     process = psutil.Process()
     used = process.memory_info()
-    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    left: list[float] = [
+        psutil.virtual_memory().available,
+        *(limit - used.rss for limit in _cgroup_limits()),
+    ]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         left.append(limit - used.vms - reserved)
     return max(0, min(left))

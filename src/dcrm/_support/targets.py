@@ -14,6 +14,8 @@ T = TypeVar("T")
 _LIBRARIES = ("dcrm", "lightning", "torch")
 # The other packages that have been named as targets in this process.
 _own_packages: set[str] = set()
+#: Marks the node of an object that was handed over, and that the node cannot build again.
+GIVEN = "given_as_object"
 _HYDRAS = ("_target_", "_partial_", "_recursive_")
 
 

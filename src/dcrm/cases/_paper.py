@@ -13,10 +13,12 @@ from dcrm._grid.grid import Grid, sides
 from dcrm._grid.intake.arrays import build_problem
 from dcrm._grid.problem import DIRICHLET, NEUMANN
 from dcrm._support.errors import InputError
-from dcrm._support.options import STRICT, Range
-from dcrm.cases._base import SPLITS, Case, Split
+from dcrm._support.options import STRICT, Count, Range
+from dcrm.cases._base import SPLITS, Split
+from dcrm.cases._family import Family
 
 Condition = Literal["dirichlet", "neumann", "periodic"]
+_NAMES = ("alpha", "beta", "gamma", "eta", "flux")
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -46,7 +48,7 @@ class Edges:
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
-class Parametric(Case):
+class Parametric(Family):
     """Sources and boundary data from one Latin hypercube over alpha, beta, gamma, eta and flux.
 
     `source="paper"` is f = -alpha pi^2 (x^2 + y^2) sin(pi (x + beta)(y + gamma)), the paper's
@@ -77,6 +79,7 @@ class Parametric(Case):
         (2, 17, 17)
     """
 
+    test_samples: Count = 1000
     alpha: Range = (1.0, 10.0)
     beta: Range = (0.0, np.pi / 2)
     gamma: Range = (0.0, np.pi / 2)
@@ -87,13 +90,30 @@ class Parametric(Case):
     edges: Edges = Edges()
     balance: bool = False
 
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Those that vary, and that have an effect."""
+        unused = {"eta"} if self.values == "fixed" else set()
+        unused |= (
+            set() if "neumann" in self.edges.conditions(len(self.shape)).values() else {"flux"}
+        )
+        ranges = {name: getattr(self, name) for name in _NAMES if name not in unused}
+        return {name: ends for name, ends in ranges.items() if ends[0] < ends[1]}
+
+    def fields(self, **parameters: Any) -> Mapping[str, Any]:
+        return self._fields(np.array([[parameters.get(k, getattr(self, k)[0]) for k in _NAMES]]))
+
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
+        low, high = np.array([getattr(self, name) for name in _NAMES]).T
+        return self._fields(
+            low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
+        )
+
+    def _fields(self, draws: np.ndarray) -> dict[str, Any]:
         dim = len(self.shape)
         grid = Grid(self.shape, periodic=self.edges.periodic(dim))
         x, y, *depth = (axis.numpy() for axis in grid.coordinates())
-        low, high = np.array([self.alpha, self.beta, self.gamma, self.eta, self.flux]).T
-        draws = low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
-        alpha, beta, gamma, eta, flux = draws.T.reshape(len(low), count, *[1] * dim)
+        alpha, beta, gamma, eta, flux = draws.T.reshape(*draws.T.shape, *[1] * dim)
 
         if self.source == "paper":
             source = -alpha * np.pi**2 * (x**2 + y**2) * np.sin(np.pi * (x + beta) * (y + gamma))
@@ -124,12 +144,7 @@ class Parametric(Case):
 
     def _splits(self, seed: int) -> dict[Split, list[Samples]]:
         """Where nothing varies there is just one problem, and every split is that problem."""
-        ranges = [self.alpha, self.beta, self.gamma]
-        if self.values == "cosine":
-            ranges.append(self.eta)
-        if "neumann" in self.edges.conditions(len(self.shape)).values():
-            ranges.append(self.flux)
-        if all(low == high for low, high in ranges):
+        if not Parametric.parameters.fget(self):  # type: ignore[attr-defined]
             (problem,) = self._draw(1, np.random.default_rng(seed))
             return {split: [problem] for split in SPLITS}
         return super()._splits(seed)

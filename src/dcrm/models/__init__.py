@@ -3,6 +3,7 @@
 from dcrm.models._base import Network as _Network
 from dcrm.models._blocks import BlockMultigrid
 from dcrm.models._custom import FNO, Custom
+from dcrm.models._modes import Modes
 from dcrm.models._multigrid import MultigridUNet
 from dcrm.models._solids import SolidMultigrid
 from dcrm.models._unet import UNet
@@ -12,6 +13,7 @@ __all__ = [
     "FNO",
     "BlockMultigrid",
     "Custom",
+    "Modes",
     "MultigridUNet",
     "PaperUNet",
     "SolidMultigrid",

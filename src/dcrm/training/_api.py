@@ -14,18 +14,25 @@ from omegaconf import DictConfig, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from torch.backends import cudnn
 
-from dcrm._api.predict import Surrogate, load
+from dcrm._api.loading import load
+from dcrm._api.predict import Surrogate
+from dcrm._api.reduced import FamilySurrogate
 from dcrm._report.run_folder import RunFolder
 from dcrm._support.errors import InputError
+from dcrm.cases import Case
 from dcrm.training import _app as app
 from dcrm.training import _runs as runs
+from dcrm.training._objects import overrides_for, with_case
 from dcrm.training._quiet import quiet_threads
 
 Place = str | os.PathLike[str]
 
 
 def train(
-    *overrides: str, output: Place | None = None, config_dir: Place | None = None
+    *overrides: str,
+    case: Case | None = None,
+    output: Place | None = None,
+    config_dir: Place | None = None,
 ) -> Surrogate:
     """Train as `python train.py` would, and return the surrogate.
 
@@ -33,6 +40,8 @@ def train(
 
     Args:
         *overrides: Hydra's overrides, one in each string.
+        case: A `dcrm.Family`, or any other case, as an object. For a family the default model is
+            `modes`.
         output: The run's folder. By default it is a new one under `outputs/`.
         config_dir: A folder of config groups of your own.
 
@@ -46,18 +55,29 @@ def train(
         raise InputError(
             'Give each override as a string of its own: train("case=darcy", "seed=1").'
         )
-    with _composed(overrides, output, config_dir) as config, _torch_restored(), quiet_threads():
+    chosen = () if case is None else overrides_for(case, overrides)
+    with (
+        _composed([*chosen, *overrides], output, config_dir) as config,
+        _torch_restored(),
+        quiet_threads(),
+    ):
         context = HydraConfig.get()
         if resumes := config.resume is not None:
             if output is not None:
                 raise InputError("A resumed run stays in its own folder. Leave output out.")
-            outcome = app.resume(config, list(overrides))
+            outcome = app.resume(config, list(overrides), case)
         else:
             run = RunFolder(Path(context.runtime.output_dir))
-            outcome = runs.start(app.resolve(config, context.runtime.choices), run)
+            values = app.resolve(config, context.runtime.choices)
+            outcome = runs.start(values if case is None else with_case(values, case), run, case)
     if outcome.job is not None:
         return outcome.job.module.surrogate()
-    return load(outcome.run.path, trust_code=config.trust_code is True or not resumes)
+    model = load(
+        outcome.run.path, trust_code=config.trust_code is True or not resumes or case is not None
+    )
+    if isinstance(model, FamilySurrogate) and case is not None:
+        model._members = model.members(case)
+    return model
 
 
 @contextmanager

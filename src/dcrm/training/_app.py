@@ -83,7 +83,7 @@ def task(config: DictConfig) -> float:
                 run.path.rmdir()  # Hydra made it; it goes only if it stayed empty
 
 
-def resume(config: DictConfig, overrides: list[str]) -> runs.Outcome:
+def resume(config: DictConfig, overrides: list[str], case: Any = None) -> runs.Outcome:
     changes = {}
     for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
         if (name := key.removeprefix("trainer.")) in _CHANGEABLE:
@@ -97,7 +97,7 @@ def resume(config: DictConfig, overrides: list[str]) -> runs.Outcome:
     path = Path(str(config.resume)).expanduser().absolute()
     if path.is_file():
         path = path.parents[path.suffix == ".ckpt"]
-    return runs.resume(RunFolder(path), changes, trust_code=config.trust_code is True)
+    return runs.resume(RunFolder(path), changes, trust_code=config.trust_code is True, case=case)
 
 
 def _sweep_job(values: dict[str, Any], run: RunFolder) -> float:

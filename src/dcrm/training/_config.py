@@ -9,6 +9,8 @@ from pydantic import BaseModel, Field, ValidationError
 
 from dcrm._support.errors import InputError, describe
 from dcrm._support.options import STRICT, Count, Positive
+from dcrm._support.targets import GIVEN, build
+from dcrm.cases._base import Source
 
 _PUBLIC = (
     *(f"dcrm.{name}" for name in ("cases", "methods", "models", "optim", "physics")),
@@ -64,14 +66,28 @@ class Config(BaseModel):
     scheduler: dict[str, Any] | None = None
     logger: dict[str, dict[str, Any] | None] = {"tensorboard": _TENSORBOARD}
     callbacks: dict[str, dict[str, Any] | None] = {}
+    #: The case, if it was handed over as an object.
+    _case: Source | None = None
+
+    @property
+    def has_modes(self) -> bool:
+        return self.model.get("_target_") == "dcrm.models.Modes"
+
+    def made_case(self) -> Source:
+        if self._case is None and GIVEN in self.case:
+            raise InputError(
+                f"This run's case was an object that its config cannot build. Call dcrm.train with "
+                f"that {self.case['_target_']} as case=."
+            )
+        return self._case or build(self.case, "case", Source)
 
 
-def validate(values: dict[str, Any]) -> Config:
+def validate(values: dict[str, Any], case: Source | None = None) -> Config:
     try:
         config = Config(**values)
     except ValidationError as error:
         raise InputError(describe(error, "")) from error
-    rate = config.optimizer.get("lr")
+    config._case, rate = case, config.optimizer.get("lr")
     if not isinstance(rate, int | float) or not 0 < rate < float("inf"):
         raise InputError(f"optimizer.lr must be a number above zero, not {rate!r}.")
     return config

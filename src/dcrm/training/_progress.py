@@ -8,14 +8,15 @@ from tqdm import tqdm
 
 
 class Progress(Callback):
-    def __init__(self) -> None:
+    def __init__(self, bounded: bool = True) -> None:
+        self._bounded = bounded
         self._bar: tqdm[Any] | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             self._bar = tqdm(
                 desc="training",
-                total=trainer.max_steps,
+                total=trainer.max_steps if self._bounded else None,
                 initial=trainer.global_step,
                 unit="step",
                 dynamic_ncols=True,
@@ -25,8 +26,7 @@ class Progress(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
     ) -> None:
-        if self._bar is not None:
-            metrics = trainer.callback_metrics
+        if self._bar is not None and "train/loss" in (metrics := trainer.callback_metrics):
             text = f"loss {metrics['train/loss']:.4g}"
             if "val/rel_l2" in metrics:
                 text += f", validation error {metrics['val/rel_l2']:.3%}"

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 
 _HARMLESS = (
+    r"`LightningModule.configure_optimizers` returned `None`",  # model=modes has its own
     r".*isinstance\(treespec, LeafSpec\)",  # Lightning's use of a name that PyTorch deprecates
     r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
     r"Checkpoint directory .* exists and is not empty",  # the run is being resumed

@@ -17,11 +17,13 @@ from dcrm._report.run_folder import RunFolder
 from dcrm._support.atomic import PARTIAL, write_text
 from dcrm._support.errors import InputError, warn
 from dcrm._support.targets import raised_in_own_code
+from dcrm.cases._base import Source
 from dcrm.training import _pausing as pausing
 from dcrm.training import _processes as processes
 from dcrm.training._checkpoints import last_step, newest_good
 from dcrm.training._config import Config, foreign_targets, validate
-from dcrm.training._job import TrainingJob
+from dcrm.training._family_job import FamilyJob
+from dcrm.training._job import Job, TrainingJob
 from dcrm.training._summary import summary
 
 
@@ -33,7 +35,7 @@ class Stopped(KeyboardInterrupt):
 class Outcome:
     run: RunFolder
     #: A job that left nothing in the folder for this process to read.
-    job: TrainingJob | None = None
+    job: Job | None = None
 
     @property
     def objective(self) -> float:
@@ -53,16 +55,20 @@ def resume_argument(run: RunFolder) -> str:
     return shlex.quote(f"resume={path}")
 
 
-def start(values: dict[str, Any], run: RunFolder) -> Outcome:
+def _job(config: Config, run: RunFolder, checkpoint: Path | None = None) -> Job:
+    return (FamilyJob if config.has_modes else TrainingJob)(config, run, checkpoint)
+
+
+def start(values: dict[str, Any], run: RunFolder, case: Source | None = None) -> Outcome:
     """A job that a scheduler has started again finds its own run, and carries that on."""
     # Paths are made absolute, so that the run resumes from anywhere.
     if isinstance(path := values.get("case", {}).get("path"), str):
         values["case"]["path"] = str(Path(path).expanduser().absolute())
     if isinstance(path := values.get("init"), str) and not path.startswith(PREFIX):
         values["init"] = str(Path(path).expanduser().absolute())
-    config = validate(values)
+    config = validate(values, case)
     if config.trainer.get("fast_dev_run"):
-        job = TrainingJob(config, run)
+        job = _job(config, run)
         job.run()
         print("Training and validation ran through. With fast_dev_run, nothing is kept.")
         return Outcome(run, job)
@@ -71,7 +77,7 @@ def start(values: dict[str, Any], run: RunFolder) -> Outcome:
         return _carry_on(config, run)
     _refuse_if_taken(run)
     with _pausable(run, config):
-        job = TrainingJob(config, run)
+        job = _job(config, run)
         with _held(run, leads):
             if leads:
                 _refuse_if_taken(run)
@@ -81,14 +87,17 @@ def start(values: dict[str, Any], run: RunFolder) -> Outcome:
             return _run(job, run, leads)
 
 
-def resume(run: RunFolder, changes: dict[str, Any], *, trust_code: bool) -> Outcome:
+def resume(
+    run: RunFolder, changes: dict[str, Any], *, trust_code: bool, case: Source | None = None
+) -> Outcome:
     values = run.read_config()
-    if not (trust_code or run.metrics.exists()) and (foreign := list(foreign_targets(values))):
+    built = {key: node for key, node in values.items() if key != "case" or case is None}
+    if not (trust_code or run.metrics.exists()) and (foreign := list(foreign_targets(built))):
         raise InputError(
             f"This run's config names {', '.join(foreign)}, and importing that runs code. If you "
             "trust it, add trust_code=true."
         )
-    config = validate(values)
+    config = validate(values, case)
     config.trainer |= changes
     return _carry_on(config, run)
 
@@ -100,7 +109,7 @@ def _carry_on(config: Config, run: RunFolder) -> Outcome:
     leads = not processes.launched_rank(config.trainer)
     with _pausable(run, config), _held(run, leads):
         checkpoint = newest_good(run.checkpoints)
-        job = TrainingJob(config, run, checkpoint)
+        job = _job(config, run, checkpoint)
         if leads:
             for leftover in [run.failure, *run.path.rglob(f".*{PARTIAL}*")]:
                 leftover.unlink(missing_ok=True)
@@ -161,7 +170,7 @@ def _pausable(run: RunFolder, config: Config) -> Iterator[None]:
         )
 
 
-def _run(job: TrainingJob, run: RunFolder, leads: bool) -> Outcome:
+def _run(job: Job, run: RunFolder, leads: bool) -> Outcome:
     try:
         job.run()
     except (KeyboardInterrupt, SystemExit, SIGTERMException):  # Lightning exits on Ctrl-C
@@ -179,9 +188,10 @@ def _run(job: TrainingJob, run: RunFolder, leads: bool) -> Outcome:
     if run.metrics.exists():
         print(summary(run, job.config))
     elif not pausing.received:
+        total = "" if job.config.has_modes else f" of {job.trainer.max_steps:,}"
         warn(
             f"The run is unfinished: trainer.max_time ran out at step "
-            f"{last_step(run.checkpoints):,} of {job.trainer.max_steps:,}, and its surrogate is "
+            f"{last_step(run.checkpoints):,}{total}, and its surrogate is "
             f"the best so far. Carry on with {resume_argument(run)}"
         )
     return Outcome(run)

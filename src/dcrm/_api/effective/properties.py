@@ -16,7 +16,8 @@ from dcrm._api.effective.conduction import Scheme
 from dcrm._api.effective.inputs import gathered
 from dcrm._api.effective.material import Grip, Material
 from dcrm._api.effective.tensor import Values, unit_loads
-from dcrm._api.predict import Surrogate, load
+from dcrm._api.loading import load
+from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result
 from dcrm._api.solver import check_tolerance, warn_of_gradients
 from dcrm._compiler.laws import forget

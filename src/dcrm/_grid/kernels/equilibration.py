@@ -45,7 +45,7 @@ class EquilibratedFlux:
         self._parents = np.empty(free.shape, np.uint8)
         _sort_links(self._parents, links, links[0].dtype.type(top / ALIKE))
         # A weak link has at most one entry in the queues. They are reused, so few are ever touched.
-        entries = min(3 * free.size, 6 * np.count_nonzero(self._parents >= _WEAK)) + 1
+        entries = min(3 * free.size, 6 * int(np.count_nonzero(self._parents >= _WEAK))) + 1
         work = state, order, np.empty((entries, 3), np.int32), np.full((_CLASSES, 2), -1)
         count = _grow(_flat(links), free.ravel(), self._parents.ravel(), self._axes, top, work)
         self._order = order[:count]

@@ -1,0 +1,160 @@
+"""A family's surrogate, as users hold it."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._api import storage
+from dcrm._api.predict import Surrogate
+from dcrm._api.results import Result, collect, shaped_like, warn_if_doubtful
+from dcrm._api.solver import Solver, checked_request
+from dcrm._modes.members import Members, by_name
+from dcrm._modes.model import ReducedModel
+from dcrm._solvers.request import Bound, Request
+from dcrm._support import memory
+from dcrm._support.errors import InputError
+from dcrm._support.targets import GIVEN, build, names_code
+from dcrm.physics import Physics
+
+
+def members_of(family: Any) -> Members:
+    if isinstance(family, type) or not all(hasattr(family, k) for k in ("parameters", "fields")):
+        raise InputError(
+            f"It needs an instance of a dcrm.Family, such as case=board, not {family!r:.60}. For "
+            "a case that has no named parameters, use model=multigrid or model=unet."
+        )
+    return Members(family, Solver(family.physics)._driver)
+
+
+class FamilySurrogate(Surrogate):
+    """`case` is the family's config. It is built only if it is needed, and may be trusted."""
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        case: dict[str, Any],
+        trusted: bool,
+        members: Members | None = None,
+    ) -> None:
+        self._model, self._case, self._trusted, self._members = model, case, trusted, members
+
+    @classmethod
+    def read(cls, run: Path, trusted: bool) -> Self:
+        description, tensors = storage.read(run)
+        with storage.whole(storage.locate(run)):
+            return cls(ReducedModel.restored(description, tensors), description["case"], trusted)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        description, tensors = self._model.stored()
+        marks = {"format_version": storage.FAMILY_VERSION, "case": self._case}
+        storage.write(Path(path), marks | description, tensors)
+
+    @property
+    def physics(self) -> Physics:
+        return self.members().family.physics
+
+    @property
+    def has_family(self) -> bool:
+        may_build = GIVEN not in self._case and (self._trusted or _is_built_in(self._case))
+        return self._members is not None or may_build
+
+    def members(self, family: Any = None) -> Members:
+        """Of the family that is given, or else of its own."""
+        if self._members and (family is None or family is self._members.family):
+            return self._members
+        if family is None and not self.has_family:
+            trust = "" if GIVEN in self._case else ", or load with trust_code=True to import it"
+            raise InputError(f"This needs {self._case['_target_']}. Pass it as family={trust}.")
+        members = members_of(family or build(self._case, "case", object))
+        ours, theirs = self._model.space, members.space
+        if ours.names != theirs.names:
+            raise InputError(
+                f"{members.name} has the parameters {', '.join(theirs.names)}, and the surrogate "
+                f"{', '.join(ours.names)}. Give the family that it was trained on."
+            )
+        if (grid := members.problem(theirs.ranges.mean(1)).grid) != self._model.grid:
+            raise InputError(
+                f"{members.name} has {grid}, and the surrogate {self._model.grid}. Give the family "
+                "that it was trained on."
+            )
+        if family is None:
+            self._members = members
+        return members
+
+    @memory.explained()
+    def evaluate(self, field: bool = False, **parameters: Any) -> Result:
+        model, values = self._model, self._model.space.stacked(parameters)
+        shape, flat = values.shape[:-1], values.reshape(-1, values.shape[-1])
+        numbers = model.quantities(flat)
+        outputs = by_name(model.shapes, numbers.reshape(*shape, numbers.shape[1]))
+        if field:
+            u = model.field(flat).squeeze(1)
+            u = u if model.solid.all() else u.masked_fill_(~model.solid, 0)
+            outputs["solution"] = u.reshape(*shape, *u.shape[1:])
+        if tensors := [v for v in parameters.values() if isinstance(v, Tensor)]:
+            wide = any(v.dtype == torch.float64 for v in tensors)
+            like = tensors[0].device, torch.float64 if wide else torch.float32
+            outputs = {name: v.to(*like) for name, v in outputs.items()}
+        else:
+            outputs = {name: v.numpy()[()] for name, v in outputs.items()}
+        return Result(outputs)._on(model.grid.cells, model.grid.spacing)
+
+    def __call__(self, **parameters: Any) -> Result:
+        tensors = {
+            k: torch.as_tensor(np.array(v, float))
+            for k, v in parameters.items()
+            if not isinstance(v, Tensor)
+        }
+        return self.evaluate(field=True, **parameters | tensors)
+
+    @memory.explained()
+    @torch.no_grad()
+    def predict(
+        self,
+        *,
+        tolerance: float | None = None,
+        bound: Bound = "guaranteed",
+        family: Any = None,
+        **parameters: Any,
+    ) -> Result:
+        values, members = self._model.space.stacked(parameters), self.members(family)
+        request = checked_request(tolerance, bound, predicts=True)
+        results = [
+            self._certified(members, row, request) for row in values.reshape(-1, values.shape[-1])
+        ]
+        if not results:
+            raise InputError("The parameters are empty. Give at least one value of each.")
+        stacked = {name: np.array([each[name] for each in results]) for name in results[0]}
+        warn_if_doubtful(stacked, tolerance)
+        shaped = {k: v.reshape((*values.shape[:-1], *v.shape[1:]))[()] for k, v in stacked.items()}
+        return Result(shaped)._on(results[0].grid, results[0].spacing)
+
+    def _certified(self, members: Members, values: Tensor, request: Request) -> Result:
+        system, row = members.system(values.numpy()), values.numpy()
+        start = system.constrain(self._model.field(values[None]))
+        with members.blamed(row):
+            outputs = members.driver(system)(system, request, start)
+        result = collect(system.problem, lambda _: outputs, 1)
+        arrays = {name: v[0].numpy() for name, v in outputs.items()}
+        quantities = members.quantities(row, system, arrays)
+        result = shaped_like(result, {}, system.physics, system.grid)
+        result.update(by_name(members.shapes, quantities) | result)
+        return result
+
+
+def _is_built_in(node: Any) -> bool:
+    if not isinstance(node, dict):
+        return True
+    if names_code(node):
+        module, _, name = str(node["_target_"]).rpartition(".")
+        if (
+            module not in ("dcrm.cases", "dcrm.physics")
+            or name not in import_module(module).__all__
+        ):
+            return False
+    return all(map(_is_built_in, node.values()))

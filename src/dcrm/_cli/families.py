@@ -1,0 +1,66 @@
+"""`dcrm evaluate` and `dcrm study`."""
+
+import csv
+import io
+import sys
+from argparse import Namespace
+
+import numpy as np
+
+from dcrm._api.reduced import FamilySurrogate
+from dcrm._api.storage import is_of_family, read
+from dcrm._batch.table import as_text
+from dcrm._cli.batch import check_output, check_outputs_are_new
+from dcrm._files.options import Reading
+from dcrm._files.parameters import read_parameters
+from dcrm._support.atomic import write_text
+from dcrm._support.errors import InputError, warn
+
+
+def _surrogate(options: Namespace, trusted: bool) -> FamilySurrogate:
+    if not is_of_family(options.run) and read(options.run):
+        raise InputError(
+            f"{options.run} takes fields. Use dcrm predict, or train with model=modes."
+        )
+    return FamilySurrogate.read(options.run, trusted)
+
+
+def evaluate(options: Namespace) -> None:
+    if options.output:
+        check_output(options.output, (".csv",))
+    model = _surrogate(options, trusted=False)
+    names = model._model.space.names
+    given = read_parameters(options.table, names, Reading(decimal=options.decimal))
+    check_outputs_are_new([options.output] if options.output else [], [options.table])
+    columns = [(k, v if k in names else [as_text(str(cell)) for cell in v]) for k, v in given]
+    for name, values in model.evaluate(
+        False, **{k: np.array(v) for k, v in given if k in names}
+    ).items():
+        if values.ndim == 1:
+            columns.append((name, values.tolist()))
+        else:
+            columns += [(f"{name}[{k}]", column.tolist()) for k, column in enumerate(values.T)]
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(as_text(title) for title, _ in columns)
+    writer.writerows(zip(*(values for _, values in columns), strict=True))
+    if options.output is None:
+        sys.stdout.write(text.getvalue())
+    else:
+        write_text(options.output, text.getvalue())
+        print(f"Wrote {options.output}, with {len(columns[0][1]):,} rows.")
+
+
+def study(options: Namespace) -> None:
+    from dcrm._report.study import SUFFIXES, study
+
+    if options.output:
+        check_output(options.output, SUFFIXES)
+    model = _surrogate(options, options.trust_code)
+    if options.solves and not model.has_family and not options.trust_code:
+        warn("True solves need your family's code, so no mean is corrected. Pass --trust-code.")
+    solves = options.solves and (model.has_family or options.trust_code)
+    found = study(model, model.members().family if solves else None, options.solves, options.seed)
+    print(found)
+    if options.output:
+        found.save(options.output)
+        print(f"Wrote {options.output}.")

@@ -1,0 +1,288 @@
+"""Training a family's surrogate, a round at a time. Solves that are held out choose each round."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcrm._modes.basis import Basis, Snapshots, extended
+from dcrm._modes.head import teach_head
+from dcrm._modes.members import Members
+from dcrm._modes.model import ReducedModel, inputs, restored_network
+from dcrm._modes.regression import RATE, STEPS, Perceptron, gaussian_process
+from dcrm._modes.ritz import RitzStep
+from dcrm._solvers.request import Request
+
+# It starts with so many solves, or up to 8 times as many in this share of the time.
+_FIRST_SOLVES, _CHEAP = 64, 0.08
+# The memory that snapshots may take, in bytes.
+_MOST_STORED = 2**30
+# The energy pays while the error is this many times that of its own minimiser among the modes.
+_ROOM = 1.4
+# Modes are kept until the error that they leave is within this factor of what all would.
+_ENOUGH = 1.1
+# A round judges as many members as take about the time of its fit, within these limits.
+_FEWEST, _MOST = 256, 4096
+# A fit has the targets of so many earlier rounds too.
+_POOLED = 3
+# A Gaussian process' answers are taught at so many points.
+_TAUGHT = 2048
+
+
+@dataclass(frozen=True)
+class Options:
+    """`solves` and `modes` are None where the held-out solves are to choose them."""
+
+    method: Literal["hybrid", "data", "dcrm"]
+    solves: int | None
+    modes: int | None
+    most_modes: int
+    held_out: int
+    width: int
+    depth: int
+    seed: int
+
+
+class Learner:
+    """With `dcrm`, a multigrid network's predictions take the place of all solves."""
+
+    network: Perceptron
+    basis: Basis
+    _known: Tensor
+
+    def __init__(self, members: Members, options: Options) -> None:
+        self.members, self.options = members, options
+        self.solves, self.held_out = Snapshots(), Snapshots()
+        self._scaling = torch.from_numpy(members.space.scaling())
+        self._request = Request(None, "none", predicts=True) if options.method == "dcrm" else None
+        self._step: RitzStep | None = None
+        self._gap: Callable[[Tensor], Tensor] | None = None
+        #: All else that a resumed run needs. `pool` holds the last rounds' inputs and targets.
+        self.state: dict[str, Any] = {"rounds": 0, "judged": 0, "solving": 0.0, "pool": []}
+        self.state |= {"shared": True, "best": {"error": math.inf}, "fits": 0}
+
+    def _inputs(self, values: Any) -> Tensor:
+        return inputs(torch.from_numpy(np.array(values)), self._scaling)
+
+    def draw(self, count: int, *stream: int) -> np.ndarray:
+        rng = np.random.default_rng([self.options.seed, *stream])
+        return self.members.space.latin_hypercube(count, rng)
+
+    def solve(self, into: Snapshots, values: np.ndarray, request: Request | None = None) -> None:
+        state, start = self.state, time.perf_counter()
+        solved = self.members.each_solved(values, request)
+        for row, (system, u, quantities) in zip(values, solved, strict=True):
+            problem, fixed = system.problem, system.problem.dirichlet.flatten()
+            state.setdefault("origin", torch.from_numpy(extended(u, problem)).flatten().clone())
+            if into is self.solves:  # only those that are fixed in every member can be lifted
+                state["shared"] &= fixed.equal(state.setdefault("fixed", fixed))
+                state["fixed"] = state["fixed"] & fixed
+            # In a void that never moves, nothing need be carried.
+            moves = not problem.active.equal(state.setdefault("active", problem.active))
+            origin = state["origin"].view(u.shape).numpy()
+            whole = (
+                extended(u, problem) if moves else np.where(problem.active[0].numpy(), u, origin)
+            )
+            into.add(row, problem, whole - origin, quantities)
+            state["solid"] = state.get("solid", False) | problem.active[0, 0]
+        if into is self.solves or into is self.held_out:
+            state["solving"] += time.perf_counter() - start
+
+    @property
+    def solve_seconds(self) -> float:
+        return self.state["solving"] / (len(self.solves) + len(self.held_out))
+
+    @property
+    def uses_energy(self) -> bool:
+        law = self.members.system(self.solves.values[0]).law
+        return self.options.method != "data" and self.state["shared"] and not law.obstacle
+
+    @property
+    def _room(self) -> int:
+        return max(16, _MOST_STORED // (4 * len(self.state["origin"]))) - len(self.solves)
+
+    def more_solves(self, seconds: float) -> int:
+        """How many would be added next: as many again, as far as time and memory allow."""
+        if self.options.solves is not None:
+            return 0
+        count = int(min(len(self.solves), self._room, seconds / self.solve_seconds))
+        return count if count >= len(self.solves) / 4 else 0
+
+    def round(self, seconds: float) -> dict[str, float]:
+        """It has so long left. Gives what it measured."""
+        state = self.state
+        torch.manual_seed(self.options.seed + state["rounds"])
+        if not state["rounds"]:
+            self.solve(self.held_out, self.draw(self.options.held_out, 0), self._request)
+            doublings = np.clip(
+                math.log2(_CHEAP * seconds / self.solve_seconds / _FIRST_SOLVES), 0, 3
+            )
+            self._add_solves(
+                self.options.solves or min(_FIRST_SOLVES << int(doublings), self._room)
+            )
+        elif (count := self.more_solves(seconds / 2)) and not self._energy_pays(_ROOM):
+            self._add_solves(count)
+        elif self._energy_pays(1.0):
+            self._judge(seconds)
+        else:
+            self._fit(self._steps_in(seconds))
+        state["rounds"] += 1
+        state["error"] = self.error_on(self.held_out)
+        if state["error"] < state["best"]["error"]:
+            weights = copy.deepcopy(self.network.state_dict())
+            state["best"] = {"error": state["error"], "round": state["rounds"], "weights": weights}
+            state["best"] |= {"solves": len(self.solves), "modes": len(self.basis.modes)}
+        measured = {name: state[name] for name in ("error", "basis_error", "ritz_error", "judged")}
+        return measured | {"solves": len(self.solves), "modes": len(self.basis.modes)}
+
+    def error_on(self, solves: Snapshots) -> float:
+        return self._error(self.network(self._inputs(solves.values)), solves)
+
+    def _energy_pays(self, factor: float) -> bool:
+        return self.state["error"] > factor * self.state["ritz_error"]
+
+    def _error(self, coefficients: Tensor, solves: Snapshots | None = None) -> float:
+        origin, rows = self.state["origin"], self.basis.rows
+        errors = (solves or self.held_out).errors(origin, rows, coefficients.detach())
+        return float(errors.nan_to_num(math.inf).mean())
+
+    def _basis_of(self, solves: int, modes: int | None) -> Basis:
+        return Basis(
+            self.solves.fields[:solves], self.state["fixed"], modes or self.options.most_modes
+        )
+
+    def _add_solves(self, count: int) -> None:
+        state, taught = self.state, self._inputs(self.draw(_TAUGHT, 1, len(self.solves)))
+        earlier = (self.network(taught).detach().float(), self.basis.rows) if self.solves else None
+        self.solve(self.solves, self.draw(count, 2, len(self.solves)), self._request)
+        self.basis = self._basis_of(len(self.solves), self.options.modes)
+        self._choose_modes()
+        self._prepare()
+        x, known = self._inputs(self.solves.values), self._known
+        # It starts from the last network's fields, or a Gaussian process on the solves if better.
+        process = gaussian_process(x, known)
+        targets = process(taught)
+        if earlier and state["error"] < self._error(process(self._inputs(self.held_out.values))):
+            targets = earlier[0].double() @ self._carried(earlier[1])
+        self.network = Perceptron(
+            x.shape[1], known.shape[1], self.options.width, self.options.depth
+        )
+        self.network.start(torch.cat([taught, x]), torch.cat([targets, known]), one_scale=True)
+        self._exact_lifts(x, known)
+        state |= {"pool": [(taught, targets)], "fits": 0}
+        self._fit(STEPS * 2 // 3)
+        state["pool"] = (
+            [] if len(self.solves) > 8 * _FIRST_SOLVES or self.uses_energy else state["pool"]
+        )
+
+    def _carried(self, rows: Tensor) -> Tensor:
+        """The coefficients of an earlier basis' rows. Only its mean carries this one's."""
+        zero = self.basis.coefficients([0 * rows[0]])
+        return self.basis.coefficients(list(rows)) - zero * (torch.arange(len(rows)) > 0)[:, None]
+
+    def _exact_lifts(self, x: Tensor, known: Tensor) -> None:
+        """Fixed values that are affine in the inputs are met exactly."""
+        probe, lifts = copy.deepcopy(self.network), 1 + self.basis.lifts
+        probe.start(x, known, one_scale=True)
+        exact = (probe.scale == 0) & (torch.arange(len(probe.scale)) < lifts)
+        self.network.affine[:, exact], self.network.scale[exact] = probe.affine[:, exact], 0
+
+    def _choose_modes(self) -> None:
+        nearest, first = self.basis.coefficients(self.held_out.fields), 1 + self.basis.lifts
+        least, places = self._error(nearest), torch.arange(nearest.shape[1]) - first
+        for count in range(8, len(self.basis.modes), 8) if self.options.modes is None else ():
+            if self._error(nearest * (places < count)) <= max(_ENOUGH * least, 2e-5):
+                self.basis.keep(count)
+                break
+
+    def _prepare(self) -> None:
+        """All that follows from the basis: the solves' coefficients, and the energy's step."""
+        state, self._known = self.state, self.basis.coefficients(self.solves.fields)
+        nearest = self.basis.coefficients(self.held_out.fields)
+        state |= {"basis_error": self._error(nearest), "ritz_error": math.inf}
+        rows = self.basis.rows  # |origin + c rows|^2, for weighing errors by the field's size
+        self._sizes = (rows @ rows.T).double(), (rows @ state["origin"].float()).double()
+        self._step = self._gap = None
+        if not self.uses_energy:
+            return
+        systems = [self.members.system(values) for values in self.solves.values[:6]]
+        self._step = RitzStep(self.basis, state["origin"], systems, self._known[:6])
+        minimisers = self._stepped(self.held_out.values, nearest)
+        state["ritz_error"] = self._error(minimisers)
+        # Where an edge moves, the minimiser among few modes is too stiff. Solves show how much.
+        some = slice(4 * _FIRST_SOLVES)
+        if state["ritz_error"] > 2 * state["basis_error"] and len(self.solves) > 1.5 * len(rows):
+            gaps = self._known[some] - self._stepped(self.solves.values[some], self._known[some])
+            gap = gaussian_process(self._inputs(self.solves.values[some]), gaps.nan_to_num(0))
+            mended = self._error(minimisers + gap(self._inputs(self.held_out.values)))
+            if mended < state["ritz_error"]:
+                self._gap, state["ritz_error"] = gap, mended
+
+    def _stepped(self, values: Any, coefficients: Tensor) -> Tensor:
+        assert self._step is not None
+        size, parts = max(1, min(32, 2**22 // self.basis.rows.shape[1])), []
+        for first in range(0, len(values), size):
+            systems = [self.members.system(row) for row in values[first : first + size]]
+            parts.append(self._step(systems, coefficients[first : first + size]))
+        return torch.cat(parts)
+
+    def _judge(self, seconds: float) -> None:
+        """Judging and fitting get equal times. A solve is first taken for four judgements."""
+        state, start = self.state, time.perf_counter()
+        half = min(2 * STEPS * state["step_seconds"], seconds / 2)
+        each = state.get("judge_seconds", self.solve_seconds / 4)
+        values = self.draw(int(np.clip(half / each, _FEWEST, _MOST)), 3, state["rounds"])
+        targets = self._stepped(values, self.network(x := self._inputs(values)).detach())
+        targets = targets + self._gap(x) if self._gap else targets
+        good, judging = targets.isfinite().all(1), time.perf_counter() - start
+        state["pool"] = [*state["pool"][-_POOLED:], (x[good], targets[good])]
+        state |= {"judged": state["judged"] + len(x), "judge_seconds": judging / len(x)}
+        self._fit(self._steps_in(seconds - judging))
+
+    def _steps_in(self, seconds: float) -> int:
+        return int(np.clip(seconds / self.state["step_seconds"], STEPS / 2, 2 * STEPS))
+
+    def _fit(self, steps: int) -> None:
+        parts = [(self._inputs(self.solves.values), self._known), *self.state["pool"]]
+        x, y = (torch.cat(column) for column in zip(*parts, strict=True))
+        (gram, overlaps), origin = self._sizes, self.state["origin"]
+        squares = ((y @ gram) * y).sum(1) + 2 * y @ overlaps + origin.square().sum()
+        weights = squares.clamp(min=1e-2 * float(squares.median()) + 1e-300) ** -0.5
+        start = time.perf_counter()
+        self.network.fit(x, y, weights, steps, RATE / (1 + max(0, self.state["fits"] - 1) / 2))
+        self.state["fits"] += 1
+        self.state["step_seconds"] = (time.perf_counter() - start) / steps
+
+    def resume(self, state: dict[str, Any], weights: dict[str, Tensor]) -> None:
+        """Once the snapshots are back."""
+        self.state, self.network = state, restored_network(weights)
+        self.basis = self._basis_of(len(self.solves), None)
+        self.basis.keep(len(self.network.scale) - 1 - self.basis.lifts)
+        self._prepare()
+
+    def model(self, seconds: float) -> ReducedModel:
+        """The best so far, with a head that has about so long to learn the quantities."""
+        best, origin = self.state["best"], self.state["origin"]
+        torch.manual_seed(self.options.seed)
+        same = best["solves"] == len(self.solves)
+        basis = self.basis if same else self._basis_of(best["solves"], best["modes"])
+        tensors = {"scaling": self._scaling, "origin": origin, "rows": basis.rows}
+        tensors["solid"] = self.state["solid"]
+        grid, count = (
+            self.members.problem(self.solves.values[0]).grid,
+            len(self.solves.quantities[0]),
+        )
+        head = Perceptron(
+            self._scaling.shape[1], count, self.options.width * 2 // 3, self.options.depth
+        )
+        networks = restored_network(best["weights"]), head
+        tensors["misses"] = torch.zeros(0, count).double()
+        model = ReducedModel(self.members.space, grid, self.members.shapes, networks, tensors, {})
+        teach_head(model, self.members, self.solves, self.held_out, self.draw(_MOST, 4), seconds)
+        return model

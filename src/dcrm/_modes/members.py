@@ -1,0 +1,166 @@
+"""A family's members, one at a time: their problems, solutions and quantities."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.system import System
+from dcrm._grid.intake.repeats import Intake
+from dcrm._grid.problem import Problem
+from dcrm._modes.space import Space
+from dcrm._solvers.driver import Driver
+from dcrm._solvers.request import Request
+from dcrm._solvers.samples import Sample
+from dcrm._support.errors import InputError
+from dcrm._support.result import Result
+
+#: Each quantity's shape, by its name.
+Shapes = dict[str, tuple[int, ...]]
+#: A member's system, its solution, (components, *grid), and its quantities in one vector.
+Solved = tuple[System, np.ndarray, np.ndarray]
+# A solve's error, in the energy norm. Its L2 error is less, and far under any surrogate's.
+TOLERANCE = 1e-4
+
+
+def by_name(shapes: Shapes, numbers: Any) -> dict[str, Any]:
+    """Splits the last axis of an array or a tensor into the quantities."""
+    parts, first = {}, 0
+    for name, shape in shapes.items():
+        parts[name] = numbers[..., first : first + shape[0]] if shape else numbers[..., first]
+        first += shape[0] if shape else 1
+    return parts
+
+
+class Members:
+    """`family` is a `dcrm.Family`. A member is given by a vector of its parameters' values."""
+
+    def __init__(self, family: Any, driver: Callable[[System], Driver] | None = None) -> None:
+        self.family, self.name = family, type(family).__name__
+        self.space = Space.of(family.parameters, self.name)
+        self.shapes: Shapes = {}
+        self._intake, classical = Intake(family.physics), Driver(family.physics)
+        self.driver = driver or (lambda system: classical)
+        self._first: Problem | None = None
+        self._surface: Any = None
+
+    @contextmanager
+    def blamed(self, values: np.ndarray) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            listing = ", ".join(f"{k}={v:.6g}" for k, v in self.space.named(values).items())
+            raise InputError(f"{self.name}, with {listing}: {error}") from error
+
+    def problem(self, values: np.ndarray) -> Problem:
+        with self.blamed(values):
+            fields = self.family.fields(**self.space.named(values))
+            if not isinstance(fields, Mapping) or "physics" in fields:
+                raise InputError(
+                    "fields must return a dict, as dcrm.solve takes its fields. The physics is an "
+                    "attribute of the family."
+                )
+            problem = self._intake(
+                ({"dim": 3} if len(self.family.shape) == 3 else {}) | dict(fields)
+            )
+            first = self._first = self._first or problem
+            if len(problem) > 1:
+                raise InputError(f"fields gives {len(problem)} samples. For a volume, give dim=3.")
+            if (problem.grid, problem.by_cell) != (first.grid, first.by_cell):
+                raise InputError(
+                    f"The grid changes between samples, from {first.grid} to {problem.grid}, or "
+                    "the fields by cell do. Keep one grid, and vary a shape by its fields or mask."
+                )
+        return problem
+
+    def system(self, values: np.ndarray) -> System:
+        """The faces that bear loads are found once, for as long as they stay."""
+        system = discretise(self.family.physics, problem := self.problem(values))
+        if problem.has_flux or problem.film is not None:
+            if self._surface and self._surface[0] is problem.fields["boundary_type"]:
+                system.surface = copy.copy(self._surface[1]).with_values(problem)
+            self._surface = problem.fields["boundary_type"], system.surface
+        return system
+
+    def check(self) -> None:
+        """Before training: a few members are taken in, and one is solved, which compiles."""
+        drawn = self.space.latin_hypercube(8, np.random.default_rng(0))
+        for values in drawn:
+            self.problem(values)
+        self.solved(drawn[0])
+
+    def each_solved(self, values: np.ndarray, request: Request | None = None) -> Iterator[Solved]:
+        return (self.solved(row, request) for row in values)
+
+    def solved(self, values: np.ndarray, request: Request | None = None) -> Solved:
+        system = self.system(values)
+        with self.blamed(values):
+            outputs = self.driver(system)(system, request or Request(TOLERANCE))
+            if not outputs.get("converged", torch.tensor(True)).all():
+                raise InputError("Its solve did not converge. Narrow the parameters' ranges.")
+        arrays = {name: values[0].numpy() for name, values in outputs.items()}
+        return system, arrays["solution"], self.quantities(values, system, arrays)
+
+    def quantities(
+        self, values: np.ndarray, system: System, known: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """For a `solution` that is `known`. Any other output is computed if it is read."""
+        result = _Outputs(system, known)
+        result.parameters = self.space.named(values)
+        with self.blamed(values):
+            given = self.family.quantities(result)
+            try:
+                arrays = {str(name): np.asarray(v, float) for name, v in given.items()}
+            except (AttributeError, TypeError, ValueError):
+                raise InputError("quantities must return a dict of numbers or vectors.") from None
+            shapes = {name: array.shape for name, array in arrays.items()}
+            self.shapes = self.shapes or shapes
+            if (
+                shapes != self.shapes
+                or not shapes
+                or "solution" in shapes
+                or max(map(len, shapes.values())) > 1
+            ):
+                raise InputError(
+                    "quantities must return the same numbers or vectors for every sample: at least "
+                    "one, and none named solution."
+                )
+            for name in (name for name, array in arrays.items() if not np.isfinite(array).all()):
+                raise InputError(f"The quantity {name} is not finite.")
+        return np.concatenate([arrays[name].ravel() for name in self.shapes])
+
+
+class _Outputs(Result):
+    parameters: dict[str, float]
+
+    def __init__(self, system: System, known: dict[str, np.ndarray]) -> None:
+        self._system, self._u, self._whole = system, known["solution"], len(known) > 1
+        self._add(known)._on(system.grid.cells, system.grid.spacing)
+
+    def _add(self, outputs: dict[str, Any]) -> "_Outputs":
+        self.update({k: v[0] if np.ndim(v) and len(v) == 1 else v for k, v in outputs.items()})
+        return self
+
+    def _complete(self, name: str) -> None:
+        if not (self._whole or super().__contains__(name)):
+            functional, u = Sample(self._system).functional, self._u
+            energy, self._whole = functional.evaluate(u, np.empty_like(u)), True
+            further = self._system.further_outputs(torch.from_numpy(u)[None])
+            self._add({"energy": np.float64(energy), "reaction": functional.reaction(u)})
+            self._add(functional.measures(u) | {k: v[0].numpy() for k, v in further.items()})
+
+    def __contains__(self, name: object) -> bool:
+        self._complete(str(name))
+        return super().__contains__(name)
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return self[name]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401

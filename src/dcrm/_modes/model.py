@@ -1,0 +1,91 @@
+"""A family's surrogate as tensors alone: all that answers a query, and all that is saved."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dcrm._grid.grid import Grid
+from dcrm._modes.members import Shapes
+from dcrm._modes.regression import Perceptron
+from dcrm._modes.space import Space
+
+# So many queries' layers stay in the cache.
+_CHUNK = 2048
+
+
+def inputs(values: Tensor, scaling: Tensor) -> Tensor:
+    """From the parameters' values, (N, parameters), to numbers of order 1, by `Space.scaling`."""
+    logs, centres, spreads = scaling
+    if logs.any():
+        values = torch.where(logs > 0, values.where(logs > 0, 1).clamp(min=1e-300).log(), values)
+    return (values - centres) / spreads
+
+
+class ReducedModel(nn.Module):
+    """The field is `origin` plus the `rows` times `coefficients`. `head` gives the quantities.
+
+    `record` is what training measured, and `misses` each test solve's quantities less the head's.
+    """
+
+    scaling: Tensor
+    origin: Tensor
+    rows: Tensor
+    misses: Tensor
+    #: The nodes that lay in the part in any solve.
+    solid: Tensor
+
+    def __init__(
+        self,
+        space: Space,
+        grid: Grid,
+        shapes: Shapes,
+        networks: tuple[Perceptron, Perceptron],
+        tensors: dict[str, Tensor],
+        record: dict[str, Any],
+    ) -> None:
+        super().__init__()
+        self.space, self.grid, self.shapes, self.record = space, grid, shapes, record
+        self.coefficients, self.head = networks
+        for name in ("scaling", "origin", "rows", "misses", "solid"):
+            self.register_buffer(name, tensors[name])
+        self.requires_grad_(False)
+
+    def quantities(self, values: Tensor) -> Tensor:
+        """(N, all their numbers)"""
+        if len(values) > _CHUNK:
+            return torch.cat([self.quantities(part) for part in values.split(_CHUNK)])
+        return self.head(inputs(values, self.scaling))
+
+    def field(self, values: Tensor) -> Tensor:
+        """(N, components, *grid)"""
+        change = self.coefficients(inputs(values, self.scaling)).float() @ self.rows
+        components = len(self.origin) // self.solid.numel()
+        return change.double().add_(self.origin).reshape(-1, components, *self.grid.shape)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        tables = {k: torch.from_numpy(getattr(self.space, k)) for k in ("quantiles", "ranges")}
+        grid = {key: getattr(self.grid, key) for key in ("shape", "size", "periodic")}
+        description = {"parameters": self.space.names, "quantities": self.shapes, "grid": grid}
+        return description | {"record": self.record}, self.state_dict() | tables
+
+    @classmethod
+    def restored(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> "ReducedModel":
+        space = Space(
+            tuple(description["parameters"]),
+            tensors["quantiles"].numpy(),
+            tensors["ranges"].numpy(),
+        )
+        grid = Grid(**{key: tuple(value) for key, value in description["grid"].items()})
+        shapes = {name: tuple(shape) for name, shape in description["quantities"].items()}
+        networks = restored_network(tensors, "coefficients."), restored_network(tensors, "head.")
+        return cls(space, grid, shapes, networks, tensors, description["record"])
+
+
+def restored_network(tensors: dict[str, Tensor], prefix: str = "") -> Perceptron:
+    weights = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+    (width, count), depth = weights["layers.0.weight"].shape, (len(weights) - 6) // 2
+    with torch.random.fork_rng([]):
+        network = Perceptron(count, len(weights["scale"]), width, depth)
+    network.load_state_dict(weights)
+    return network

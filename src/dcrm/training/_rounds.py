@@ -1,0 +1,201 @@
+"""A family's training as a Lightning module. One step is one round."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from lightning import LightningModule
+
+from dcrm._api.reduced import FamilySurrogate
+from dcrm._modes.basis import Snapshots
+from dcrm._modes.learner import Learner
+from dcrm._modes.testing import measure
+from dcrm._report.plots import row_figure, save_figure
+from dcrm._report.run_folder import Row, RunFolder
+from dcrm._support.atomic import replacing
+from dcrm._support.errors import InputError, warn
+from dcrm.models import Modes
+from dcrm.training import _loggers as loggers
+from dcrm.training._config import Config
+from dcrm.training._pausing import Pause
+
+# The time allowed, if none is given: so many seconds, or that of so many solves.
+_SECONDS, _SOLVES = 45, 280
+# The share of it in which the quantities are learned, and the least that is worth a round.
+_HEAD, _LEAST = 0.12, 0.08
+# It has stalled if so many rounds have not brought the error under this share of what it was.
+_PATIENCE, _GAIN = 6, 0.97
+# The solves that are held out choose the round, which flatters it. They must be under the target.
+_MARGIN = 0.8
+# The values of the solution that the curves of the error may keep.
+_MONITORED = 2**24
+
+
+class Rounds(LightningModule):
+    pause: Pause
+
+    def __init__(self, learner: Learner, options: Modes, config: Config, run: RunFolder) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self._learner, self._options, self._config, self._run = learner, options, config, run
+        self._history, self._watched, self._saved = list[Row](), Snapshots(), list[list[Any]]()
+        self._tests = learner.draw(learner.members.family.test_samples, 5)
+        self._surrogate: FamilySurrogate | None = None
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def train_dataloader(self) -> list[int]:
+        return [0]
+
+    def on_train_start(self) -> None:
+        loggers.log_config(self.trainer.loggers, self._config.model_dump())
+
+    @property
+    def _seconds(self) -> float:
+        return self._history[-1]["seconds"] if self._history else 0.0
+
+    @property
+    def _allowed(self) -> float:
+        solve = self._learner.solve_seconds if self._history else 0.0
+        return self._options.seconds or max(_SECONDS, _SOLVES * solve)
+
+    def _why_stop(self) -> str | None:
+        errors = [row["val/objective"] for row in self._history]
+        if not errors:
+            return None
+        if min(errors) <= _MARGIN * self._options.target:
+            return "target"
+        if errors[_PATIENCE:] and min(errors[-_PATIENCE:]) > _GAIN * min(errors[:-_PATIENCE]):
+            return "stalled"
+        return "time" if self._seconds >= (1 - _HEAD - _LEAST) * self._allowed else None
+
+    @torch.no_grad()
+    def training_step(self, batch: Any, index: int) -> None:
+        if not self._why_stop():  # a run may have been killed after its last round
+            start, learner = time.perf_counter(), self._learner
+            measured = learner.round((1 - _HEAD) * self._allowed - self._seconds)
+            seconds, error = self._seconds + time.perf_counter() - start, measured.pop("error")
+            row = {
+                "train/loss": error,
+                "val/objective": error,
+                "val/rel_l2": error,
+            } | self._curves()
+            row |= {f"modes/{name}": float(value) for name, value in measured.items()}
+            self.log_dict(row)
+            self._history.append({"step": len(self._history) + 1, "seconds": seconds} | row)
+            if not self._config.trainer.get("fast_dev_run"):
+                self._run.write_history(self._history)
+        self.optimizers().step()  # type: ignore[union-attr]  # it only counts the step
+        self.trainer.should_stop = bool(self._why_stop())
+
+    def _curves(self) -> Row:
+        """They are drawn for the user, and steer nothing."""
+        learner, monitor = self._learner, self._config.monitor
+        if not monitor.errors:
+            return {}
+        count = max(1, min(monitor.samples, _MONITORED // len(learner.state["origin"])))
+        if not self._watched:
+            learner.solve(self._watched, self._tests[:count])
+        sets = {"train": learner.solves.first(count), "test": self._watched}
+        return {f"{name}/rel_l2": learner.error_on(solves) for name, solves in sets.items()}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Each solve is written once, in a file beside the checkpoints."""
+        learner = self._learner
+        for name in ("solves", "held_out"):
+            solves = getattr(learner, name)
+            done = max((stop for each, _, stop in self._saved if each == name), default=0)
+            for first in range(done, len(solves), 16):
+                part: list[Any] = [name, first, min(first + 16, len(solves))]
+                with replacing(self._file(*part)) as scratch:
+                    safetensors.torch.save_file(solves.stored(slice(*part[1:])), scratch)
+                self._saved.append(part)
+        kept = {"state": learner.state, "weights": learner.network.state_dict()}
+        checkpoint["rounds"] = kept | {"history": self._history, "saved": self._saved}
+
+    def _file(self, name: str, first: int, stop: int) -> Path:
+        return self._run.checkpoints / f"{name}-{first}-{stop}.safetensors"
+
+    @torch.no_grad()
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kept = checkpoint["rounds"]
+        self._history, self._saved = kept["history"], kept["saved"]
+        for part in self._saved:
+            try:
+                getattr(self._learner, part[0]).restore(
+                    safetensors.torch.load_file(self._file(*part))
+                )
+            except (OSError, safetensors.SafetensorError, KeyError):
+                raise InputError(
+                    f"{self._file(*part)} is missing or damaged. Restore it, or delete "
+                    f"{self._run.checkpoints} to resume from the first step."
+                ) from None
+        self._learner.resume(kept["state"], kept["weights"])
+
+    @torch.no_grad()
+    def on_fit_end(self) -> None:
+        learner, start = self._learner, time.perf_counter()
+        model = learner.model(_HEAD / 2 * self._allowed)
+        seconds, best = self._seconds + time.perf_counter() - start, learner.state["best"]
+        model.record = {"method": learner.options.method, "seconds": seconds}
+        model.record |= {name: best[name] for name in ("solves", "modes")}
+        prediction, truth = measure(model, learner.members, self._tests)
+        self._surrogate = FamilySurrogate(model, self._config.case, True, learner.members)
+        if self._config.trainer.get("fast_dev_run"):
+            return
+        self._surrogate.save(self._run.surrogate)
+        if self.pause.paused and not self._why_stop():
+            return
+        panels = {"prediction": prediction, "truth": truth}
+        figure = row_figure(panels | {"absolute error": abs(prediction - truth)}, model.grid.size)
+        save_figure(figure, self._run.picture)
+        with replacing(self._run.sample) as scratch:
+            np.savez(scratch, prediction=prediction, truth=truth, size=model.grid.size)
+        record = model.record
+        results = {"test/rel_l2": record["error"], "test/rel_l2_max": record["worst_error"]}
+        results |= {f"test/quantity/{name}": v for name, v in record["quantity_errors"].items()}
+        loggers.log_picture(self.trainer.loggers, figure, self.global_step)
+        logged = {f"result/{name}": value for name, value in results.items()}
+        loggers.log_results(
+            self.trainer.loggers, self._config.model_dump(), logged, self.global_step
+        )
+        results |= {"val/objective": best["error"], "val/rel_l2": best["error"]}
+        results |= {"best_step": best["round"], "steps": len(self._history)}
+        results |= {"train_seconds": seconds, "label_seconds": learner.state["solving"]}
+        results |= {"test_samples": len(self._tests), "solves": len(learner.solves)}
+        results |= {name: record[name] for name in ("modes", "solve_seconds", "query_seconds")}
+        self._run.write_metrics(results | {"weights": sum(w.numel() for w in model.parameters())})
+        for part in self._saved:
+            self._file(*part).unlink(missing_ok=True)
+        if (error := record["error"]) > self._options.target:
+            warn(
+                f"The target of {100 * self._options.target:g}% was missed, at {100 * error:.3g}%. "
+                f"{self._cause()}"
+            )
+
+    def _cause(self) -> str:
+        state, best = self._learner.state, self._learner.state["best"]
+        if (why := self._why_stop()) == "target":
+            return "The solves that were held out were easier than others. Raise model.held_out."
+        if state["basis_error"] > best["error"] / 2:
+            full = best["modes"] >= (self._options.modes or self._options.most_modes)
+            return (
+                f"The modes alone leave {state['basis_error']:.2%}, as they do when an edge or a "
+                f"source moves far. Narrow the ranges, or use more {'modes' if full else 'solves'}."
+            )
+        if why == "stalled":
+            return "The error had stopped falling. Try more model.solves, or a larger model.width."
+        return (
+            f"The modes would allow less. Raise {'model.seconds' if why else 'trainer.max_steps'}."
+        )
+
+    def teardown(self, stage: str) -> None:
+        loggers.close(self.trainer.loggers)
+
+    def surrogate(self) -> FamilySurrogate:
+        assert self._surrogate is not None
+        return self._surrogate
