@@ -196,6 +196,69 @@ def test_a_law_of_ones_own_trains(tmp_path):
         dcrm.load(tmp_path / "run", trust_code=True).predict(level=3, slope=0)
 
 
+def test_no_fixed_values_and_a_quantity_that_is_constant(tmp_path):
+    class Cooled(dcrm.Family):
+        test_samples = 4
+        parameters = {"film": (1, 2), "ambient": (290, 300)}  # noqa: RUF012
+
+        def fields(self, film, ambient):
+            return {
+                "boundary_type": np.pad(np.zeros((3, 3)), 1, constant_values=3),
+                "film_coefficient": film,
+                "boundary": ambient,
+                "source": 8.0,
+            }
+
+        def quantities(self, result):
+            return {
+                "loss": result.reaction.sum(),
+                "none": 0,
+                "ambient": result.parameters["ambient"],
+            }
+
+    model = dcrm.load(
+        trained(
+            tmp_path, "trainer.max_steps=2", "model.solves=16", "model.target=1e-9", case=Cooled()
+        )
+    )
+    answers, exact = (
+        model.evaluate(True, film=1.5, ambient=293),
+        dcrm.solve(**Cooled().fields(1.5, 293)),
+    )
+    np.testing.assert_allclose(answers.solution, exact.solution, atol=0.01)
+    assert [answers.loss, answers.none, answers.ambient] == pytest.approx([-8, 0, 293], abs=0.01)
+    assert dcrm.study(model, Cooled()).none.mean_interval == (0, 0)
+
+
+def test_a_void_that_moves_is_learned_from_solves(tmp_path):
+    class Notched(dcrm.Family):
+        test_samples = 8
+        parameters = {"depth": (0.1, 0.6), "flux": (1, 2)}  # noqa: RUF012
+
+        def fields(self, depth, flux):
+            solid, types = np.ones((8, 8)), np.zeros((9, 9))
+            solid[-2:] = np.clip(np.arange(1, 9) - 8 * depth, 0, 1)
+            types[0], types[-1] = 1, 2
+            return {
+                "coefficient": solid,
+                "cells": ["coefficient"],
+                "boundary_type": types,
+                "boundary": flux * (types == 2),
+            }
+
+    model = dcrm.load(trained(tmp_path, "trainer.max_steps=2", case=Notched()))
+    for depth in (0.2, 0.45):
+        exact, given = (
+            dcrm.solve(**Notched().fields(depth, 1.5)).solution,
+            {"depth": depth, "flux": 1.5},
+        )
+        assert distance(model.evaluate(True, **given).solution * (exact != 0), exact) < 0.05
+        assert (
+            distance(model.predict(family=Notched(), tolerance=1e-6, **given).solution, exact)
+            < 1e-5
+        )
+
+
 def test_a_family_serves_other_models(tmp_path):
     given = "experiment=smoke", "model=multigrid", "trainer.max_steps=2", "logger=none"
     model = dcrm.train(*given, case=Rod(train_samples=8, validation_samples=2), output=tmp_path)
@@ -307,7 +370,10 @@ def test_a_bad_family_is_refused_before_training(fields, message, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_what_modes_cannot_do_is_refused(tmp_path):
+def test_what_modes_cannot_do_is_refused(tmp_path, rod_run):
+    assert "takes parameters" in refused(*smoke(tmp_path, f"init={rod_run}"))
+    with pytest.raises(dcrm.InputError, match="cannot measure an image"):
+        dcrm.effective(np.ones((4, 4)), axis=0, model=rod_run)
     assert "needs an instance of a dcrm.Family" in refused(
         *smoke(tmp_path, "case=darcy", "model=modes")
     )

@@ -102,7 +102,7 @@ def compare(name: str) -> Any:
 def blocks(model: Any) -> None:
     error, training, query = greedy()
     print(f"pyMOR: {error:.3%} in {training:.0f} s, and {1e6 * query:.0f} us a query")
-    _, ours = trained(FAMILIES["blocks"][0], f"model.seconds={training}")
+    _, ours = trained(FAMILIES["blocks"][0], f"model.seconds={training}", "model.target=1e-9")
     print(f"Given that time: {ours['test/rel_l2']:.3%} in {ours['train_seconds']:.0f} s")
 
 

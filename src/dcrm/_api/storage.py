@@ -178,18 +178,22 @@ def is_of_family(run: Path) -> bool:
     return False
 
 
+def refuse_family(run: Path) -> None:
+    if is_of_family(run):
+        raise InputError(
+            f"{run} is a family's surrogate, which takes parameters and not fields. Use dcrm "
+            "evaluate or dcrm study."
+        )
+
+
 def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
 
 def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
+    refuse_family(run)
     (description, tensors), path = read(run), locate(run)
     with whole(path):
-        if description["format_version"] == FAMILY_VERSION:
-            raise InputError(
-                f"{path} is a family's surrogate, which takes parameters and not fields. Use dcrm "
-                "evaluate or dcrm study."
-            )
         name, model = description["physics"]["name"], description["model"]
         foreign = [name] if name not in physics._BUILT_IN else []
         foreign += [model["arguments"]["module"]["_target_"]] if model["name"] == "custom" else []

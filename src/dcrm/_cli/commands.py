@@ -35,8 +35,7 @@ def predict(options: Namespace) -> None:
 
 def _surrogate(options: Namespace, device: str) -> Surrogate:
     given = {"trust_code": options.trust_code, "physics": physics_if_named(options)}
-    if storage.is_of_family(options.run):
-        raise InputError(f"{options.run} takes parameters. Use dcrm evaluate or dcrm study.")
+    storage.refuse_family(options.run)
     surrogate = load(options.run, device=device, compile=options.compile, **given)
     _request(surrogate, options)
     return surrogate

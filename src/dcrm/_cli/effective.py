@@ -4,6 +4,7 @@ import json
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result
 from dcrm._api.solver import check_tolerance
-from dcrm._api.storage import name_of_physics
+from dcrm._api.storage import name_of_physics, refuse_family
 from dcrm._cli import each
 from dcrm._cli.batch import PICTURES, check_output, check_outputs_are_new, check_strictly
 from dcrm._cli.options import physics_if_named, reading_from
@@ -77,6 +78,8 @@ def run(options: Namespace) -> None:
 
 
 def _physics(options: Namespace) -> tuple[Physics, Surrogate | None]:
+    if options.model is not None:
+        refuse_family(Path(options.model))
     model = None if options.model is None else load(options.model)
     solid = hold_a_stiffness(vars(options).get("materials_file", {}).get("materials"))
     default = model.physics if model else Elasticity() if solid else Poisson()

@@ -103,7 +103,7 @@ class Basis:
         return self.rows[1 + self.lifts :]
 
     def keep(self, modes: int) -> None:
-        self.rows = self.rows[: 1 + self.lifts + modes].clone()
+        self.rows = self.rows[: 1 + self.lifts + modes]
 
     def lifted(self, u: Tensor) -> Tensor:
         """The coefficients of the mean and the lifts, from a field's fixed values."""

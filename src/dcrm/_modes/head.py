@@ -38,7 +38,7 @@ def teach_head(
         torch.tensor(np.array(solves.quantities)),
         slice(_MOST_SOLVES),
     )
-    spread = truth.std(0).clamp(min=1e-300)
+    spread = truth.std(0) + 1e-6 * truth.abs().amax(0) + (truth == 0).all(0)
     misses = truth[some] - _of_fields(model, members, solves.values[some])
     bias = gaussian_process(x[some], misses / spread)
     misses = torch.tensor(np.array(held_out.quantities)) - _of_fields(

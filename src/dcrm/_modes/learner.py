@@ -21,6 +21,10 @@ from dcrm._solvers.request import Request
 
 # It starts with so many solves, or up to 8 times as many in this share of the time.
 _FIRST_SOLVES, _CHEAP = 64, 0.08
+# More than so many cost more in the basis than they gain. They may take this share of the time.
+_MOST_SOLVES, _SOLVING = 2048, 0.6
+# The error of a fit to solves alone is expected to fall with this power of their number.
+_DECAY = 0.6
 # The memory that snapshots may take, in bytes.
 _MOST_STORED = 2**30
 # The energy pays while the error is this many times that of its own minimiser among the modes.
@@ -65,7 +69,7 @@ class Learner:
         self._gap: Callable[[Tensor], Tensor] | None = None
         #: All else that a resumed run needs. `pool` holds the last rounds' inputs and targets.
         self.state: dict[str, Any] = {"rounds": 0, "judged": 0, "solving": 0.0, "pool": []}
-        self.state |= {"shared": True, "best": {"error": math.inf}, "fits": 0}
+        self.state |= {"on_labels": False, "shared": True, "best": {"error": math.inf}, "fits": 0}
 
     def _inputs(self, values: Any) -> Tensor:
         return inputs(torch.from_numpy(np.array(values)), self._scaling)
@@ -101,18 +105,25 @@ class Learner:
     @property
     def uses_energy(self) -> bool:
         law = self.members.system(self.solves.values[0]).law
-        return self.options.method != "data" and self.state["shared"] and not law.obstacle
+        wanted = self.options.method != "data" and not self.state["on_labels"]
+        return wanted and self.state["shared"] and not law.obstacle
 
     @property
     def _room(self) -> int:
         return max(16, _MOST_STORED // (4 * len(self.state["origin"]))) - len(self.solves)
 
-    def more_solves(self, seconds: float) -> int:
-        """How many would be added next: as many again, as far as time and memory allow."""
-        if self.options.solves is not None:
-            return 0
-        count = int(min(len(self.solves), self._room, seconds / self.solve_seconds))
-        return count if count >= len(self.solves) / 4 else 0
+    def _affordable(self, seconds: float) -> int:
+        """How many more solves the time and the memory allow."""
+        most = min(
+            _MOST_SOLVES - len(self.solves), self._room, _SOLVING * seconds / self.solve_seconds
+        )
+        return int(most) if self.options.solves is None and most >= len(self.solves) / 2 else 0
+
+    def _labels_do_better(self, more: int) -> bool:
+        """Whether so many more solves promise about what the energy could reach at best."""
+        decay = 0 if self.state["judged"] else _DECAY  # the energy's gains are not the solves'
+        promised = self.state["error"] * (1 + more / len(self.solves)) ** -decay
+        return promised < _ROOM * self.state["ritz_error"]
 
     def round(self, seconds: float) -> dict[str, float]:
         """It has so long left. Gives what it measured."""
@@ -126,9 +137,10 @@ class Learner:
             self._add_solves(
                 self.options.solves or min(_FIRST_SOLVES << int(doublings), self._room)
             )
-        elif (count := self.more_solves(seconds / 2)) and not self._energy_pays(_ROOM):
-            self._add_solves(count)
-        elif self._energy_pays(1.0):
+        elif (more := self._affordable(seconds)) and self._labels_do_better(more):
+            state["on_labels"] = not state["judged"]  # or else it was the basis that ran out
+            self._add_solves(more if state["on_labels"] else min(more, len(self.solves)))
+        elif state["error"] > state["ritz_error"]:
             self._judge(seconds)
         else:
             self._fit(self._steps_in(seconds))
@@ -143,9 +155,6 @@ class Learner:
 
     def error_on(self, solves: Snapshots) -> float:
         return self._error(self.network(self._inputs(solves.values)), solves)
-
-    def _energy_pays(self, factor: float) -> bool:
-        return self.state["error"] > factor * self.state["ritz_error"]
 
     def _error(self, coefficients: Tensor, solves: Snapshots | None = None) -> float:
         origin, rows = self.state["origin"], self.basis.rows
@@ -267,11 +276,13 @@ class Learner:
         self._prepare()
 
     def model(self, seconds: float) -> ReducedModel:
-        """The best so far, with a head that has about so long to learn the quantities."""
+        """The best so far, with a head that has so long to learn. It ends the training."""
         best, origin = self.state["best"], self.state["origin"]
         torch.manual_seed(self.options.seed)
         same = best["solves"] == len(self.solves)
         basis = self.basis if same else self._basis_of(best["solves"], best["modes"])
+        for snapshots in (self.solves, self.held_out):
+            snapshots.fields.clear()
         tensors = {"scaling": self._scaling, "origin": origin, "rows": basis.rows}
         tensors["solid"] = self.state["solid"]
         grid, count = (

@@ -52,9 +52,12 @@ class Members:
     def blamed(self, values: np.ndarray) -> Iterator[None]:
         try:
             yield
-        except InputError as error:
+        except Exception as error:
             listing = ", ".join(f"{k}={v:.6g}" for k, v in self.space.named(values).items())
-            raise InputError(f"{self.name}, with {listing}: {error}") from error
+            if isinstance(error, InputError):
+                raise InputError(f"{self.name}, with {listing}: {error}") from error
+            error.add_note(f"That was {self.name}, with {listing}.")
+            raise
 
     def problem(self, values: np.ndarray) -> Problem:
         with self.blamed(values):

@@ -37,7 +37,7 @@ const sliders = data.parameters.map(({ name, stops }) => {
 
 const widest = Math.max(...data.slices.map((slice) => slice.aspect));
 const slices = data.slices.map(({ name, shape, aspect, origin, units, modes }) => {
-  const height = `var(--height, ${data.slices.length > 1 ? "min(11rem, 24vh)" : "min(24rem, 55vh)"})`;
+  const height = `var(--height) / ${data.slices.length > 1 ? 2.6 : 1}`;
   const figure = add(byId("slices"), "figure", {}, { width: `min(${100 * aspect / widest}%, ${aspect} * ${height})` });
   const canvas = add(figure, "canvas", { width: shape[0], height: shape[1], role: "img", ariaLabel: `The field: ${name}` }, { aspectRatio: aspect });
   add(figure, "figcaption", { textContent: name });
@@ -53,7 +53,7 @@ byId("key").children[1].getContext("2d").putImageData(new ImageData(new Uint8Cla
 
 const quantities = data.rows.map((row) => {
   const line = add(byId("answers"), "p", { textContent: `${row.name} = ` }), output = add(line, "output");
-  add(line, "small", { textContent: ` (${short(100 * row.error, 2)}% off on average)` });
+  add(line, "small", { textContent: ` (${row.whole} is ${short(100 * row.error, 2)}% off on average)` });
   const card = add(byId("statistics"), "section"), half = (row.mean_interval[1] - row.mean_interval[0]) / 2;
   add(card, "h3", { textContent: row.name });
   add(card, "p", { textContent: `Mean ${short(row.mean, 6)} ± ${short(half, 2)} (95%), spread ${short(row.std)}. ` +

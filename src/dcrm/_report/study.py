@@ -128,7 +128,11 @@ class Study(Result):
     def rows(self) -> list[dict[str, Any]]:
         """A vector gets one for each of its numbers."""
         return [
-            {"name": name if k is None else f"{name}[{k}]"} | _plain(self[name], k)
+            {
+                "name": name if k is None else f"{name}[{k}]",
+                "whole": "it" if k is None else "the vector",
+            }
+            | _plain(self[name], k)
             for name, shape in self._model.shapes.items()
             for k in (range(*shape) if shape else [None])
         ]

@@ -78,6 +78,7 @@ def rehearse(operator: Operator, method: Method, scales: Scales, data: ProblemDa
 
 def start_from(run: Path, network: Network) -> None:
     """Take a surrogate's weights and scaling. Nothing that it names is imported."""
+    storage.refuse_family(run)
     description, tensors = storage.read(run)
     theirs, weights = description["model"], storage.section(tensors, "network.")
     ours = storage.name_of(network)

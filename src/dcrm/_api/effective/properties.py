@@ -18,6 +18,7 @@ from dcrm._api.effective.material import Grip, Material
 from dcrm._api.effective.tensor import Values, unit_loads
 from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
+from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.results import Result
 from dcrm._api.solver import check_tolerance, warn_of_gradients
 from dcrm._compiler.laws import forget
@@ -104,6 +105,8 @@ def effective(
         1.500
     """
     surrogate = model if model is None or isinstance(model, Surrogate) else load(model)
+    if isinstance(surrogate, FamilySurrogate):
+        raise InputError("A family's surrogate cannot measure an image. Leave the model out.")
     if physics is None:
         physics = Elasticity() if phases.hold_a_stiffness(materials) else Poisson()
         physics = physics if surrogate is None else surrogate.physics
