@@ -386,7 +386,7 @@ def test_what_modes_cannot_do_is_refused(tmp_path, rod_run):
     [
         ("left,right,end\n1.2,3,0.5\n", "utf-8-sig"),
         ("sep=;\r\nend;left;right;\r\n0,5;1,2;3;\r\n;;;\r\n", "utf-16"),
-        ("# left right end\n1.2e0 3 5e-1", "ascii"),
+        ("# Left RIGHT end\n1.2e0 3 5e-1", "ascii"),
         ('id\t"left"\tright\tend\n=Pièce 1\t1.2\t3\t.5\n', "cp1252"),
         (',left, right, end\n#1,"1,2",3,"0,5"\n', "ascii"),
     ],

@@ -25,8 +25,15 @@ def _columns(
     lines: list[text.Line], names: Sequence[str], reading: Reading
 ) -> list[tuple[str, Column]]:
     def titles_of(line: str, mark: str | None) -> list[str]:
-        """NumPy writes them as a comment."""
-        return text.split(line if line.startswith(tuple(names)) else line.lstrip("#% "), mark)
+        """NumPy writes them as a comment. Capitals count only if they tell two names apart."""
+        cells = text.split(line if line.startswith(tuple(names)) else line.lstrip("#% "), mark)
+        spelt = {name.casefold(): name for name in names}
+        exact = len(spelt) < len(names)
+        found = [spelt.get(cell.casefold(), cell) for cell in cells]
+        return [
+            new if new not in cells and not exact else old
+            for old, new in zip(cells, found, strict=True)
+        ]
 
     # The titles are the first line that names the most parameters, whatever parts them.
     marks = (";", "\t", "|", ",", None)
@@ -70,7 +77,7 @@ def _columns(
 
 def _is_empty(line: str, starts_with_number: bool) -> bool:
     """An identifier may start as a comment does."""
-    return not (text.has_data(line) if starts_with_number else line.strip(' \t,;|"'))
+    return not (text.has_data(line) if starts_with_number else line.strip(' \t,;|"`'))
 
 
 def _finite(cell: str, comma: bool, line: int) -> float:
