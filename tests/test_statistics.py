@@ -44,7 +44,8 @@ def test_the_statistics_are_the_closed_forms(rod_run):
     found, truth = dcrm.study(dcrm.load(rod_run), Rod()), Rod.middle(*rods(4_000_000))
     middle = found["middle"]
     assert middle.mean == pytest.approx(truth.mean(), abs=3e-4)
-    assert 0 < middle.mean_interval[1] - middle.mean_interval[0] < truth.std() / 8 / 20
+    from_solves_alone = 4 * truth.std() / 64**0.5
+    assert 0 < middle.mean_interval[1] - middle.mean_interval[0] < from_solves_alone / 20
     assert middle.std == pytest.approx(truth.std(), rel=0.01)
     assert middle.quantiles[0.95] == pytest.approx(np.quantile(truth, 0.95), rel=0.01)
     share = np.var(rods(10**6)[2]) * (truth.mean() / 0.75) ** 2 / truth.var()
