@@ -134,7 +134,7 @@ def test_files_that_are_no_good_surrogate(unet_run, tmp_path):
         tmp_path / "cut": "truncated",
         tmp_path / "foreign": "no dcrm surrogate",
         tmp_path: "no surrogate at",
-        rewritten(unet_run, tmp_path / "new", {"format_version": 3}): "Upgrade dcrm",
+        rewritten(unet_run, tmp_path / "new", {"format_version": 4}): "Upgrade dcrm",
         rewritten(unet_run, tmp_path / "code", {"physics": {"name": "this.s"}}): "--trust-code",
     }
     for path, expected in faults.items():

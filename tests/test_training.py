@@ -43,6 +43,7 @@ CHOSEN = {
     "model=blocks": ("model", "_target_", "dcrm.models.BlockMultigrid"),
     "model=custom": ("model", "_target_", "dcrm.models.Custom"),
     "model=fno": ("model", "_target_", "dcrm.models.FNO"),
+    "model=modes": ("model", "_target_", "dcrm.models.Modes"),
     "model=multigrid": ("model", "_target_", "dcrm.models.MultigridUNet"),
     "model=solids": ("model", "_target_", "dcrm.models.SolidMultigrid"),
     "model=unet": ("model", "_target_", "dcrm.models.UNet"),
@@ -69,7 +70,18 @@ def test_every_config_composes_and_takes_effect(choice):
     assert getattr(config, group)[key] == value
 
 
-@pytest.mark.parametrize("choice", options("case"))
+FAMILIES = {"case=beam": 10, "case=blocks": 9, "case=board": 10, "case=family": 3}
+
+
+@pytest.mark.parametrize("choice", FAMILIES)
+def test_every_family_builds_with_modes(choice):
+    config = validate(composed(choice, *["case._target_=families.Rod"] * (choice == "case=family")))
+    assert config.has_modes
+    assert config.choices["method"] == "hybrid"
+    assert len(config.made_case().parameters) == FAMILIES[choice]
+
+
+@pytest.mark.parametrize("choice", [each for each in options("case") if each not in FAMILIES])
 def test_every_case_builds_with_its_default_model(choice, tmp_path):
     np.save(tmp_path / "f.npy", np.random.default_rng(0).normal(size=(30, 9, 9)))
     extra = [f"case.path={tmp_path / 'f.npy'}"] * (choice == "case=files")
