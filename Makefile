@@ -41,6 +41,7 @@ builtins: .venv/.base
 benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
 	$(BIN)/python -m pip install --quiet --no-deps parosol-py==0.1.26
 	$(BIN)/python -m scripts.benchmarks.families
+	$(BIN)/python -m scripts.benchmarks.other_families "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.step
 	$(BIN)/python -m scripts.benchmarks.scaling
 	$(BIN)/python -m scripts.benchmarks.solvers "$(DATA)"

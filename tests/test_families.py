@@ -16,9 +16,12 @@ from helpers import ROOT, cli, distance, refused, smoke
 from scipy import stats
 
 import dcrm
-from dcrm._modes.learner import Learner
+from dcrm._api.reduced import members_of
+from dcrm._modes.affine import AffineStep
+from dcrm._modes.learner import Learner, Options
+from dcrm._modes.ritz import RitzStep
 from dcrm._modes.space import Space
-from dcrm.cases import Beam, Board, Parametric
+from dcrm.cases import Beam, Board, Parametric, ThermalBlock
 
 pytestmark = pytest.mark.filterwarnings("ignore:The target of")
 SOME = {"left": 1.2, "right": 3.0, "end": 0.5}
@@ -124,6 +127,35 @@ def test_the_energy_beats_labels_on_the_same_solves(tmp_path):
         for m in ("hybrid", "data")
     ]
     assert errors[0] < errors[1] / 4
+
+
+class Squared(dcrm.Physics):
+    """Its fields are those of a conductor, and its energy is not affine in them."""
+
+    def density(self, u, grad, fields):
+        return fields["coefficient"][0] ** 2 * (grad**2).sum((0, 1)) / 2 - u[0]
+
+
+@pytest.mark.parametrize(
+    ("family", "kind"),
+    [
+        (Rod(), AffineStep),
+        (Beam(resolution=5), AffineStep),
+        (Board(resolution=17), RitzStep),
+        (ThermalBlock(resolution=10, physics=Squared()), RitzStep),
+    ],
+)
+@torch.no_grad()
+def test_repeated_steps_reach_the_energys_minimiser_and_an_affine_one_at_once(family, kind):
+    learner = Learner(members_of(family), Options("hybrid", 12, None, 128, 4, 8, 1, 0))
+    with quickly():
+        learner.round(1.0)
+    assert type(learner._step) is kind
+    values = learner.solves.values[:3]  # their solutions lie among the modes
+    found = learner._known[3:6]
+    for _ in range(1 if kind is AffineStep else 12):
+        found = learner._stepped(values, found)
+    assert learner._error(found, learner.solves.first(3)) < 2e-4
 
 
 def test_a_missed_target_is_said_with_its_cause(tmp_path):
@@ -410,6 +442,7 @@ def test_a_table_is_read_as_people_save_it(rod_run, tmp_path, capsys, text, enco
         ("left,right,end\n1,,1", "Line 2 has ''"),
         ("left,right,end\n1,nan,1", "finite"),
         ("left,right,end\n", "no rows"),
+        ("id,left,right,end\na,1,2,1\nTotal,1,2,1", "Line 3, 'Total', sums up"),
         ("", "no columns"),
     ],
 )

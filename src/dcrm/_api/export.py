@@ -106,7 +106,7 @@ class _FamilyGraph(nn.Module):
         model, values = self.model, torch.stack(parameters, 1).double()
         outputs = [*by_name(model.shapes, model.quantities(values)).values()]
         if self.field:
-            u = model.field(values).masked_fill(~model.solid, 0)
+            u = model.field(values)
             outputs.append(u if len(model.origin) > model.solid.numel() else u[:, 0])
         return tuple(each.float() for each in outputs)
 

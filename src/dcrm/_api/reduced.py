@@ -1,7 +1,6 @@
 """A family's surrogate, as users hold it."""
 
 import os
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,14 +10,15 @@ from torch import Tensor
 
 from dcrm._api import storage
 from dcrm._api.predict import Surrogate
-from dcrm._api.results import Result, collect, shaped_like, warn_if_doubtful
+from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_doubtful
 from dcrm._api.solver import Solver, checked_request
 from dcrm._modes.members import Members, by_name
 from dcrm._modes.model import ReducedModel
+from dcrm._modes.space import column
 from dcrm._solvers.request import Bound, Request
 from dcrm._support import memory
 from dcrm._support.errors import InputError
-from dcrm._support.targets import GIVEN, build, names_code
+from dcrm._support.targets import GIVEN, build, exported, foreign_targets
 from dcrm.physics import Physics
 
 
@@ -59,8 +59,14 @@ class FamilySurrogate(Surrogate):
         return self.members().family.physics
 
     @property
+    def can_import(self) -> bool:
+        """A family that was given as an object may have no name by which to build it again."""
+        return GIVEN not in self._case
+
+    @property
     def has_family(self) -> bool:
-        may_build = GIVEN not in self._case and (self._trusted or _is_built_in(self._case))
+        built_in = not any(foreign_targets(self._case, exported("dcrm.cases", "dcrm.physics")))
+        may_build = self.can_import and (self._trusted or built_in)
         return self._members is not None or may_build
 
     def members(self, family: Any = None) -> Members:
@@ -68,7 +74,7 @@ class FamilySurrogate(Surrogate):
         if self._members and (family is None or family is self._members.family):
             return self._members
         if family is None and not self.has_family:
-            trust = "" if GIVEN in self._case else ", or load with trust_code=True to import it"
+            trust = ", or load with trust_code=True to import it" if self.can_import else ""
             raise InputError(f"This needs {self._case['_target_']}. Pass it as family={trust}.")
         members = members_of(family or build(self._case, "case", object))
         ours, theirs = self._model.space, members.space
@@ -94,22 +100,15 @@ class FamilySurrogate(Surrogate):
         outputs = by_name(model.shapes, numbers.reshape(*shape, numbers.shape[1]))
         if field:
             u = model.field(flat).squeeze(1)
-            u = u if model.solid.all() else u.masked_fill_(~model.solid, 0)
             outputs["solution"] = u.reshape(*shape, *u.shape[1:])
-        if tensors := [v for v in parameters.values() if isinstance(v, Tensor)]:
-            wide = any(v.dtype == torch.float64 for v in tensors)
-            like = tensors[0].device, torch.float64 if wide else torch.float32
-            outputs = {name: v.to(*like) for name, v in outputs.items()}
+        if any(isinstance(v, Tensor) for v in parameters.values()):
+            outputs = {name: like_given(v, parameters) for name, v in outputs.items()}
         else:
             outputs = {name: v.numpy()[()] for name, v in outputs.items()}
         return Result(outputs)._on(model.grid.cells, model.grid.spacing)
 
     def __call__(self, **parameters: Any) -> Result:
-        tensors = {
-            k: torch.as_tensor(np.array(v, float))
-            for k, v in parameters.items()
-            if not isinstance(v, Tensor)
-        }
+        tensors = {k: column(k, v) for k, v in parameters.items() if not isinstance(v, Tensor)}
         return self.evaluate(field=True, **parameters | tensors)
 
     @memory.explained()
@@ -139,22 +138,9 @@ class FamilySurrogate(Surrogate):
         start = system.constrain(self._model.field(values[None]))
         with members.blamed(row):
             outputs = members.driver(system)(system, request, start)
-        result = collect(system.problem, lambda _: outputs, 1)
+        result = Result(to_arrays(outputs, system.grid.dim))
         arrays = {name: v[0].numpy() for name, v in outputs.items()}
         quantities = members.quantities(row, system, arrays)
         result = shaped_like(result, {}, system.physics, system.grid)
         result.update(by_name(members.shapes, quantities) | result)
         return result
-
-
-def _is_built_in(node: Any) -> bool:
-    if not isinstance(node, dict):
-        return True
-    if names_code(node):
-        module, _, name = str(node["_target_"]).rpartition(".")
-        if (
-            module not in ("dcrm.cases", "dcrm.physics")
-            or name not in import_module(module).__all__
-        ):
-            return False
-    return all(map(_is_built_in, node.values()))

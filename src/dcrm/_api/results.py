@@ -63,15 +63,19 @@ def is_single(fields: Mapping[str, Any]) -> bool:
     return bool(types) and torch.float64 not in types
 
 
+def like_given(values: Tensor, given: Mapping[str, Any]) -> Tensor:
+    """On the device of the real tensors that were given, and in the widest of their types."""
+    real = (v for v in given.values() if isinstance(v, Tensor) and v.is_floating_point())
+    single = is_single(given) and values.is_floating_point()
+    device = next((v.device for v in real if not v.is_cpu), "cpu")
+    return moved(values, device, torch.float32 if single else values.dtype)
+
+
 def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> Result:
-    """On the device of the given tensors, and in the widest of their types."""
-    given = [v for v in fields.values() if isinstance(v, Tensor) and v.is_floating_point()]
-    device = next((v.device for v in given if not v.is_cpu), "cpu")
-    result, single = Result(), is_single(fields)
+    result = Result()
     for name, first in batches[0].items():
         values = torch.cat([batch[name] for batch in batches]) if batches[1:] else first
-        dtype = torch.float32 if single and values.is_floating_point() else values.dtype
-        result[name] = moved(values.squeeze(-1 - dim) if values.ndim > 2 else values, device, dtype)
+        result[name] = like_given(values.squeeze(-1 - dim) if values.ndim > 2 else values, fields)
     return result
 
 

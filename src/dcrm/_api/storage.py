@@ -123,7 +123,12 @@ def save(path: Path, operator: Operator, support: Support) -> None:
 def write(path: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(packed, {"dcrm": json.dumps(description)}))
+        mode = scratch.stat().st_mode  # safetensors would leave it to its owner alone
+        try:
+            safetensors.torch.save_file(packed, scratch, {"dcrm": json.dumps(description)})
+        except safetensors.SafetensorError as error:
+            raise OSError(error) from error
+        scratch.chmod(mode)
 
 
 def locate(run: Path) -> Path:
@@ -159,8 +164,8 @@ def whole(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read(run: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The description and the tensors. Nothing is imported."""
+def read(run: Path, *, tensors: bool = True) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The description, and the tensors if they are wanted. Nothing is imported."""
     path = locate(run)
     if not path.is_file():
         raise InputError(
@@ -169,7 +174,8 @@ def read(run: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     with whole(path), safetensors.safe_open(path, "pt") as file:
         description = json.loads((file.metadata() or {})["dcrm"])
         check_version(description["format_version"], FAMILY_VERSION, path)
-        return description, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        names = file.keys() if tensors else ()
+        return description, {name: file.get_tensor(name).clone() for name in names}
 
 
 def is_of_family(run: Path) -> bool:

@@ -8,7 +8,7 @@ from argparse import Namespace
 import numpy as np
 
 from dcrm._api.reduced import FamilySurrogate
-from dcrm._api.storage import is_of_family, read
+from dcrm._api.storage import FAMILY_VERSION, read
 from dcrm._batch.table import as_text
 from dcrm._cli.batch import check_output, check_outputs_are_new
 from dcrm._files.options import Reading
@@ -18,7 +18,7 @@ from dcrm._support.errors import InputError, warn
 
 
 def _surrogate(options: Namespace, trusted: bool) -> FamilySurrogate:
-    if not is_of_family(options.run) and read(options.run):
+    if read(options.run, tensors=False)[0]["format_version"] != FAMILY_VERSION:
         raise InputError(
             f"{options.run} takes fields. Use dcrm predict, or train with model=modes."
         )
@@ -56,9 +56,10 @@ def study(options: Namespace) -> None:
     if options.output:
         check_output(options.output, SUFFIXES)
     model = _surrogate(options, options.trust_code)
-    if options.solves and not model.has_family and not options.trust_code:
-        warn("True solves need your family's code, so no mean is corrected. Pass --trust-code.")
-    solves = options.solves and (model.has_family or options.trust_code)
+    solves = options.solves and model.has_family
+    if options.solves and not solves:
+        advice = "Pass --trust-code." if model.can_import else "Call dcrm.study(model, family)."
+        warn(f"True solves need your family's code, so no mean is corrected. {advice}")
     found = study(model, model.members().family if solves else None, options.solves, options.seed)
     print(found)
     if options.output:

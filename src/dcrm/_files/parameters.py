@@ -1,6 +1,7 @@
 """A table of named parameters, with a row for each query."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from dcrm._files.readers import text
 from dcrm._support.errors import InputError, suggestion
 
 Column = list[float] | list[str]
+# How a spreadsheet labels a last row that is no query.
+_SUM = re.compile(r"(grand |sub)?totals?:?$|sum:?$", re.IGNORECASE)
 
 
 def read_parameters(path: Path, names: Sequence[str], reading: Reading) -> list[tuple[str, Column]]:
@@ -66,6 +69,9 @@ def _columns(
                 "with decimal commas, part the values by semicolons."
             )
         cells += [""] * (len(titles) - len(cells))
+    for number, cells in rows[-1:] if rows[1:] else ():
+        if sums := [cell for k, cell in enumerate(cells) if k not in places and _SUM.match(cell)]:
+            raise InputError(f"Line {number}, {sums[0]!r}, sums up the others. Delete it.")
     comma = text.has_decimal_comma([(n, [cells[k] for k in places]) for n, cells in rows], reading)
     return [
         (title, [_finite(cells[k], comma, n) for n, cells in rows])

@@ -12,7 +12,15 @@ from dcrm._grid.problem import Problem
 
 # Directions under this share of the largest are the solves' own error.
 _NOISE = 1e-5
-_CHUNK = 2**16
+# Fields are handled so many at a time, which keeps products quick, or fewer in so many values.
+_BATCH, _BATCH_VALUES = 32, 2**24
+# The values of all snapshots that are held in float64 at once.
+_CHUNK = 2**22
+
+
+def batch_size(values: int) -> int:
+    """For fields of so many values."""
+    return max(1, min(_BATCH, _BATCH_VALUES // values))
 
 
 @dataclass
@@ -79,7 +87,7 @@ class Basis:
 
     def __init__(self, fields: list[Tensor], fixed: Tensor, most: int) -> None:
         count, traces = len(fields), torch.stack([u[fixed] for u in fields]).double()
-        self._fixed, self._level = fixed, traces.mean(0)
+        self.fixed, self._level = fixed.nonzero()[:, 0], traces.mean(0)
         left, sizes, right = torch.linalg.svd(traces - self._level, full_matrices=False)
         gram = sum(part.double() @ part.double().T for part in _columns(fields))
         centring = torch.eye(count).double() - 1 / count
@@ -94,7 +102,7 @@ class Basis:
         mean = torch.full((1, count), 1 / count).double()
         mixing = torch.cat([mean, left.T / lengths[:, None], (rest @ vectors[:, :modes] / sizes).T])
         self.rows = torch.empty(len(mixing), len(fixed))
-        for out, part in zip(self.rows.split(_CHUNK, 1), _columns(fields), strict=True):
+        for out, part in zip(self.rows.split(_CHUNK // count, 1), _columns(fields), strict=True):
             out.copy_(mixing @ part.double())
         self.modes[:, fixed] = 0
 
@@ -105,9 +113,10 @@ class Basis:
     def keep(self, modes: int) -> None:
         self.rows = self.rows[: 1 + self.lifts + modes]
 
-    def lifted(self, u: Tensor) -> Tensor:
+    def lifted(self, u: Tensor, origin: Tensor | None = None) -> Tensor:
         """The coefficients of the mean and the lifts, from a field's fixed values."""
-        return torch.cat([torch.ones(1), (u[self._fixed] - self._level) @ self._pick])
+        values = u[self.fixed] if origin is None else u[self.fixed] - origin[self.fixed]
+        return torch.cat([torch.ones(1), (values - self._level) @ self._pick])
 
     def coefficients(self, fields: list[Tensor]) -> Tensor:
         """Of each field's nearest combination, (N, rows)."""
@@ -119,6 +128,5 @@ class Basis:
 
 
 def _columns(fields: list[Tensor]) -> Iterator[Tensor]:
-    return (
-        torch.stack([u[k : k + _CHUNK] for u in fields]) for k in range(0, len(fields[0]), _CHUNK)
-    )
+    size = _CHUNK // len(fields)
+    return (torch.stack([u[k : k + size] for u in fields]) for k in range(0, len(fields[0]), size))

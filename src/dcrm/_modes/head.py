@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._modes.basis import Snapshots
+from dcrm._modes.basis import Snapshots, batch_size
 from dcrm._modes.members import Members
 from dcrm._modes.model import ReducedModel, inputs
 from dcrm._modes.regression import RATE, STEPS, gaussian_process
@@ -57,7 +57,7 @@ def teach_head(
 def _of_fields(
     model: ReducedModel, members: Members, values: Any, deadline: float = math.inf
 ) -> Tensor:
-    rows, size = list[np.ndarray](), max(1, min(32, 2**22 // len(model.origin)))
+    rows, size = list[np.ndarray](), batch_size(len(model.origin))
     while len(rows) < len(values) and (len(rows) < _FEWEST or time.perf_counter() < deadline):
         some = np.array(values[len(rows) : len(rows) + size])
         for row, u in zip(some, model.field(torch.from_numpy(some)), strict=True):

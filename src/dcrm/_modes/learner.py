@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._modes.basis import Basis, Snapshots, extended
+from dcrm._modes.affine import AffineStep
+from dcrm._modes.basis import Basis, Snapshots, batch_size, extended
 from dcrm._modes.head import teach_head
 from dcrm._modes.members import Members
 from dcrm._modes.model import ReducedModel, inputs, restored_network
@@ -23,8 +24,6 @@ from dcrm._solvers.request import Request
 _FIRST_SOLVES, _CHEAP = 64, 0.08
 # More than so many cost more in the basis than they gain. They may take this share of the time.
 _MOST_SOLVES, _SOLVING = 2048, 0.6
-# The error of a fit to solves alone is expected to fall with this power of their number.
-_DECAY = 0.6
 # The memory that snapshots may take, in bytes.
 _MOST_STORED = 2**30
 # The energy pays while the error is this many times that of its own minimiser among the modes.
@@ -65,7 +64,7 @@ class Learner:
         self.solves, self.held_out = Snapshots(), Snapshots()
         self._scaling = torch.from_numpy(members.space.scaling())
         self._request = Request(None, "none", predicts=True) if options.method == "dcrm" else None
-        self._step: RitzStep | None = None
+        self._step: RitzStep | AffineStep | None = None
         self._gap: Callable[[Tensor], Tensor] | None = None
         #: All else that a resumed run needs. `pool` holds the last rounds' inputs and targets.
         self.state: dict[str, Any] = {"rounds": 0, "judged": 0, "solving": 0.0, "pool": []}
@@ -83,7 +82,8 @@ class Learner:
         solved = self.members.each_solved(values, request)
         for row, (system, u, quantities) in zip(values, solved, strict=True):
             problem, fixed = system.problem, system.problem.dirichlet.flatten()
-            state.setdefault("origin", torch.from_numpy(extended(u, problem)).flatten().clone())
+            if "origin" not in state:
+                state["origin"] = torch.from_numpy(extended(u, problem)).flatten().clone()
             if into is self.solves:  # only those that are fixed in every member can be lifted
                 state["shared"] &= fixed.equal(state.setdefault("fixed", fixed))
                 state["fixed"] = state["fixed"] & fixed
@@ -104,9 +104,9 @@ class Learner:
 
     @property
     def uses_energy(self) -> bool:
-        law = self.members.system(self.solves.values[0]).law
-        wanted = self.options.method != "data" and not self.state["on_labels"]
-        return wanted and self.state["shared"] and not law.obstacle
+        if self.options.method == "data" or self.state["on_labels"] or not self.state["shared"]:
+            return False
+        return not self.members.system(self.solves.values[0]).law.obstacle
 
     @property
     def _room(self) -> int:
@@ -121,8 +121,10 @@ class Learner:
 
     def _labels_do_better(self, more: int) -> bool:
         """Whether so many more solves promise about what the energy could reach at best."""
-        decay = 0 if self.state["judged"] else _DECAY  # the energy's gains are not the solves'
-        promised = self.state["error"] * (1 + more / len(self.solves)) ** -decay
+        # A fit to solves alone improves about as their number. The energy's gains are not theirs.
+        promised = self.state["error"] / (
+            1 if self.state["judged"] else 1 + more / len(self.solves)
+        )
         return promised < _ROOM * self.state["ritz_error"]
 
     def round(self, seconds: float) -> dict[str, float]:
@@ -167,28 +169,38 @@ class Learner:
         )
 
     def _add_solves(self, count: int) -> None:
-        state, taught = self.state, self._inputs(self.draw(_TAUGHT, 1, len(self.solves)))
+        state, values = self.state, self.draw(_TAUGHT, 1, len(self.solves))
+        taught = self._inputs(values)
         earlier = (self.network(taught).detach().float(), self.basis.rows) if self.solves else None
         self.solve(self.solves, self.draw(count, 2, len(self.solves)), self._request)
         self.basis = self._basis_of(len(self.solves), self.options.modes)
-        self._choose_modes()
-        self._prepare()
+        self._prepare(self._choose_modes())
         x, known = self._inputs(self.solves.values), self._known
-        # It starts from the last network's fields, or a Gaussian process on the solves if better.
-        process = gaussian_process(x, known)
-        targets = process(taught)
-        if earlier and state["error"] < self._error(process(self._inputs(self.held_out.values))):
-            targets = earlier[0].double() @ self._carried(earlier[1])
+        if self._is_exact:
+            taught, targets = self._judged(values, known[:1].expand(len(values), -1))
+        else:  # a Gaussian process on the solves, or the last network's fields if they are better
+            process = gaussian_process(x, known)
+            targets, its_error = process(taught), self._error(process(self._held_inputs))
+            if earlier and state["error"] < its_error:
+                targets = earlier[0].double() @ self._carried(earlier[1])
         self.network = Perceptron(
             x.shape[1], known.shape[1], self.options.width, self.options.depth
         )
         self.network.start(torch.cat([taught, x]), torch.cat([targets, known]), one_scale=True)
         self._exact_lifts(x, known)
         state |= {"pool": [(taught, targets)], "fits": 0}
-        self._fit(STEPS * 2 // 3)
-        state["pool"] = (
-            [] if len(self.solves) > 8 * _FIRST_SOLVES or self.uses_energy else state["pool"]
-        )
+        self._fit(STEPS if self._is_exact else STEPS * 2 // 3)
+        if not self._is_exact and (len(self.solves) > 8 * _FIRST_SOLVES or self.uses_energy):
+            state["pool"] = []
+
+    @property
+    def _held_inputs(self) -> Tensor:
+        return self._inputs(self.held_out.values)
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether a step reaches the minimiser from anywhere."""
+        return isinstance(self._step, AffineStep)
 
     def _carried(self, rows: Tensor) -> Tensor:
         """The coefficients of an earlier basis' rows. Only its mean carries this one's."""
@@ -202,26 +214,30 @@ class Learner:
         exact = (probe.scale == 0) & (torch.arange(len(probe.scale)) < lifts)
         self.network.affine[:, exact], self.network.scale[exact] = probe.affine[:, exact], 0
 
-    def _choose_modes(self) -> None:
+    def _choose_modes(self) -> Tensor:
+        """Gives the coefficients of the solves that are held out."""
         nearest, first = self.basis.coefficients(self.held_out.fields), 1 + self.basis.lifts
         least, places = self._error(nearest), torch.arange(nearest.shape[1]) - first
         for count in range(8, len(self.basis.modes), 8) if self.options.modes is None else ():
             if self._error(nearest * (places < count)) <= max(_ENOUGH * least, 2e-5):
                 self.basis.keep(count)
                 break
+        return nearest[:, : len(self.basis.rows)]
 
-    def _prepare(self) -> None:
+    def _prepare(self, nearest: Tensor) -> None:
         """All that follows from the basis: the solves' coefficients, and the energy's step."""
         state, self._known = self.state, self.basis.coefficients(self.solves.fields)
-        nearest = self.basis.coefficients(self.held_out.fields)
         state |= {"basis_error": self._error(nearest), "ritz_error": math.inf}
         rows = self.basis.rows  # |origin + c rows|^2, for weighing errors by the field's size
         self._sizes = (rows @ rows.T).double(), (rows @ state["origin"].float()).double()
         self._step = self._gap = None
         if not self.uses_energy:
             return
-        systems = [self.members.system(values) for values in self.solves.values[:6]]
-        self._step = RitzStep(self.basis, state["origin"], systems, self._known[:6])
+        reduced = self.basis, state["origin"]
+        self._step = AffineStep.of(*reduced, self.members, self.draw(64, 6), self._known)
+        if self._step is None:
+            systems = [self.members.system(values) for values in self.solves.values[:6]]
+            self._step = RitzStep(*reduced, systems, self._known[:6])
         minimisers = self._stepped(self.held_out.values, nearest)
         state["ritz_error"] = self._error(minimisers)
         # Where an edge moves, the minimiser among few modes is too stiff. Solves show how much.
@@ -229,17 +245,26 @@ class Learner:
         if state["ritz_error"] > 2 * state["basis_error"] and len(self.solves) > 1.5 * len(rows):
             gaps = self._known[some] - self._stepped(self.solves.values[some], self._known[some])
             gap = gaussian_process(self._inputs(self.solves.values[some]), gaps.nan_to_num(0))
-            mended = self._error(minimisers + gap(self._inputs(self.held_out.values)))
+            mended = self._error(minimisers + gap(self._held_inputs))
             if mended < state["ritz_error"]:
                 self._gap, state["ritz_error"] = gap, mended
 
     def _stepped(self, values: Any, coefficients: Tensor) -> Tensor:
         assert self._step is not None
-        size, parts = max(1, min(32, 2**22 // self.basis.rows.shape[1])), []
+        size, parts = batch_size(self.basis.rows.shape[1]), []
         for first in range(0, len(values), size):
             systems = [self.members.system(row) for row in values[first : first + size]]
             parts.append(self._step(systems, coefficients[first : first + size]))
         return torch.cat(parts)
+
+    def _judged(self, values: np.ndarray, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs and targets of those members whose step is finite."""
+        start, x = time.perf_counter(), self._inputs(values)
+        targets = self._stepped(values, coefficients)
+        targets = targets + self._gap(x) if self._gap else targets
+        self.state["judged"] += len(x)
+        self.state["judge_seconds"] = (time.perf_counter() - start) / len(x)
+        return x[good := targets.isfinite().all(1)], targets[good]
 
     def _judge(self, seconds: float) -> None:
         """Judging and fitting get equal times. A solve is first taken for four judgements."""
@@ -247,12 +272,9 @@ class Learner:
         half = min(2 * STEPS * state["step_seconds"], seconds / 2)
         each = state.get("judge_seconds", self.solve_seconds / 4)
         values = self.draw(int(np.clip(half / each, _FEWEST, _MOST)), 3, state["rounds"])
-        targets = self._stepped(values, self.network(x := self._inputs(values)).detach())
-        targets = targets + self._gap(x) if self._gap else targets
-        good, judging = targets.isfinite().all(1), time.perf_counter() - start
-        state["pool"] = [*state["pool"][-_POOLED:], (x[good], targets[good])]
-        state |= {"judged": state["judged"] + len(x), "judge_seconds": judging / len(x)}
-        self._fit(self._steps_in(seconds - judging))
+        judged = self._judged(values, self.network(self._inputs(values)).detach())
+        state["pool"] = [*state["pool"][-_POOLED:], judged]
+        self._fit(self._steps_in(seconds - (time.perf_counter() - start)))
 
     def _steps_in(self, seconds: float) -> int:
         return int(np.clip(seconds / self.state["step_seconds"], STEPS / 2, 2 * STEPS))
@@ -273,7 +295,7 @@ class Learner:
         self.state, self.network = state, restored_network(weights)
         self.basis = self._basis_of(len(self.solves), None)
         self.basis.keep(len(self.network.scale) - 1 - self.basis.lifts)
-        self._prepare()
+        self._prepare(self.basis.coefficients(self.held_out.fields))
 
     def model(self, seconds: float) -> ReducedModel:
         """The best so far, with a head that has so long to learn. It ends the training."""
@@ -283,8 +305,10 @@ class Learner:
         basis = self.basis if same else self._basis_of(best["solves"], best["modes"])
         for snapshots in (self.solves, self.held_out):
             snapshots.fields.clear()
-        tensors = {"scaling": self._scaling, "origin": origin, "rows": basis.rows}
-        tensors["solid"] = self.state["solid"]
+        solid = self.state["solid"]
+        inside = solid.flatten().repeat(len(origin) // solid.numel())
+        tensors = {"origin": origin * inside, "rows": basis.rows.mul_(inside)}
+        tensors |= {"scaling": self._scaling, "solid": solid}
         grid, count = (
             self.members.problem(self.solves.values[0]).grid,
             len(self.solves.quantities[0]),

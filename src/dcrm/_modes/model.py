@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +13,8 @@ from dcrm._modes.space import Space
 
 # So many queries' layers stay in the cache.
 _CHUNK = 2048
+# So do so many values of fields.
+_CACHED = 2**17
 
 
 def inputs(values: Tensor, scaling: Tensor) -> Tensor:
@@ -32,7 +35,7 @@ class ReducedModel(nn.Module):
     origin: Tensor
     rows: Tensor
     misses: Tensor
-    #: The nodes that lay in the part in any solve.
+    #: The nodes that lay in the part in any solve. The origin and the rows are zero at all others.
     solid: Tensor
 
     def __init__(
@@ -59,9 +62,18 @@ class ReducedModel(nn.Module):
 
     def field(self, values: Tensor) -> Tensor:
         """(N, components, *grid)"""
-        change = self.coefficients(inputs(values, self.scaling)).float() @ self.rows
-        components = len(self.origin) // self.solid.numel()
-        return change.double().add_(self.origin).reshape(-1, components, *self.grid.shape)
+        coefficients = self.coefficients(inputs(values, self.scaling)).float()
+        shape = (-1, len(self.origin) // self.solid.numel(), *self.grid.shape)
+        if coefficients.requires_grad or torch.jit.is_tracing() or torch.compiler.is_exporting():
+            return ((coefficients @ self.rows).double() + self.origin).reshape(shape)
+        # Fresh memory costs more than the product. NumPy asks for it in huge pages.
+        fields = torch.from_numpy(np.empty((len(values), len(self.origin))))
+        width = max(_CHUNK, _CACHED // max(1, len(values)))
+        for out, rows, origin in zip(
+            *(whole.split(width, -1) for whole in (fields, self.rows, self.origin)), strict=True
+        ):
+            out.copy_(coefficients @ rows).add_(origin)
+        return fields.view(len(values), *shape[1:])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tables = {k: torch.from_numpy(getattr(self.space, k)) for k in ("quantiles", "ranges")}

@@ -16,7 +16,7 @@ from torch import Tensor
 from dcrm._grid import elements
 from dcrm._grid.energy.system import System
 from dcrm._modes.basis import Basis
-from dcrm._solvers.samples import Sample
+from dcrm._modes.forces import modal_forces, with_lifts
 
 # The cells whose leverage is computed, and those that are then drawn by it.
 _CANDIDATES, _DRAWN = 20_000, 1500
@@ -117,22 +117,10 @@ class RitzStep:
 
     def __call__(self, systems: Sequence[System], coefficients: Tensor) -> Tensor:
         """Better coefficients. They are NaN where the energy is not finite."""
-        basis, lifts, coefficients = self._basis, 1 + self._basis.lifts, coefficients.clone()
-        for row, system in zip(coefficients, systems if basis.lifts else (), strict=False):
-            row[:lifts] = basis.lifted(system.problem.prescribed.flatten() - self._origin)
-        fields, hessians = coefficients.float() @ basis.rows, []
-        for u, at, system in zip(fields, coefficients, systems, strict=True):
-            problem, functional = system.problem, Sample(system).functional
-            point = (self._origin + u).view(functional.free.shape).numpy()
-            np.copyto(point, problem.boundary[0].numpy(), where=problem.dirichlet[0].numpy())
-            energy = functional.evaluate(point, residual := np.empty_like(point))
-            u.copy_(
-                torch.from_numpy(residual).flatten()
-                if energy < math.inf
-                else torch.tensor(math.nan)
-            )
-            hessians.append(self._hessian(system, at))
-        forces = (fields @ basis.modes.T).double() @ self._whitening.T
+        basis, lifts = self._basis, 1 + self._basis.lifts
+        coefficients = with_lifts(basis, self._origin, systems, coefficients)
+        forces = modal_forces(basis, self._origin, systems, coefficients) @ self._whitening.T
+        hessians = [*map(self._hessian, systems, coefficients)]
         steps, failed = torch.linalg.solve_ex(torch.stack(hessians).double(), forces)
         coefficients[:, lifts:] += (steps @ self._whitening).masked_fill(
             failed[:, None] > 0, math.nan

@@ -74,9 +74,9 @@ class Space:
             raise InputError(
                 f"There is no value for {', '.join(missing)}. Give each parameter one."
             )
-        columns = [_column(name, given[name]) for name in self.names]
-        for name, column, (low, high) in zip(self.names, columns, self.ranges, strict=True):
-            least, most = map(float, column.detach().aminmax()) if column.numel() else (low, high)
+        columns = [column(name, given[name]) for name in self.names]
+        for name, values, (low, high) in zip(self.names, columns, self.ranges, strict=True):
+            least, most = map(float, values.detach().aminmax()) if values.numel() else (low, high)
             if not -np.inf < least <= most < np.inf:
                 raise InputError(
                     f"{name} is not finite. Give it a number from {low:g} to {high:g}."
@@ -96,7 +96,7 @@ class Space:
             raise InputError(f"The parameters' shapes do not broadcast: {shapes}.") from None
 
 
-def _column(name: str, values: Any) -> Tensor:
+def column(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.to("cpu", torch.float64)
     try:

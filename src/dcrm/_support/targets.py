@@ -2,7 +2,7 @@
 
 import inspect
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -100,3 +100,17 @@ def build(node: Any, group: str, kind: type[T], /, *given: Any, **extra: Any) ->
 
 def names_code(value: Any) -> bool:
     return isinstance(value, Mapping) and "_target_" in value
+
+
+def exported(*modules: str) -> set[str]:
+    """The targets that name these modules' public members."""
+    return {f"{module}.{name}" for module in modules for name in import_module(module).__all__}
+
+
+def foreign_targets(node: Mapping[str, Any], known: set[str]) -> Iterator[str]:
+    """The `_target_`s in it that are not `known`, and so may run anybody's code."""
+    for key, value in node.items():
+        if isinstance(value, Mapping):
+            yield from foreign_targets(value, known)
+        elif key == "_target_" and str(value) not in known:
+            yield str(value)

@@ -72,7 +72,7 @@ def train(
             outcome = runs.start(values if case is None else with_case(values, case), run, case)
     if outcome.job is not None:
         return outcome.job.module.surrogate()
-    model = load(
+    model = outcome.surrogate or load(
         outcome.run.path, trust_code=config.trust_code is True or not resumes or case is not None
     )
     if isinstance(model, FamilySurrogate) and case is not None:

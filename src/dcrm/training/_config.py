@@ -1,7 +1,5 @@
 """Checking a composed config."""
 
-from collections.abc import Iterator
-from importlib import import_module
 from typing import Annotated, Any
 
 import torch
@@ -9,7 +7,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from dcrm._support.errors import InputError, describe
 from dcrm._support.options import STRICT, Count, Positive
-from dcrm._support.targets import GIVEN, build
+from dcrm._support.targets import GIVEN, build, exported
 from dcrm.cases._base import Source
 
 _PUBLIC = (
@@ -93,12 +91,7 @@ def validate(values: dict[str, Any], case: Source | None = None) -> Config:
     return config
 
 
-def foreign_targets(node: dict[str, Any]) -> Iterator[str]:
-    """The `_target_`s that are not known parts of dcrm, PyTorch or Lightning."""
-    known = {f"{module}.{name}" for module in _PUBLIC for name in import_module(module).__all__}
-    known |= {f"torch.optim.{n}" for n, v in vars(torch.optim).items() if isinstance(v, type)}
-    for key, value in node.items():
-        if isinstance(value, dict):
-            yield from foreign_targets(value)
-        elif key == "_target_" and str(value) not in known:
-            yield str(value)
+def known_targets() -> set[str]:
+    """The parts of dcrm, PyTorch and Lightning that a stored config may name untrusted."""
+    optimisers = (name for name, kind in vars(torch.optim).items() if isinstance(kind, type))
+    return exported(*_PUBLIC) | {f"torch.optim.{name}" for name in optimisers}

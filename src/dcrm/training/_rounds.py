@@ -22,8 +22,9 @@ from dcrm.training import _loggers as loggers
 from dcrm.training._config import Config
 from dcrm.training._pausing import Pause
 
-# The time allowed, if none is given: so many seconds, or that of so many solves.
-_SECONDS, _SOLVES = 45, 280
+# The time allowed, if none is given: that of so many solves, or at least so many seconds. The last
+# applies where their number is given, since then no time goes to adding any.
+_SOLVES, _SECONDS, _SECONDS_FOR_GIVEN = 260, 45, 20
 # The share of it in which the quantities are learned, and the least that is worth a round.
 _HEAD, _LEAST = 0.12, 0.08
 # It has stalled if so many rounds have not brought the error under this share of what it was.
@@ -61,7 +62,8 @@ class Rounds(LightningModule):
     @property
     def _allowed(self) -> float:
         solve = self._learner.solve_seconds if self._history else 0.0
-        return self._options.seconds or max(_SECONDS, _SOLVES * solve)
+        least = _SECONDS_FOR_GIVEN if self._learner.options.solves else _SECONDS
+        return self._options.seconds or max(least, _SOLVES * solve)
 
     def _why_stop(self) -> str | None:
         errors = [row["val/objective"] for row in self._history]

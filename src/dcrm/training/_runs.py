@@ -12,16 +12,17 @@ from typing import Any
 from filelock import FileLock, Timeout
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from dcrm._api.predict import Surrogate
 from dcrm._api.storage import PREFIX
 from dcrm._report.run_folder import RunFolder
 from dcrm._support.atomic import PARTIAL, write_text
 from dcrm._support.errors import InputError, warn
-from dcrm._support.targets import raised_in_own_code
+from dcrm._support.targets import foreign_targets, raised_in_own_code
 from dcrm.cases._base import Source
 from dcrm.training import _pausing as pausing
 from dcrm.training import _processes as processes
 from dcrm.training._checkpoints import last_step, newest_good
-from dcrm.training._config import Config, foreign_targets, validate
+from dcrm.training._config import Config, known_targets, validate
 from dcrm.training._family_job import FamilyJob
 from dcrm.training._job import Job, TrainingJob
 from dcrm.training._summary import summary
@@ -36,6 +37,8 @@ class Outcome:
     run: RunFolder
     #: A job that left nothing in the folder for this process to read.
     job: Job | None = None
+    #: A family's, as it was saved. Reading it again would hold its basis three times.
+    surrogate: Surrogate | None = None
 
     @property
     def objective(self) -> float:
@@ -92,7 +95,9 @@ def resume(
 ) -> Outcome:
     values = run.read_config()
     built = {key: node for key, node in values.items() if key != "case" or case is None}
-    if not (trust_code or run.metrics.exists()) and (foreign := list(foreign_targets(built))):
+    if not (trust_code or run.metrics.exists()) and (
+        foreign := list(foreign_targets(built, known_targets()))
+    ):
         raise InputError(
             f"This run's config names {', '.join(foreign)}, and importing that runs code. If you "
             "trust it, add trust_code=true."
@@ -187,7 +192,8 @@ def _run(job: Job, run: RunFolder, leads: bool) -> Outcome:
         return Outcome(run, job)
     if run.metrics.exists():
         print(summary(run, job.config))
-    elif not pausing.received:
+        return Outcome(run, surrogate=job.module.surrogate() if job.config.has_modes else None)
+    if not pausing.received:
         total = "" if job.config.has_modes else f" of {job.trainer.max_steps:,}"
         warn(
             f"The run is unfinished: trainer.max_time ran out at step "
