@@ -5,7 +5,7 @@ defaults:
 model:
   _target_: dcrm.models.Modes
   target: 1.0e-3  # the field's mean relative error to stop at
-  seconds: null  # or the time; null allows that of 260 solves, and at least 45 s (20 s if solves is set)
+  seconds: null  # or the time; null allows that of 240 solves, and at least 45 s (20 s if solves is set)
   solves: null  # null starts with 64 or more, and adds any that help
   modes: null  # null keeps those that help
   most_modes: 128

@@ -30,6 +30,7 @@ class Fin(dcrm.Family):
             conductivity[:, 32 * n + 24 : 32 * n + 32] = value
         conductivity[80:112] = 1
         types, values = np.full((193, 129), 3), np.zeros((193, 129))
+        types[1:-1, 1:-1] *= ~ndimage.minimum_filter(conductivity > 0, 2)[1:, 1:]
         types[80:113, 0], values[80:113, 0] = 2, 1
         material = {"coefficient": conductivity, "cells": ["coefficient"], "size": (6, 4)}
         return material | {"boundary_type": types, "boundary": values, "film_coefficient": biot}
@@ -42,6 +43,7 @@ def layout(data: Path) -> tuple[dcrm.Family, Any]:
     """The chips of a heat layout keep their places, and their powers vary."""
     sample = io.loadmat(data / "heat-layout" / "ADlet.mat")
     chips, count = ndimage.label(sample["F"] > 0)
+    rise = sample["u"] - 298  # only its edge is read, for the fixed values
     # What is given for each chip is a factor on its power. The file is where all are 1.
     given = {f"power{n}": 1.0 for n in range(count)}
 
@@ -50,10 +52,9 @@ def layout(data: Path) -> tuple[dcrm.Family, Any]:
 
         def fields(self, **factors: float) -> dict[str, Any]:
             source = sample["F"] * np.array([0, *factors.values()])[chips]
-            return {"source": source, "size": (0.1, 0.1)}
+            return {"source": source, "boundary": rise, "size": (0.1, 0.1)}
 
     def judged(model: Any) -> float:
-        rise = sample["u"] - 298
         found = model.evaluate(field=True, **given).solution
         return float(np.linalg.norm(found - rise) / np.linalg.norm(rise))
 

@@ -96,11 +96,13 @@ class Learner:
             into.add(row, problem, whole - origin, quantities)
             state["solid"] = state.get("solid", False) | problem.active[0, 0]
         if into is self.solves or into is self.held_out:
-            state["solving"] += time.perf_counter() - start
+            state["solving"] += (seconds := time.perf_counter() - start)
+            state["solve_seconds"] = seconds / len(values)
 
     @property
     def solve_seconds(self) -> float:
-        return self.state["solving"] / (len(self.solves) + len(self.held_out))
+        """Of the last batch, as a process's first solves are slow."""
+        return self.state["solve_seconds"]
 
     @property
     def uses_energy(self) -> bool:

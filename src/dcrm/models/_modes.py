@@ -14,7 +14,7 @@ class Modes:
 
     Args:
         target: Training stops at this mean relative L2 error on the solves that are held out.
-        seconds: Or after so long. None allows the time of 260 solves, and at least 45 s; or 20 s,
+        seconds: Or after so long. None allows the time of 240 solves, and at least 45 s; or 20 s,
             if their number is given.
         solves: How many give the basis. None starts with 64 or more, and adds any that help.
         modes: How many are kept. None keeps those that help, up to `most_modes`.

@@ -24,7 +24,7 @@ from dcrm.training._pausing import Pause
 
 # The time allowed, if none is given: that of so many solves, or at least so many seconds. The last
 # applies where their number is given, since then no time goes to adding any.
-_SOLVES, _SECONDS, _SECONDS_FOR_GIVEN = 260, 45, 20
+_SOLVES, _SECONDS, _SECONDS_FOR_GIVEN = 240, 45, 20
 # The share of it in which the quantities are learned, and the least that is worth a round.
 _HEAD, _LEAST = 0.12, 0.08
 # It has stalled if so many rounds have not brought the error under this share of what it was.
