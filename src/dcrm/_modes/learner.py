@@ -22,13 +22,15 @@ from dcrm._solvers.request import Request
 
 # It starts with so many solves, or up to 8 times as many in this share of the time.
 _FIRST_SOLVES, _CHEAP = 64, 0.08
-# More than so many cost more in the basis than they gain. They may take this share of the time.
-_MOST_SOLVES, _SOLVING = 2048, 0.6
+# It takes at most so many, and in at most this share of the time that is left.
+_MOST_SOLVES, _SOLVING = 2048, 0.7
+# A basis costs the cube of its solves, and gains little from more than so many for each mode.
+_SOLVES_A_MODE = 8
 # The memory that snapshots may take, in bytes.
 _MOST_STORED = 2**30
 # The energy pays while the error is this many times that of its own minimiser among the modes.
 _ROOM = 1.4
-# Modes are kept until the error that they leave is within this factor of what all would.
+# An error within this factor of the least that can be had is as good.
 _ENOUGH = 1.1
 # A round judges as many members as take about the time of its fit, within these limits.
 _FEWEST, _MOST = 256, 4096
@@ -58,6 +60,7 @@ class Learner:
     network: Perceptron
     basis: Basis
     _known: Tensor
+    _process: Callable[[Tensor], Tensor]
 
     def __init__(self, members: Members, options: Options) -> None:
         self.members, self.options = members, options
@@ -114,39 +117,44 @@ class Learner:
     def _room(self) -> int:
         return max(16, _MOST_STORED // (4 * len(self.state["origin"]))) - len(self.solves)
 
-    def _affordable(self, seconds: float) -> int:
-        """How many more solves the time and the memory allow."""
-        most = min(
-            _MOST_SOLVES - len(self.solves), self._room, _SOLVING * seconds / self.solve_seconds
-        )
-        return int(most) if self.options.solves is None and most >= len(self.solves) / 2 else 0
-
-    def _labels_do_better(self, more: int) -> bool:
-        """Whether so many more solves promise about what the energy could reach at best."""
+    def _solves_that_pay(self, seconds: float) -> int:
+        """How many more to take: none, unless they promise what the energy could reach at best."""
+        state, count = self.state, len(self.solves)
+        more = int(min(_MOST_SOLVES - count, self._room, _SOLVING * seconds / self.solve_seconds))
+        if self.options.solves is not None or more < count / 2:
+            return 0
         # A fit to solves alone improves about as their number. The energy's gains are not theirs.
-        promised = self.state["error"] / (
-            1 if self.state["judged"] else 1 + more / len(self.solves)
-        )
-        return promised < _ROOM * self.state["ritz_error"]
+        promised = state["error"] / (1 if state["judged"] else 1 + more / count)
+        if promised >= _ROOM * state["ritz_error"]:
+            return 0
+        state["on_labels"] = not state["judged"]  # or else it was the basis that ran out
+        return more if state["on_labels"] else min(more, count)
+
+    def _begin(self, end: float) -> None:
+        """A Gaussian process on the first solves shows whether to go on solving."""
+        seconds = end - time.perf_counter()
+        self.solve(self.held_out, self.draw(self.options.held_out, 0), self._request)
+        doublings = np.clip(math.log2(_CHEAP * seconds / self.solve_seconds / _FIRST_SOLVES), 0, 3)
+        self._add_solves(self.options.solves or min(_FIRST_SOLVES << int(doublings), self._room))
+        if not self._is_exact and (more := self._solves_that_pay(end - time.perf_counter())):
+            self._add_solves(more)
+        self._start_network()
 
     def round(self, seconds: float) -> dict[str, float]:
         """It has so long left. Gives what it measured."""
-        state = self.state
+        state, end = self.state, time.perf_counter() + seconds
         torch.manual_seed(self.options.seed + state["rounds"])
         if not state["rounds"]:
-            self.solve(self.held_out, self.draw(self.options.held_out, 0), self._request)
-            doublings = np.clip(
-                math.log2(_CHEAP * seconds / self.solve_seconds / _FIRST_SOLVES), 0, 3
-            )
-            self._add_solves(
-                self.options.solves or min(_FIRST_SOLVES << int(doublings), self._room)
-            )
-        elif (more := self._affordable(seconds)) and self._labels_do_better(more):
-            state["on_labels"] = not state["judged"]  # or else it was the basis that ran out
-            self._add_solves(more if state["on_labels"] else min(more, len(self.solves)))
+            self._begin(end)
+        elif more := self._solves_that_pay(seconds):
+            earlier = self.network, self.basis.rows, state["error"]
+            self._add_solves(more)
+            self._start_network(earlier)
         elif state["error"] > state["ritz_error"]:
             self._judge(seconds)
         else:
+            if state["error"] < _ENOUGH * state["taught_error"]:  # it has learned what it could
+                state["pool"] = []
             self._fit(self._steps_in(seconds))
         state["rounds"] += 1
         state["error"] = self.error_on(self.held_out)
@@ -166,25 +174,31 @@ class Learner:
         return float(errors.nan_to_num(math.inf).mean())
 
     def _basis_of(self, solves: int, modes: int | None) -> Basis:
-        return Basis(
-            self.solves.fields[:solves], self.state["fixed"], modes or self.options.most_modes
-        )
+        most = modes or self.options.most_modes
+        enough = _SOLVES_A_MODE * max(self.options.modes or 0, self.options.most_modes)
+        return Basis(self.solves.fields[: min(solves, enough)], self.state["fixed"], most)
 
     def _add_solves(self, count: int) -> None:
-        state, values = self.state, self.draw(_TAUGHT, 1, len(self.solves))
-        taught = self._inputs(values)
-        earlier = (self.network(taught).detach().float(), self.basis.rows) if self.solves else None
         self.solve(self.solves, self.draw(count, 2, len(self.solves)), self._request)
         self.basis = self._basis_of(len(self.solves), self.options.modes)
         self._prepare(self._choose_modes())
-        x, known = self._inputs(self.solves.values), self._known
+        if not self._is_exact:
+            self._process = gaussian_process(self._inputs(self.solves.values), self._known)
+            self.state["error"] = self._error(self._process(self._held_inputs))
+
+    def _start_network(self, earlier: tuple[Perceptron, Tensor, float] | None = None) -> None:
+        """From the energy's minimisers if they are cheap, and else from the Gaussian process; or
+        from an `earlier` network, with its rows and its error, if that is better."""
+        state, values = self.state, self.draw(_TAUGHT, 1, len(self.solves))
+        taught, x, known = self._inputs(values), self._inputs(self.solves.values), self._known
         if self._is_exact:
             taught, targets = self._judged(values, known[:1].expand(len(values), -1))
-        else:  # a Gaussian process on the solves, or the last network's fields if they are better
-            process = gaussian_process(x, known)
-            targets, its_error = process(taught), self._error(process(self._held_inputs))
-            if earlier and state["error"] < its_error:
-                targets = earlier[0].double() @ self._carried(earlier[1])
+            state["taught_error"] = 0.0
+        elif earlier and earlier[2] < state["error"]:
+            targets = earlier[0](taught).detach() @ self._carried(earlier[1])
+            state["taught_error"] = earlier[2]
+        else:
+            targets, state["taught_error"] = self._process(taught), state["error"]
         self.network = Perceptron(
             x.shape[1], known.shape[1], self.options.width, self.options.depth
         )
@@ -192,7 +206,7 @@ class Learner:
         self._exact_lifts(x, known)
         state |= {"pool": [(taught, targets)], "fits": 0}
         self._fit(STEPS if self._is_exact else STEPS * 2 // 3)
-        if not self._is_exact and (len(self.solves) > 8 * _FIRST_SOLVES or self.uses_energy):
+        if not self._is_exact and self.uses_energy:
             state["pool"] = []
 
     @property
