@@ -60,15 +60,13 @@ def test_the_rod_meets_its_closed_form(rod_run):
     np.testing.assert_allclose(answers.solution[:, 4, 1], middle, rtol=0.01)
     np.testing.assert_allclose(answers.flows[:, 1], Rod.flow(**RODS), rtol=0.02)
     np.testing.assert_allclose(answers.solution[:, -1, 0], RODS["end"], atol=1e-6)
-    assert metrics(rod_run)["test/rel_l2"] == pytest.approx(
-        np.mean(
-            [
-                distance(u, dcrm.solve(**Rod().fields(*row)).solution)
-                for u, *row in zip(answers.solution, *RODS.values(), strict=True)
-            ]
-        ),
-        rel=0.6,
-    )
+    space = model._model.space
+    tested = [*map(space.named, space.latin_hypercube(32, np.random.default_rng([0, 5])))]
+    errors = [
+        distance(model.evaluate(True, **row).solution, dcrm.solve(**Rod().fields(**row)).solution)
+        for row in tested
+    ]
+    assert metrics(rod_run)["test/rel_l2"] == pytest.approx(np.mean(errors), rel=0.01)
 
 
 def test_parameters_broadcast_and_tensors_are_differentiable(rod_run):
