@@ -46,6 +46,7 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
 	$(BIN)/python -m scripts.benchmarks.scaling
 	$(BIN)/python -m scripts.benchmarks.solvers "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.solids "$(DATA)"
+	$(BIN)/python -m scripts.benchmarks.scans "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.laws "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.heat
 	$(BIN)/python -m scripts.benchmarks.batches "$(DATA)"

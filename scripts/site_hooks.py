@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 #: The public methods and properties. Of any other class, only the constructor is public.
 MEMBERS = {
     "Surrogate": ["predict", "__call__", "evaluate", "save", "physics"],
+    "Result": ["save", "plot"],
     "Solver": ["predict", "__call__", "physics"],
     "Physics": ["density"],
     "SurrogateModule": ["surrogate"],

@@ -1,6 +1,7 @@
 """--each, --jobs and --scheduler, with a real scheduler and workers; and the check on memory."""
 
 import csv
+import json
 import os
 import re
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -84,6 +86,84 @@ def test_a_change_to_a_companion_file_is_noticed():
         Path("rock.inc").write_text(f"PERMX\n8*{k} /\n")
         cli("effective", "model.data", "--each", *OPTIONS[2:])
         assert values() == pytest.approx([k])
+
+
+def test_an_output_that_was_written_over_or_a_linked_file_that_changed_is_noticed():
+    with h5py.File("a.h5", "w") as file:
+        file["source"] = h5py.ExternalLink("linked.h5", "f")
+    for source, output in (1, "o.npz"), (2, "o.vti"), (2, "o.npz"), (3, "o.npz"):
+        if source == 3 or output != "o.npz" or source == 1:
+            with h5py.File("linked.h5", "w") as file:
+                file["f"] = np.full((3, 3), source)
+        cli("solve", "a.h5", "--each", "-o", output)
+        assert output == "o.vti" or np.load("o/a.npz")["solution"].max() == pytest.approx(
+            source / 16
+        )
+
+
+def test_a_change_to_what_a_law_imports_or_reads_is_noticed(monkeypatch):
+    np.savez("a.npz", source=np.ones((3, 3)))
+    Path("scaled.py").write_text(
+        "import dcrm, factors\nK = factors.K * float(open('k.txt').read())\n"
+        "class Law(dcrm.Physics):\n    def density(self, u, grad, fields):\n"
+        "        return K * (grad**2).sum((0, 1)) / 2 - u[0]\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("factors.py").write_text("K = 1.0")
+    for imported, read in ((1, 1), (1, 5), (10, 5)):
+        Path("k.txt").write_text(str(read))
+        if imported > 1:
+            Path("factors.py").write_text(f"K = {imported}.0")
+        cli("solve", "a.npz", "--physics", "scaled.Law", "--each", "-o", "w.npz")
+        del sys.modules["scaled"], sys.modules["factors"]
+        assert np.load("w/a.npz")["solution"].max() == pytest.approx(3 / (32 * imported * read))
+
+
+def test_a_long_cell_is_read_back_and_what_a_kill_left_is_removed(capsys):
+    np.savez("a.npz", source=np.ones((3, 3)))
+    cli(*(given := ("solve", "a.npz", "--each", "-o", "m.npz")))
+    Path("m.csv").write_text(Path("m.csv").read_text().replace(",,v1", f",{'x' * 200_000},v1"))
+    script = "import os, pathlib, dcrm._support.atomic as a\n"
+    script += "with a.replacing(pathlib.Path('m/a.npz')): os._exit(0)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert len([*Path("m").iterdir()]) == 2
+    cli(*given)
+    assert "1 were done already" in (said := capsys.readouterr()).out
+    assert "\r" not in said.err
+    assert [path.name for path in Path("m").iterdir()] == ["a.npz"]
+
+
+def test_a_table_of_the_first_release_gains_the_newer_columns(scans):
+    first = "input,effective,lower,upper,tortuosity,expansion,iterations,axis,cells,spacing,"
+    row = f"old.tif,0.5,,,,,3,x,2 x 2,1 x 1,True,,,v1-{'0' * 16}"
+    Path("all.csv").write_text(f"{first}converged,error,warnings,fingerprint\n{row}\n")
+    cli("effective", scans, "--each", *OPTIONS)
+    assert values() == pytest.approx([0.5, *EXACT])
+    assert (
+        json.loads(rows()[1]["fractions"])["1"] == float(rows()[1]["porosity"]) == VOLUMES[0].mean()
+    )
+
+
+class Deadly(cluster.Job):
+    def run(self, room=None):
+        if self.options:
+            os._exit(1)
+        time.sleep(0.5)
+        return self.row(), 0
+
+
+def test_jobs_that_kill_their_workers_are_blamed_and_no_others(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), os.pathsep)
+    jobs = [Deadly(str(k), "", None, k in (0, 2)) for k in range(5)]
+    blamed = {row["input"]: "error" in row for row in cluster.run(jobs, 2, None)}
+    assert blamed == {f"'{k}": k in (0, 2) for k in range(5)}
+
+
+def test_a_cluster_with_no_workers_ends_the_batch(scans, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_TO_START", 0.5)
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as own:
+        message = refused("effective", scans, "--scheduler", own.scheduler_address, *OPTIONS)
+    assert "no workers left, and 4 inputs" in message
 
 
 def test_names_stay_text_and_another_table_is_left_alone():
@@ -172,7 +252,7 @@ class Timed(cluster.Job):
     """It needs `options` bytes, and its row tells when it ran."""
 
     def run(self, room=None):
-        if self.options > room:
+        if self.options > room():
             return {"error": "too large"}, self.options
         start = time.time()
         time.sleep(0.3)
@@ -207,6 +287,18 @@ def test_a_cgroups_limit_counts(tmp_path, monkeypatch):
         match=r"stiffness of 300 x 300 x 300 cells needs about \d+\.\d GB.* 1\.0 GB",
     ):
         dcrm.effective(coefficient=np.broadcast_to(1.0, (300,) * 3), physics="elasticity", axis=0)
+
+
+def test_what_others_use_of_a_cgroup_counts_unless_it_is_overridden(tmp_path, monkeypatch):
+    stated = {"max": 4 * 10**9, "current": 38 * 10**8, "stat": "anon 5\ninactive_file 300000000"}
+    for name, text in stated.items():
+        (tmp_path / f"memory.{name}").write_text(f"{text}\n")
+    (tmp_path / "cgroup").write_text("0::/\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    assert memory.available() == 5e8
+    monkeypatch.setenv("DCRM_MEMORY", "7.5")
+    assert memory.available() == 7.5e9
 
 
 def test_a_job_that_ulimit_would_kill_is_refused_from_its_header():

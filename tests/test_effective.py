@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import warnings
 
 import meshio
 import numpy as np
@@ -208,9 +209,9 @@ def test_a_phase_that_does_not_connect_gives_zero_and_says_so():
 
 
 @pytest.mark.parametrize("load", [{"axis": 0}, {"periodic": True}], ids=str)
-def test_elasticity_with_voids_has_no_lower_bound_and_says_so(load):
+def test_elasticity_with_voids_has_no_lower_bound_and_that_is_no_warning(load):
     solid = np.random.default_rng(0).uniform(size=(12, 12)) < 0.8
-    with pytest.warns(dcrm.AccuracyWarning, match="No lower bound"):
+    with warnings.catch_warnings(action="error", category=dcrm.AccuracyWarning):
         result = dcrm.effective(coefficient=1.0 * solid, physics="elasticity", **load)
     assert "lower" not in result
     soft = dcrm.effective(coefficient=solid + 1e-6, physics="elasticity", tolerance=1e-5, **load)

@@ -19,7 +19,6 @@ from dcrm._api.effective import tensor
 from dcrm.physics import Elasticity, Poisson
 from scripts.media import COPPER, polycrystal
 
-pytestmark = pytest.mark.filterwarnings("ignore:No lower bound")
 PAIRS = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
 LAYERS = np.indices((4, 2, 2))[0].clip(0, 1)
 
@@ -282,7 +281,11 @@ def test_the_command_takes_a_file_of_phases_and_strains(in_a_folder_with_spaces,
     outputs = "-o", "out.json", "--field", "out.vti", "--picture", "out.png"
     cli(*command, "--periodic", "--strain", "-1e-3,0,0,0,0,0", "0,0,0,1e-3,0,0", *outputs)
     expected = dcrm.effective(
-        LAYERS, materials={0: (70, 0.3), 1: COPPER}, orientations={1: rotation}, periodic=True
+        LAYERS,
+        materials={0: (70, 0.3), 1: COPPER},
+        orientations={1: rotation},
+        periodic=True,
+        tolerance=1e-5,
     ).effective
     record = json.loads(Path("out.json").read_text())
     assert distance(record["effective"], expected) < 1e-9

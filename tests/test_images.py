@@ -103,7 +103,7 @@ def test_a_stacks_voxel_size_is_used(capsys):
     metadata = {"spacing": 3.0, "unit": "um", "axes": "ZYX"}
     tifffile.imwrite("in.tif", VOLUME, imagej=True, resolution=(2, 4), metadata=metadata)
     solution, said = told(capsys, "in.tif", "--phases", 1, 10, *UNIT_SOURCE)
-    np.testing.assert_allclose(solution, expected(VOLUME, (18, 5 / 4, 4)))
+    np.testing.assert_allclose(solution, expected(VOLUME, (0.018, 0.005 / 4, 0.004)))
     assert "'um'" in said
 
 
@@ -205,10 +205,10 @@ def test_all_axes_get_one_unit_and_a_guess_is_warned_of():
         metadata={"axes": "ZYX", "unit": "micron", "zunit": "nm", "spacing": 100},
     )
     for name in ("ome.tif", "ij.tif"):
-        assert dcrm.read(name)["size"] == pytest.approx((0.6, 0.25, 0.4))
+        assert dcrm.read(name)["size"] == pytest.approx((6e-4, 2.5e-4, 4e-4))
     tifffile.imwrite("ij.tif", VOLUME, **imagej, metadata={"axes": "ZYX", "unit": "micron"})
-    with pytest.warns(dcrm.AccuracyWarning, match="distance between slices, which is guessed"):
-        assert dcrm.read("ij.tif")["size"] == pytest.approx((0.3, 0.25, 0.4))
+    with pytest.warns(dcrm.AccuracyWarning, match="to ImageJ means 1 'micron'"):
+        assert dcrm.read("ij.tif")["size"] == pytest.approx((6e-3, 2.5e-4, 4e-4))
 
 
 def test_a_palette_is_read_one_way_for_the_whole_volume():

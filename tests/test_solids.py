@@ -30,8 +30,6 @@ from dcrm.models._operator import Operator
 from dcrm.physics import Elasticity, NeoHookean, Poisson
 from scripts import media
 
-pytestmark = pytest.mark.filterwarnings("ignore:No lower bound")
-
 
 @pytest.fixture
 def no_factorisation(monkeypatch):

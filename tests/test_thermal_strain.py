@@ -14,7 +14,6 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.intake.arrays import build_problem
 from dcrm.physics import Elasticity
 
-pytestmark = pytest.mark.filterwarnings("ignore:No lower bound")
 LAWS = [(2, "stress"), (2, "strain"), (3, "strain")]
 
 

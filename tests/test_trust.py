@@ -29,7 +29,7 @@ from scripts.stress.trial import trial
 
 HARD = ROOT / "tests" / "hard_cases"
 CELLS = {"cells": ["coefficient"]}
-pytestmark = pytest.mark.filterwarnings("ignore:No lower bound", "ignore:Left out")
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
 
 def speckle(seed, shape, share):

@@ -5,7 +5,6 @@ The constant is chosen, and the convolution trained, on generated media alone.
 
 import argparse
 import os
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -103,7 +102,6 @@ if __name__ == "__main__":
     data = parser.parse_args().data
     if not (data / "ciclope").is_dir():
         parser.exit(message=f"There is no {data / 'ciclope'}. Set DATA to its folder.\n")
-    warnings.filterwarnings("ignore", "No lower bound")
     models = {"shipped": SHIPPED, "untrained": untrained(SHIPPED), "convolution": convolution()}
     models["best constant"] = best_constant()
     images = {"bone": bone(data), "electrode": electrode(data), "foam": media.foam(100, 1)}

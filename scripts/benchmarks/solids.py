@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import re
 import sys
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -25,7 +24,6 @@ from scripts import media
 from scripts.measuring import interleaved, percent, print_row, seconds
 from scripts.peers import solids as solid_peers
 
-warnings.filterwarnings("ignore", "No lower bound")
 stiffness = partial(dcrm.effective, physics="elasticity")
 
 

@@ -14,6 +14,7 @@ import dcrm
 from dcrm._api.effective import tensor
 from dcrm._api.effective.cell_problem import CellProblem
 from dcrm._api.effective.checking import materials_of
+from dcrm._grid.components import find_components
 from dcrm._solvers.networks import compiled
 from dcrm._support import vectors
 from dcrm.physics import Poisson
@@ -26,8 +27,9 @@ _CYCLE_BYTES = (29 + 33.5 + 4.5) * 4 / 3
 
 
 def cell_problem(pores: np.ndarray, dtype: type) -> CellProblem:
-    (material,), _ = materials_of(Poisson(), {"coefficient": pores}, {}, 0)
-    return tensor.cell_problem(material, "volumes", 0, dtype)
+    ((material,),), _ = materials_of(Poisson(), {"coefficient": pores}, {}, 0)
+    pieces = find_components(material.solid, material.grid.periodic, by_corners=False)
+    return tensor.cell_problem(material, "volumes", pieces, 0, dtype)
 
 
 def ours(pores: np.ndarray) -> tuple[float, float]:

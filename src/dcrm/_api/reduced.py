@@ -1,6 +1,7 @@
 """A family's surrogate, as users hold it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from dcrm._modes.space import column
 from dcrm._solvers.request import Bound, Request
 from dcrm._support import memory
 from dcrm._support.errors import InputError
+from dcrm._support.result import Context
 from dcrm._support.targets import GIVEN, build, exported, foreign_targets
 from dcrm.physics import Physics
 
@@ -105,7 +107,8 @@ class FamilySurrogate(Surrogate):
             outputs = {name: like_given(v, parameters) for name, v in outputs.items()}
         else:
             outputs = {name: v.numpy()[()] for name, v in outputs.items()}
-        return Result(outputs)._on(model.grid.cells, model.grid.spacing)
+        context = Context(len(shape), model.grid.periodic, fields=("solution",))
+        return Result(outputs)._on(model.grid.cells, model.grid.spacing, None, context)
 
     def __call__(self, **parameters: Any) -> Result:
         tensors = {k: column(k, v) for k, v in parameters.items() if not isinstance(v, Tensor)}
@@ -131,7 +134,8 @@ class FamilySurrogate(Surrogate):
         stacked = {name: np.array([each[name] for each in results]) for name in results[0]}
         warn_if_doubtful(stacked, tolerance)
         shaped = {k: v.reshape((*values.shape[:-1], *v.shape[1:]))[()] for k, v in stacked.items()}
-        return Result(shaped)._on(results[0].grid, results[0].spacing)
+        context = replace(results[0]._context, sample_axes=values.ndim - 1, inputs={})
+        return Result(shaped)._on(results[0].grid, results[0].spacing, None, context)
 
     def _certified(self, members: Members, values: Tensor, request: Request) -> Result:
         system, row = members.system(values.numpy()), values.numpy()
@@ -141,6 +145,6 @@ class FamilySurrogate(Surrogate):
         result = Result(to_arrays(outputs, system.grid.dim))
         arrays = {name: v[0].numpy() for name, v in outputs.items()}
         quantities = members.quantities(row, system, arrays)
-        result = shaped_like(result, {}, system.physics, system.grid)
+        result = shaped_like(result, {}, system.physics, system.problem)
         result.update(by_name(members.shapes, quantities) | result)
         return result

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.grid import Grid
 from dcrm._grid.intake.frame import as_array, field_components
 from dcrm._grid.problem import Problem
 from dcrm._solvers.verification import Outputs
 from dcrm._support.devices import moved
 from dcrm._support.errors import warn
-from dcrm._support.result import Result
-from dcrm.physics import Physics
+from dcrm._support.placement import Placement
+from dcrm._support.result import Context, Result
+from dcrm.physics import Heat, Physics
 
 LARGE_BOUND = 0.1
 MEASURES = ("error_bound", "error_estimate", "relative_residual")
@@ -79,7 +79,10 @@ def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> R
     return result
 
 
-def shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, grid: Grid) -> Result:
+def shaped_like(
+    result: Result, fields: Mapping[str, Any], physics: Physics, problem: Problem
+) -> Result:
+    grid = problem.grid
     components, dim = field_components(physics, grid.dim), grid.dim
 
     def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
@@ -92,4 +95,23 @@ def shaped_like(result: Result, fields: Mapping[str, Any], physics: Physics, gri
         if name in components and values is not None
     )
     result = result if batched else Result({name: values[0] for name, values in result.items()})
-    return result._on(grid.cells, grid.spacing)
+    given = None if "placement" in physics.inputs else fields.get("placement")
+    context = Context(
+        int(batched),
+        grid.periodic,
+        Placement.of(given),
+        inputs=cell_inputs(problem),
+        duration=duration_of(physics),
+    )
+    return result._on(grid.cells, grid.spacing, None, context)
+
+
+def cell_inputs(problem: Problem) -> dict[str, np.ndarray]:
+    """Its mask, and its coefficient if that is by cell, each (N, *cells)."""
+    names = problem.fields.keys() & {"mask", *problem.by_cell & {"coefficient"}}
+    return {name: problem.fields[name].numpy()[:, 0] for name in sorted(names)}
+
+
+def duration_of(physics: Physics) -> float:
+    """Of a step."""
+    return float(physics.time_step) if isinstance(physics, Heat) else 1.0

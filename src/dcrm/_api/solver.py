@@ -126,7 +126,7 @@ class Solver:
                 problem, partial(self._outputs, request=request, steps=steps), self._batch_nodes
             )
         warn_if_doubtful(result, request.tolerance)
-        return shaped_like(result, fields, self.physics, problem.grid)
+        return shaped_like(result, fields, self.physics, problem)
 
     @memory.explained()
     def _tensors(
@@ -142,7 +142,7 @@ class Solver:
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
         warn_if_doubtful(measures, request.tolerance)
         result = as_tensors(batches, problem.grid.dim, fields)
-        return shaped_like(result, fields, self.physics, problem.grid)
+        return shaped_like(result, fields, self.physics, problem)
 
     def _outputs(
         self, problem: Problem, request: Request, steps: int = 1, progress: bool = False

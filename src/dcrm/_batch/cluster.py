@@ -1,11 +1,14 @@
 """Running jobs on Dask's distributed scheduler, no more at once than fit in memory."""
 
 import logging
+import time
+from asyncio import CancelledError
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import dask
 import psutil
 import torch
 from distributed import Client, KilledWorker, LocalCluster, get_worker, wait
@@ -19,21 +22,36 @@ _LOOPBACK = "127.0.0.1"
 # What a worker takes before it has a job, with its libraries and kernels.
 _IDLE = 0.45e9
 _SECONDS_TO_CONNECT = 10
+# It waits so long for a cluster's first worker, and so long for one after the last has gone.
+_SECONDS_TO_START, _SECONDS_TO_RETURN = 600, 60
+# Left alone, a local cluster gives up for good a worker that takes 15 s to start again; and it
+# hands a job that killed one worker to three more.
+_LOCAL = {
+    "distributed.deploy.lost-worker-timeout": "1h",
+    "distributed.scheduler.allowed-failures": 0,
+}
+#: A job, and the memory that it may take.
+Offer = tuple[Job, float | None]
 
 
 def _on_worker(job: Job, room: float | None, threads: int | None) -> tuple[Row, float]:
     """A worker of the user's has its own number of threads, and its own limit on memory."""
     worker = get_worker()
     torch.set_num_threads(threads or worker.state.nthreads)
-    if limit := worker.memory_manager.memory_limit:
-        room = min(0.95 * limit - psutil.Process().memory_info().rss, memory.available())
-    return job.run(room)
+
+    def left() -> float | None:
+        if not (limit := worker.memory_manager.memory_limit) or memory.override() is not None:
+            return room
+        return min(0.95 * limit - psutil.Process().memory_info().rss, memory.available())
+
+    return job.run(left)
 
 
 @contextmanager
 def connected(workers: int, address: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
         if address is None:
+            stack.enter_context(dask.config.set(_LOCAL))
             local = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -71,7 +89,7 @@ def run(jobs: Sequence[Job], workers: int, address: str | None) -> Iterator[Row]
         memory.available() - workers * _IDLE,
         max(1, torch.get_num_threads() // workers),
     )
-    large: list[tuple[Job, float | None]] = []
+    large: list[Offer] = []
     with connected(workers, None) as client:
         # A worker runs one job at a time, so these shares add up to the budget.
         for job, row, need in _completed(
@@ -85,35 +103,59 @@ def run(jobs: Sequence[Job], workers: int, address: str | None) -> Iterator[Row]
 
 
 def _completed(
-    client: Client, offers: Sequence[tuple[Job, float | None]], budget: float, threads: int | None
+    client: Client, offers: Sequence[Offer], budget: float, threads: int | None
 ) -> Iterator[tuple[Job, Row, float]]:
-    """With a budget, the room of the jobs that are under way adds up to no more.
+    """Dask counts a worker's death against all jobs that it had. So each of those is run again at
+    the end, alone, and is blamed only if its worker dies then."""
+    suspects = []
+    for offer, outcome in _outcomes(client, offers, budget, threads):
+        if outcome is None:
+            suspects.append(offer)
+        else:
+            yield offer[0], *outcome
+    for offer in suspects:
+        ((_, outcome),) = _outcomes(client, [offer], budget, threads)
+        died = offer[0].row(error="Every worker that took it died, perhaps out of memory."), 0.0
+        yield offer[0], *(outcome or died)
 
-    Few are submitted ahead, so the client's memory does not grow with their number. If a worker
-    dies, Dask starts its job again elsewhere, and gives up only on one that kills several.
-    """
-    waiting, running = deque(offers), dict[Any, tuple[Job, float | None]]()
+
+def _outcomes(
+    client: Client, offers: Sequence[Offer], budget: float, threads: int | None
+) -> Iterator[tuple[Offer, tuple[Row, float] | None]]:
+    """None for a job whose worker died. With a budget, the room of the jobs that are under way adds
+    up to no more. Each worker has one job, so few are blamed for a death."""
+    waiting, running = deque(offers), dict[Any, Offer]()
+    deadline = time.monotonic() + _SECONDS_TO_START
 
     def fits(room: float | None) -> bool:
-        return (
-            not budget
-            or (room or 0) + sum(claimed or 0 for _, claimed in running.values()) <= budget
-        )
+        claimed = sum(claim or 0 for _, claim in running.values())
+        return not (budget and running) or (room or 0) + claimed <= budget
 
     while waiting or running:
-        ahead = 2 * max(1, len(client.nthreads()))
-        while waiting and len(running) < ahead and (fits(waiting[0][1]) or not running):
-            job, room = waiting.popleft()
-            running[client.submit(_on_worker, job, room, threads, pure=False)] = job, room
-        for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-            job, _ = running.pop(future)
+        if workers := _count_workers(client):
+            deadline = time.monotonic() + _SECONDS_TO_RETURN
+        elif time.monotonic() > deadline or client.status != "running":
+            raise InputError(
+                f"The cluster has no workers left, and {len(waiting) + len(running):,} inputs are "
+                "not done. Start some, and run the same command again."
+            )
+        while waiting and len(running) < max(1, workers) and fits(waiting[0][1]):
+            offer = waiting.popleft()
+            running[client.submit(_on_worker, *offer, threads, pure=False)] = offer
+        with suppress(TimeoutError, CancelledError):
+            wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+        for future in [future for future in running if future.done()]:
+            offer = running.pop(future)
             try:
-                row, need = future.result()
+                outcome = future.result()
             except KilledWorker:
-                row, need = (
-                    job.row(error="Every worker that took it died, perhaps out of memory."),
-                    0,
-                )
-            except Exception as error:  # such as a worker with no dcrm
-                row, need = job.row(error=f"The cluster could not run it: {error!r}"), 0
-            yield job, row, need
+                outcome = None
+            except (Exception, CancelledError) as error:  # such as a worker with no dcrm
+                outcome = offer[0].row(error=f"The cluster could not run it: {error!r}"), 0.0
+            yield offer, outcome
+
+
+def _count_workers(client: Client) -> int:
+    with suppress(OSError, RuntimeError, AttributeError):  # the scheduler itself may have gone
+        return len(client.nthreads())
+    return 0

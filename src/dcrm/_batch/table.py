@@ -32,14 +32,17 @@ def as_cell(value: Any) -> str:
     if isinstance(value, str):
         return as_text(" ".join(value.split()))
     value = np.asarray(value).tolist()
-    return json.dumps(value) if isinstance(value, list) else str(value)
+    return json.dumps(value) if isinstance(value, list | dict) else str(value)
 
 
 class Table:
-    """The rows that the file has already are kept, unless they are dropped."""
+    """The rows that the file has already are kept, unless they are dropped.
 
-    def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self.path, self.rows = path, dict[str, Row]()
+    It may lack columns that are `optional`, as it does if an earlier release wrote it.
+    """
+
+    def __init__(self, path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> None:
+        self.path, self.rows, self._optional = path, dict[str, Row](), optional
         self._columns = ["input", *columns, "converged", "error", "warnings", FINGERPRINT]
         if path.is_file() and path.stat().st_size:
             self._read()
@@ -47,10 +50,15 @@ class Table:
     def _read(self) -> None:
         text = self.path.read_bytes().decode("utf-8-sig", "replace")
         reader = csv.DictReader(io.StringIO(text, newline=""), restval="")
+        limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
         try:
-            rows = list(reader) if reader.fieldnames == self._columns else None
+            theirs = list(reader.fieldnames or ())
+            fits = {*theirs} ^ {*self._columns} <= {*self._optional} and theirs[-1] == FINGERPRINT
+            rows = list(reader) if fits else None
         except csv.Error:
             rows = None
+        finally:
+            csv.field_size_limit(limit)
         if rows is None or any(
             row[FINGERPRINT].partition("-")[0] > f"v{FORMAT_VERSION}" for row in rows
         ):
@@ -58,6 +66,7 @@ class Table:
                 f"{self.path} is no table of this command's, or is from a newer dcrm, and it is "
                 "left as it is. Remove it, or write elsewhere."
             )
+        self._columns[-4:-4] = [name for name in theirs if name not in self._columns]
         whole = re.compile(r"v\d+-[0-9a-f]{16}")
         self.rows = {row["input"]: row for row in rows if whole.fullmatch(row[FINGERPRINT])}
 

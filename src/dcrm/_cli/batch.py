@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from dcrm._api.metrics import relative_l2
-from dcrm._api.results import Outputs, to_arrays
+from dcrm._api.results import Outputs, cell_inputs, duration_of, to_arrays
 from dcrm._api.setting import Setting
 from dcrm._cli.options import reading_from
 from dcrm._files import writers
@@ -22,15 +22,10 @@ from dcrm._files.stored import blamed_on
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.footprint import of_solve
 from dcrm._grid.problem import Problem
+from dcrm._report.saving import PICTURES, check_output
 from dcrm._support.errors import InputError
-from dcrm.physics import Heat, Physics
-
-PICTURES = (".png", ".pdf", ".svg")
-
-
-def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path} cannot be written. End its name with {', '.join(suffixes)}.")
+from dcrm._support.progress import is_watched
+from dcrm.physics import Physics
 
 
 def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
@@ -66,7 +61,7 @@ class BatchJob:
     def run(self, compute: Callable[[Problem], Outputs]) -> dict[str, np.ndarray]:
         """Write the output, and return those of its arrays that are no fields."""
         start, count = time.perf_counter(), len(self.dataset)
-        with tqdm(total=count, unit="sample", leave=False, dynamic_ncols=True) as progress:
+        with tqdm(total=count, unit="sample", leave=False, disable=not is_watched()) as progress:
             batches = self._batches(compute, progress)
             first = next(batches)
             writers.write(
@@ -75,7 +70,7 @@ class BatchJob:
                 count,
                 self._grid,
                 self.dataset.placement,
-                self.physics.time_step if isinstance(self.physics, Heat) else 1,
+                duration_of(self.physics),
             )
         plural = "s" if count > 1 else ""
         seconds = time.perf_counter() - start
@@ -119,4 +114,8 @@ class BatchJob:
                 if values.ndim <= 2:
                     self._numbers[name] += values.tolist()
             progress.update(len(problem))
-            yield to_arrays(outputs, problem.grid.dim)
+            arrays = to_arrays(outputs, problem.grid.dim)
+            if self.options.output.suffix.lower() in writers.VTK and problem.by_cell:
+                inputs = {"mask": problem.mask[:, 0].numpy()} | cell_inputs(problem)
+                arrays |= writers.to_threshold_by(inputs, len(problem))
+            yield arrays

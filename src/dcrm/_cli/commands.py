@@ -2,7 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,13 +16,16 @@ from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.results import MEASURES, warn_if_doubtful
 from dcrm._api.solver import ClassicalSolver, Solver
 from dcrm._api.support import Support
+from dcrm._batch.table import Table
 from dcrm._cli import each
-from dcrm._cli.batch import BatchJob, check_output, check_strictly
+from dcrm._cli.batch import BatchJob, check_strictly
 from dcrm._cli.options import physics_from, physics_if_named, reading_from
 from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.writers import SUFFIXES
+from dcrm._report.saving import check_output
 from dcrm._solvers.request import Request
 from dcrm._support.errors import InputError
+from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
 
 Numbers = dict[str, np.ndarray]
@@ -30,7 +33,8 @@ Numbers = dict[str, np.ndarray]
 
 def predict(options: Namespace) -> None:
     surrogate = _surrogate(options, "cpu" if each.is_asked(options) else options.device)
-    _run(options, surrogate.physics, partial(_predicted, surrogate=surrogate), _predicted)
+    here, layers = partial(_predicted, surrogate=surrogate), surrogate._operator.modules()
+    _run(options, surrogate.physics, here, _predicted, [*layers])
 
 
 def _surrogate(options: Namespace, device: str) -> Surrogate:
@@ -66,7 +70,9 @@ def _request(solver: Solver, options: Namespace) -> Request:
 @torch.no_grad()
 def _answered(solver: Solver, job: BatchJob, options: Namespace) -> Numbers:
     request = _request(solver, options)
-    return job.run(partial(solver._outputs, request=request, steps=options.steps, progress=True))
+    return job.run(
+        partial(solver._outputs, request=request, steps=options.steps, progress=is_watched())
+    )
 
 
 def _run(
@@ -74,6 +80,7 @@ def _run(
     physics: Physics,
     here: Callable[..., Numbers],
     anywhere: Callable[..., Numbers],
+    layers: Sequence[object] = (),
 ) -> None:
     """`anywhere` needs nothing but the options, so that a worker can run it."""
     if each.is_asked(options):
@@ -83,11 +90,9 @@ def _run(
             else options.output
         )
         check_output(output, SUFFIXES)
-        outputs, columns = (
-            {"output": output, "picture": options.picture},
-            ["output", "energy", *MEASURES, "iterations"],
-        )
-        return each.run(options, partial(_row, anywhere), field_names(physics), columns, outputs)
+        table = partial(Table, columns=["output", "energy", *MEASURES, "iterations"])
+        outputs, row = {"output": output, "picture": options.picture}, partial(_row, anywhere)
+        return each.run(options, row, [physics, *layers], field_names(physics), table, outputs)
     numbers = here(options)
     for name in MEASURES:
         if name in numbers:

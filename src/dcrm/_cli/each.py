@@ -11,12 +11,17 @@ from typing import Any
 from tqdm import tqdm
 
 from dcrm._api import storage
-from dcrm._batch.jobs import Job, fingerprint
+from dcrm._batch.fingerprints import files_read, fingerprint, of_code
+from dcrm._batch.jobs import Job
 from dcrm._batch.table import FINGERPRINT, Row, Table, as_text
 from dcrm._cli.options import reading_from
 from dcrm._files import formats
 from dcrm._files.inputs import separate_inputs
+from dcrm._files.series import index_of, step_files
+from dcrm._files.writers import VTK
+from dcrm._support.atomic import remove_leftovers
 from dcrm._support.errors import InputError
+from dcrm._support.progress import is_watched
 
 # The options that change no row.
 _OF_THE_BATCH = ("inputs", "output", "each", "jobs", "scheduler", "strict")
@@ -29,15 +34,18 @@ def is_asked(options: Namespace) -> bool:
 def run(
     options: Namespace,
     work: Callable[[Namespace], dict[str, Any]],
+    code: Sequence[object],
     fields: Sequence[str],
-    columns: Sequence[str],
+    table_of: Callable[[Path], Table],
     outputs: dict[str, Path | None],
 ) -> None:
-    """`fields` are those that an input may hold. Each of the `outputs`, by its option, such as
-    `a/b.vti`, stands for a file `a/b/INPUT.vti` for each input."""
+    """`code` holds the physics and any network, and `fields` are those that an input may hold.
+
+    Each of the `outputs`, by its option, such as `a/b.vti`, stands for a file `a/b/INPUT.vti`.
+    """
     if options.jobs is not None and options.jobs < 1:
         raise InputError(f"--jobs must be 1 or more, not {options.jobs}.")
-    table = Table(options.output.with_suffix(".csv"), columns)
+    table = table_of(options.output.with_suffix(".csv"))
     reading, ours = reading_from(options), {options.output.with_suffix(".csv").resolve()}
     ours |= {path.with_suffix("").resolve() for path in outputs.values() if path}
     for path in filter(lambda path: path.resolve() in ours, options.inputs):
@@ -45,18 +53,20 @@ def run(
     found = (
         single for path in options.inputs for single in separate_inputs(path, fields, reading, ours)
     )
-    jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs))
+    jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs, of_code(code)))
+    for folder in {path.parent for job in jobs for path in job.outputs}:
+        remove_leftovers(folder)
 
     def is_done(job: Job) -> bool:
-        row, written = table.rows.get(as_text(job.name)), (vars(job.options)[k] for k in outputs)
-        same = row is not None and row[FINGERPRINT] == job.fingerprint and not row["error"]
-        return same and all(path.exists() for path in written if path)
+        row = table.rows.get(as_text(job.name))
+        return row is not None and row[FINGERPRINT] == job.stamp() and not row["error"]
 
     left = [job for job in jobs if not is_done(job)]
     for job in left:
         table.rows.pop(as_text(job.name), None)
     table.rewrite()
-    with tqdm(total=len(jobs), initial=len(jobs) - len(left), unit="input", leave=False) as bar:
+    counts: Any = {"total": len(jobs), "initial": len(jobs) - len(left)}
+    with tqdm(**counts, unit="input", leave=False, disable=not is_watched()) as bar:
         for row in _rows(left, options) if left else ():
             table.add(row)
             if row.get("error"):
@@ -73,12 +83,13 @@ def _jobs(
     work: Callable[..., Any],
     inputs: list[Path],
     outputs: dict[str, Path | None],
+    code: str,
 ) -> Iterator[Job]:
     """Paths are made absolute, as a cluster's workers may start in another folder."""
     given = dict(vars(options))
     models = [key for key in ("run", "model") if given.get(key)]
     given |= {key: storage.locate(Path(given[key])).absolute() for key in models}
-    settings = repr(sorted((k, v) for k, v in given.items() if k not in _OF_THE_BATCH))
+    settings = code + repr(sorted((k, v) for k, v in given.items() if k not in _OF_THE_BATCH))
     counts = Counter(map(formats.stem_of, inputs))
     for path in inputs:
         stem = path.absolute().name[: len(formats.stem_of(path.absolute()))]
@@ -88,15 +99,12 @@ def _jobs(
             k: out and out.with_suffix("").absolute() / (stem + out.suffix)
             for k, out in outputs.items()
         }
-        code = [
-            sys.modules[name].__file__ or ""
-            for name in [str(options.physics).rpartition(".")[0]]
-            if name in sys.modules
-        ]
-        stamp = fingerprint(settings, [path, *(given[key] for key in models), *map(Path, code)])
-        yield Job(
-            str(path), stamp, work, Namespace(**given | written | {"inputs": [path.absolute()]})
-        )
+        stamp = fingerprint(settings, [*files_read(path), *(given[key] for key in models)])
+        files = [*filter(None, written.values())]
+        if (output := written.get("output")) and output.suffix.lower() in VTK and options.steps > 1:
+            files += [index_of(output), *step_files(output, options.steps)]
+        own = Namespace(**given | written | {"inputs": [path.absolute()]})
+        yield Job(str(path), stamp, work, own, tuple(files))
 
 
 def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:

@@ -10,9 +10,10 @@ import numpy as np
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.storage import FAMILY_VERSION, read
 from dcrm._batch.table import as_text
-from dcrm._cli.batch import check_output, check_outputs_are_new
+from dcrm._cli.batch import check_outputs_are_new
 from dcrm._files.options import Reading
 from dcrm._files.parameters import read_parameters
+from dcrm._report.saving import check_output
 from dcrm._support.atomic import write_text
 from dcrm._support.errors import InputError, warn
 

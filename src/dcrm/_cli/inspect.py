@@ -4,9 +4,10 @@ from argparse import Namespace
 
 import numpy as np
 
-from dcrm._cli.batch import PICTURES, check_output, check_outputs_are_new
+from dcrm._cli.batch import check_outputs_are_new
 from dcrm._cli.options import physics_from, reading_from
 from dcrm._files.dataset import Dataset
+from dcrm._report.saving import PICTURES, check_output
 
 _LISTED = 8
 
@@ -38,7 +39,7 @@ def run(options: Namespace) -> None:
     print(dataset.account())
     ranges: dict[str, _Range] = {}
     first: dict[str, np.ndarray] = {}
-    for index, (_, plan, _, arrays) in enumerate(dataset.batches(unmapped=True)):
+    for index, (_, plan, _, arrays) in enumerate(dataset.batches("optional")):
         fields = {name: v for name, v in arrays.items() if isinstance(v, np.ndarray)}
         for name, values in fields.items():
             ranges.setdefault(name, _Range()).add(values)
@@ -55,4 +56,4 @@ def run(options: Namespace) -> None:
     if options.picture is not None:
         from dcrm._report.plots import row_figure, save_figure
 
-        save_figure(row_figure(first, size), options.picture)
+        save_figure(row_figure(first, size, dataset.placement.unit), options.picture)

@@ -8,17 +8,23 @@ from pydantic import ValidationError
 
 from dcrm._api import storage
 from dcrm._files.options import Reading
+from dcrm._grid.intake.materials import PowerLaw
 from dcrm._support.errors import InputError, describe
 from dcrm.physics import Physics
 
 
 def reading_from(options: argparse.Namespace) -> Reading:
-    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
+    values = {f.name: getattr(options, f.name) for f in dataclasses.fields(Reading)}
     for name in ("keys", "constants", "edges", "materials"):
         pairs, values[name] = values[name], dict(values[name])
         for key, value in pairs:
             if values[name][key] != value:
                 raise InputError(f"--{name} gives {key} twice. Keep one of them.")
+    if options.density and not options.power_law:
+        raise InputError("--density gives the density for a power law. Give --power-law too.")
+    if options.power_law:
+        (scale, exponent), (slope, intercept) = options.power_law, options.density or (1.0, 0.0)
+        values["materials"] = PowerLaw(scale, exponent, slope, intercept, values["materials"])
     try:
         return Reading(**values)
     except ValidationError as error:

@@ -63,6 +63,21 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         "by an image's values: 0=1,1-255=0 or #ff0000=1; or VALUE=MODULUS:RATIO[:EXPANSION]",
     )
     add(
+        "--power-law",
+        type=float,
+        nargs=2,
+        metavar=("SCALE", "EXPONENT"),
+        help="map grey values to SCALE * density^EXPONENT, except where --materials says",
+    )
+    add(
+        "--density",
+        type=float,
+        nargs=2,
+        metavar=("SLOPE", "INTERCEPT"),
+        help="that density, from the grey value (default: 1 0)",
+    )
+    add("--crop", default="", metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="take only these cells")
+    add(
         "--shape",
         type=str.split,
         metavar="NX NY [NZ]",
@@ -105,9 +120,40 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
         help="also write the result; with --each, a CSV",
     )
     load = parser.add_mutually_exclusive_group().add_argument
-    load("--axis", choices=[*"xyz012", "slices"], help="between the two faces across this axis")
+    load(
+        "--axis",
+        choices=[*"xyz012", "slices", "all"],
+        action="append",
+        help="between the two faces across this axis; may be repeated",
+    )
     load("--periodic", dest="tensor", action="store_true", help="the tensor of a periodic cell")
-    # Left out, these are absent, so that an earlier table's fingerprints still fit.
+    load(
+        "--apparent",
+        choices=["uniform", "mixed", "mirrored"],
+        help="the tensor of a sample that is not periodic, under these conditions",
+    )
+    add(
+        "--subvolumes",
+        type=int,
+        nargs="?",
+        const=4,
+        metavar="N",
+        help="also the property of parts, down to 1/N of each side (default: 4)",
+    )
+    add(
+        "--failure-volume",
+        type=float,
+        default=0.02,
+        metavar="SHARE",
+        help="Pistoia's share of the solid (default: 0.02)",
+    )
+    add(
+        "--failure-strain",
+        type=float,
+        default=0.007,
+        metavar="E",
+        help="and the strain that it exceeds (default: 0.007)",
+    )
     add(
         "--strain",
         type=_strain,
@@ -115,7 +161,7 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=argparse.SUPPRESS,
         metavar="E",
-        help="give the mean stress at these strains; if periodic, each is a row, as in 0.1,0,0",
+        help="load it so, for stress and strength; for a tensor, each is a row, as in 0.1,0,0",
     )
     add(
         "--materials-file",
@@ -142,7 +188,7 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
     )
     add("--strict", action="store_true", help=_STRICT)
     add("--model", metavar="RUN", help="the surrogate that makes the prediction")
-    add("--field", type=Path, metavar="FILE", help="also write the field and its flux")
+    add("--field", type=Path, metavar="FILE", help="also write the fields, labels and moduli")
     add("--picture", type=Path, metavar="PNG", help="also draw them")
     _add_physics(add, None)
     _add_reading(parser, periodic=False)
@@ -291,7 +337,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             joined[-1] += f" {word}"
         elif joined[-1:] == ["--materials"] and re.match(r"-[\d.]", word):
             joined[-1] += f"={word}"
-        elif "--strain" in joined and re.fullmatch(r"-[\d.][-+\d.,eE]*", word):
+        elif joined[-2:-1] == ["--crop"] and re.fullmatch(r"\d*:\d*", word):
+            joined[-1] += f",{word}"
+        elif {"--strain", "--density"} & {*joined} and re.fullmatch(r"-[\d.][-+\d.,eE]*", word):
             joined.append(f" {word}")
         else:
             joined.append(word)

@@ -49,6 +49,7 @@ def account(plan: Plan, given: Mapping[str, str], absent: Mapping[str, str]) -> 
         if "size" in given
         else f"{by(grid.size)}, the default (--size or --spacing sets it)"
     }
+    rows |= {"crop": str(plan.crop)} if plan.crop else {}
     if any(grid.periodic):
         axes = ", ".join(name for name, wraps in zip(AXES, grid.periodic, strict=False) if wraps)
         rows["periodic"] = f"{axes}, from {given['periodic']}"

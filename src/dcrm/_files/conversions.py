@@ -1,7 +1,7 @@
 """Applying the reading options to a batch of arrays."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -14,19 +14,23 @@ from dcrm._grid.intake.materials import OPTION, Materials, listing
 from dcrm._support.errors import InputError, warn
 
 Fields = dict[str, np.ndarray]
+#: An image's labels must be mapped by materials; or are if there are any; or are kept as they are.
+Labels = Literal["mapped", "optional", "kept"]
 
 
 # Values that stand for "no data" by custom, in formats that cannot say so.
 _SENTINELS = (-9999.0, -99999.0, -32768.0)
 
 
-def convert(fields: Fields, plan: Plan, reading: Reading, *, unmapped: bool = False) -> Fields:
+def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fields:
     """Every array is (N, components, *grid), with 1s where it is constant."""
     fields, frame = dict(fields), plan.frame
     images = [name for name, (stored, _) in plan.fields.items() if stored.image]
     if reading.transpose:
         order = 0, 1, *range(frame.dim + 1, 1, -1)
         fields = {name: values.transpose(order) for name, values in fields.items()}
+    if plan.crop:
+        fields = {name: plan.crop(values) for name, values in fields.items()}
     if reading.materials and reading.phases is not None:
         raise InputError(
             "materials and phases both map the coefficient's values. Give one of them."
@@ -39,12 +43,11 @@ def convert(fields: Fields, plan: Plan, reading: Reading, *, unmapped: bool = Fa
     if reading.negate_source and "source" in fields:
         fields["source"] = -fields["source"].astype(float)
     if reading.materials and "coefficient" in fields:
-        fields |= Materials(reading.materials)(fields["coefficient"])
-    elif "coefficient" in fields and not (unmapped and reading.phases is None):
-        labels = "coefficient" in images and fields["coefficient"].dtype.kind != "f"
-        if (
-            labels and reading.phases is None
-        ):  # whole numbers name phases, and are no conductivities
+        fields |= {} if labels == "kept" else Materials(reading.materials)(fields["coefficient"])
+    elif "coefficient" in fields and (labels == "mapped" or reading.phases is not None):
+        # An image's whole numbers name phases, and are no conductivities.
+        whole = "coefficient" in images and fields["coefficient"].dtype.kind != "f"
+        if whole and reading.phases is None:
             raise InputError(
                 f"It holds {listing(fields['coefficient'])}. Say what each stands for with "
                 f"{OPTION}, as VALUE=PROPERTY,LOW-HIGH=PROPERTY; a property of 0 is void."

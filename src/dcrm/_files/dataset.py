@@ -14,7 +14,7 @@ import numpy as np
 
 from dcrm._api.setting import Setting
 from dcrm._files import account, formats
-from dcrm._files.conversions import convert
+from dcrm._files.conversions import Labels, convert
 from dcrm._files.inputs import FileSet, find_sets
 from dcrm._files.labels import doubt_about_labels
 from dcrm._files.layouts import identify
@@ -22,12 +22,13 @@ from dcrm._files.options import Reading
 from dcrm._files.plan import Plan, make_plan
 from dcrm._files.stored import blamed_on
 from dcrm._grid.energy.closed_forms import is_hooke
-from dcrm._grid.grid import Grid, Placement
+from dcrm._grid.grid import Grid, cropping
 from dcrm._grid.intake.arrays import take_in
 from dcrm._grid.intake.frame import field_components, frame_keys
 from dcrm._grid.intake.posedness import warn_of_pieces
 from dcrm._grid.problem import BATCH_NODES, Problem, spans
 from dcrm._support.errors import InputError, check_version, warn
+from dcrm._support.placement import Placement
 from dcrm.physics import Physics
 
 # Version 2 adds the keys dim and cells.
@@ -134,10 +135,10 @@ class Dataset:
                 yield path, problem
         warn_of_pieces(notes)
 
-    def whole(self, *, unmapped: bool = False) -> Batch:
+    def whole(self, labels: Labels = "mapped") -> Batch:
         """All samples at once, unchecked, as `dcrm.read` gives them."""
         batches = []
-        for path, plan, _, arrays in self.batches(unmapped=unmapped):
+        for path, plan, _, arrays in self.batches(labels):
             arrays = {name: values for name, values in arrays.items() if values is not None}
             fields = {k: arrays.pop(k) for k in [*arrays] if isinstance(arrays[k], np.ndarray)}
             arrays |= {} if plan.slices is None else {"slices": plan.slices}
@@ -159,6 +160,8 @@ class Dataset:
                 )
                 for name in batches[0]
             }
+        if self.placement != Placement() and "placement" not in self.physics.inputs:
+            keys["placement"] = self.placement
         return keys | {name: _plain(name, values) for name, values in batches[0].items()}
 
     def read(self, numbers: Sequence[int]) -> list[Problem]:
@@ -182,27 +185,24 @@ class Dataset:
             self._open[1].close()
             self._open = None
 
-    def batches(self, *, unmapped: bool = False) -> Iterator[tuple[Path, Plan, int, Batch]]:
-        """Each batch as read and converted, but unchecked, with its first sample's number.
-
-        With `unmapped`, an image's phases need no materials.
-        """
+    def batches(self, labels: Labels = "mapped") -> Iterator[tuple[Path, Plan, int, Batch]]:
+        """Each batch as read and converted, but unchecked, with its first sample's number."""
         len(self)
         for files in self._sets:
             with self._planned(files) as plan:
                 shared = _shared(plan)
                 for span in spans(plan.count, plan.grid, BATCH_NODES):
-                    yield files.name, plan, span.start, self._batch(plan, shared, [span], unmapped)
+                    yield files.name, plan, span.start, self._batch(plan, shared, [span], labels)
 
     def _batch(
-        self, plan: Plan, shared: Batch, parts: Sequence[slice], unmapped: bool = False
+        self, plan: Plan, shared: Batch, parts: Sequence[slice], labels: Labels = "mapped"
     ) -> Batch:
         fields = dict(shared)
         for name, (stored, shape) in plan.fields.items():
             if shape[0] > 1:
                 read = [stored.read(name, part).reshape(-1, *shape[1:]) for part in parts]
                 fields[name] = np.concatenate(read) if read[1:] else read[0]
-        arrays = convert(fields, plan, self.reading, unmapped=unmapped)
+        arrays = convert(fields, plan, self.reading, labels)
         return self._setting.completed(self.physics, arrays | plan.frame.as_keys(self.physics))
 
     @contextmanager
@@ -211,14 +211,16 @@ class Dataset:
             with blamed_on(files.name):
                 yield self._kept
             return
-        with files.opened(self.reading) as contents, blamed_on(files.name):
-            if "format_version" in contents.arrays:
-                version = contents.arrays["format_version"].read("format_version").ravel()
-                check_version(int(version[0]) if version.size else None, FORMAT_VERSION, "It")
-            layout = identify(files.paths[0], contents, self._names, self.reading)
-            plan = make_plan(
-                layout, self.physics, self.reading, self._setting.values, volumes=self._materials
-            )
+        with ExitStack() as stack:
+            with cropping(bool(self.reading.crop)):
+                contents = stack.enter_context(files.opened(self.reading))
+                stack.enter_context(blamed_on(files.name))
+                if "format_version" in contents.arrays:
+                    version = contents.arrays["format_version"].read("format_version").ravel()
+                    check_version(int(version[0]) if version.size else None, FORMAT_VERSION, "It")
+                layout = identify(files.paths[0], contents, self._names, self.reading)
+                fallback, volumes = self._setting.values, self._materials
+                plan = make_plan(layout, self.physics, self.reading, fallback, volumes=volumes)
             if len(self._sets) == 1 and all(
                 p.suffix.lower() in formats.READ_AT_ONCE for p in files.paths
             ):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dcrm._files import formats
 from dcrm._files.options import Reading
-from dcrm._files.readers import dicom, images, scans
+from dcrm._files.readers import dicom, images
 from dcrm._files.stored import UNNAMED, Contents, blamed_on, quoted
 from dcrm._support.errors import InputError
 
@@ -25,7 +25,9 @@ class FileSet:
 
     @property
     def files(self) -> list[Path]:
-        return formats.companions(self.paths[0]) if self.paths[0].is_dir() else self.paths
+        if self.paths[0].is_dir():
+            return formats.companions(self.paths[0])
+        return self.paths
 
     @contextmanager
     def opened(self, reading: Reading) -> Iterator[Contents]:
@@ -54,6 +56,7 @@ class FileSet:
             merged.arrays[name] = stored.but(origin=origin)
             merged.notes += [f"{note}, in {path.name!r}" for note in part.notes]
             merged.doubts += [f"{path.name}: {doubt}" for doubt in part.doubts]
+            merged.guesses += [f"{path.name}: {guess}" for guess in part.guesses]
         return merged
 
 
@@ -108,19 +111,24 @@ def _listed(path: Path, names: Collection[str], reading: Reading) -> tuple[list[
     files = [
         file
         for file in everything
-        if formats.suffix_of(file) in formats.SUFFIXES
-        and file.is_file()
+        if file.is_file()
+        and formats.is_readable(file)
         and not file.name.lower().startswith(("readme", "licen"))
     ]
-    headers = [file for file in files if formats.suffix_of(file) in scans.DETACHED]
-    owned = {part for header in headers for part in scans.data_files(header)}
+    stacks = any(map(images.is_stack, images.slices_in(path)[:3]))
+    owned: set[Path] = set()
+    for file in files:  # each part of an OME volume names all the others
+        suffix = formats.suffix_of(file)
+        if file not in owned and (
+            suffix in formats.DETACHED or (stacks and suffix in images.PICTURES)
+        ):
+            owned.update(formats.companions(file))
     files = [file for file in files if file not in owned]
     # An image is a field only beside other files named after fields, and not if it shows one.
     stems = {formats.stem_of(f) for f in files if f.suffix.lower() not in images.SUFFIXES}
     fields = set(names) - stems - {"solution"} if stems <= set(names) else set()
     slices = [file for file in images.slices_in(path) if file.stem.lower() not in fields]
-    if any(map(images.is_stack, slices[:3])):
-        slices = []  # each is a volume of its own
+    slices = [] if stacks else slices  # each is a volume of its own
     data = [file for file in files if file not in slices]
     # A scanner leaves a log beside its slices; a person, a picture or two beside the data.
     if len(slices) > max(1, 4 * len(data)) and all(f.suffix.lower() in formats.TEXT for f in data):

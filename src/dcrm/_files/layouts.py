@@ -13,12 +13,12 @@ from dcrm._files.options import Reading, option
 from dcrm._files.readers.coordinates import axis_of
 from dcrm._files.stored import UNNAMED, Arrays, Contents, Stored, quoted
 from dcrm._grid.grid import by
-from dcrm._grid.intake.frame import FRAME_KEYS
+from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS
 from dcrm._support.errors import InputError, suggestion
 
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
-_OUTPUTS |= {"energy", "free_energy", "error_estimate", "converged", "reaction"}
+_OUTPUTS |= {"energy", "free_energy", "error_estimate", "converged", "reaction", *READ_KEYS}
 # Names such as "dims", "points" and "thermal" are common, and are not taken for slips of these.
 _NOT_GUESSED = {
     "dim",
@@ -53,6 +53,7 @@ def identify(path: Path, contents: Contents, known: list[str], reading: Reading)
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     layout = Layout({}, list(contents.notes), list(contents.doubts))
+    layout.doubts += [] if reading.size or reading.spacing else contents.guesses
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
     arrays = {
         k: v for k, v in contents.arrays.items() if k not in reading.ignore or k in stated.values()

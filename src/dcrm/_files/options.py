@@ -1,9 +1,10 @@
 """What a user may say about a file, on the command line or under `case.read`."""
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt
 from pydantic.dataclasses import dataclass
 
 from dcrm._support.options import STRICT, Positive
@@ -11,6 +12,16 @@ from dcrm._support.options import STRICT, Positive
 Side = Literal["left", "right", "bottom", "top", "back", "front"]
 Axes = Literal["x", "y", "z", "xy", "xz", "yz", "xyz", "none"]
 _AXES = Field(min_length=2, max_length=3)
+
+
+def _spans(given: Any) -> Any:
+    if isinstance(given, str):
+        given = [
+            [end or None for end in span.split(":")] for span in given.replace(",", " ").split()
+        ]
+    if not isinstance(given, list | tuple):
+        return given
+    return [(s.start, s.stop) if isinstance(s, slice) and s.step is None else s for s in given]
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -31,7 +42,9 @@ class Reading:
     periodic: Annotated[tuple[bool, ...], _AXES] | Axes | None = None
     shape: Annotated[tuple[PositiveInt, ...], _AXES] | None = None
     dtype: str = "uint8"
-    materials: dict[Any, Any] = field(default_factory=dict)
+    materials: dict[Any, Any] | Callable[..., Any] = field(default_factory=dict)
+    #: For each axis, the first cell and the one after the last; or "0:64,:,10:".
+    crop: Annotated[tuple[tuple[int | None, int | None], ...], BeforeValidator(_spans)] = ()
     edges: dict[Side, Literal["dirichlet", "neumann", "convection", "free"]] = field(
         default_factory=dict
     )

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from dcrm._files.cropping import Crop
 from dcrm._files.layouts import Layout
 from dcrm._files.options import Reading, option
 from dcrm._files.stored import Stored
-from dcrm._grid.grid import AXES, Grid, Placement, by
+from dcrm._grid.grid import AXES, Grid, by
 from dcrm._grid.intake.frame import Frame, Shape, as_names, frame_keys
 from dcrm._support.errors import InputError
+from dcrm._support.placement import Placement
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS
 
@@ -30,15 +32,18 @@ class Plan:
     centred: frozenset[str]
     #: Where the size and the periodic axes came from; empty for the defaults.
     origins: dict[str, str]
+    #: The part that `grid` is of the file's.
+    crop: Crop | None = None
 
     @property
     def placement(self) -> Placement:
         """Of the grid's first node."""
+        firsts = np.array([span.start for span in self.crop.spans] if self.crop else [0])
         for name, (stored, _) in self.fields.items():
             if stored.placement is not None:
                 inside = name in self.frame.cells | self.centred | {"mask"}
-                return stored.placement.moved([-h / 2 * inside for h in self.grid.spacing])
-        return Placement()
+                return stored.placement.moved((firsts - inside / 2) * self.grid.spacing)
+        return Placement().moved(firsts * self.grid.spacing)
 
     @property
     def slices(self) -> int | None:
@@ -126,7 +131,10 @@ def make_plan(
     if reading.transpose:
         fields = {name: _transposed(stored, dim) for name, stored in fields.items()}
     planned = {name: (stored, shapes[name]) for name, stored in fields.items()}
-    return Plan(layout, frame, frame.grid(grid.shape), count, planned, frozenset(centred), origins)
+    grid = frame.grid(grid.shape)
+    if crop := Crop.of(grid, reading.crop) if reading.crop else None:
+        grid, frame = crop.grid, dataclasses.replace(frame, size=crop.grid.size)
+    return Plan(layout, frame, grid, count, planned, frozenset(centred), origins, crop)
 
 
 def _frame_keys(

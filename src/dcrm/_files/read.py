@@ -22,11 +22,12 @@ def read(
         path: A file, or a folder of slices or of samples.
         physics: The one whose fields it holds. By default, the first built-in one that has them.
         **options: The commands' options for reading, with underscores: `materials`, `keys`,
-            `spacing`, `holds` and so on. With no `materials`, an image's labels stay as they are.
+            `spacing`, `crop` and so on. With no `materials`, an image's labels stay as they are.
 
     Returns:
         Arrays by name, with axes in the order x, y, z; `dim`; and where they are known, `size`,
-        `periodic`, `cells` and `slices`, the axis along which a stack's slices lie.
+        `periodic`, `cells`, `slices`, the axis along which a stack's slices lie, and a scan's
+        `placement`, by which a result is laid over it.
 
     Examples:
         >>> scan = dcrm.read("bone.nii.gz", materials={"..299": 0, "300..": 1})  # doctest: +SKIP
@@ -45,7 +46,7 @@ def read(
         except InputError as error:
             errors.append(error)
             continue
-        fields = dataset.whole(unmapped=True)
+        fields = dataset.whole("optional")
         fields["cells"] = sorted(fields.get("cells", ()))
         # Left out, they can still be given by keyword beside the rest.
         return {k: v for k, v in fields.items() if k not in ("periodic", "cells") or any(v)}

@@ -18,6 +18,24 @@ def index_of(path: Path) -> Path:
     return path.with_suffix(".pvd") if path.suffix.lower() == ".vti" else Path(f"{path}.series")
 
 
+def step_files(path: Path, count: int) -> list[Path]:
+    return [path.with_name(f"{path.stem}_{k + 1:04d}{path.suffix}") for k in range(count)]
+
+
+def at_step(
+    arrays: Arrays, grid: Grid, step: int, *, fields_only: bool = False
+) -> dict[str, np.ndarray]:
+    """What has no axis for the steps stays: a number for each sample, or a material by cell."""
+    stepped = {name: values for name, values in arrays.items() if name != "solution"}
+    stepped["solution"] = stepped.pop("trajectory")
+    return {
+        name: values[:, step]
+        if values.ndim > 1 + grid.dim or (values.ndim == 2 and not fields_only)
+        else values
+        for name, values in stepped.items()
+    }
+
+
 def write_series(
     path: Path,
     arrays: Arrays,
@@ -27,19 +45,11 @@ def write_series(
     stack: ExitStack,
 ) -> None:
     """Beside `path`. The files take their names when `stack` closes without an error."""
-    stepped = {name: values for name, values in arrays.items() if name != "solution"}
-    stepped["solution"] = stepped.pop("trajectory")
     index = stack.enter_context(replacing(index_of(path)))
-    names = [f"{path.stem}_{k + 1:04d}{path.suffix}" for k in range(stepped["solution"].shape[1])]
+    names = [file.name for file in step_files(path, arrays["trajectory"].shape[1])]
     for step, name in enumerate(names):
-        scratch = stack.enter_context(replacing(path.with_name(name)))
         write(
-            scratch,
-            {
-                key: values[:, step] if values.ndim > 1 else values
-                for key, values in stepped.items()
-            },
-            grid,
+            stack.enter_context(replacing(path.with_name(name))), at_step(arrays, grid, step), grid
         )
     times = {name: k * duration for k, name in enumerate(names, 1)}
     if index.suffix == ".pvd":

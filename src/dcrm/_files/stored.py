@@ -1,6 +1,7 @@
 """What a reader finds in a file: arrays whose shapes are known before any is read."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,13 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._grid.grid import Placement
 from dcrm._grid.intake.frame import as_array
 from dcrm._support.errors import InputError
+from dcrm._support.placement import Placement
 
 #: The key of the array in a file that holds just one, unnamed.
 UNNAMED = ""
 EVERYTHING = slice(None)
+# How the libraries say that a file is whole, and of a kind that they cannot decode.
+_NOT_DAMAGE = re.compile(
+    r"unsupported|not (yet )?(supported|implemented|available)|requires the|cannot decode|"
+    r"is not a known|unknown (compression|encoding)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,8 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     #: Other readings that are plausible, each with the option that chooses.
     doubts: list[str] = field(default_factory=list)
+    #: What was assumed about a cell's sides. It is told unless an option gives them.
+    guesses: list[str] = field(default_factory=list)
     #: The keys that the format itself gives to fields.
     keys: dict[str, str] = field(default_factory=dict)
 
@@ -133,7 +142,12 @@ def readable() -> Iterator[None]:
         raise
     except Exception as error:  # the libraries raise many kinds of error for a damaged file
         reason = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(
-            f"It cannot be read ({reason}). It may be truncated, or hold something other than "
-            "arrays of numbers; save or copy it again."
-        ) from error
+        advice = (
+            "It may be truncated, or hold something other than arrays of numbers; save or copy it "
+            "again"
+        )
+        if isinstance(error, PermissionError | FileNotFoundError | IsADirectoryError):
+            advice = "Check its path and its permissions"
+        elif isinstance(error, NotImplementedError | ImportError) or _NOT_DAMAGE.search(reason):
+            advice = "Save it in a plainer form, with no compression"
+        raise InputError(f"It cannot be read ({reason}). {advice}.") from error

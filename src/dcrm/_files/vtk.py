@@ -5,27 +5,55 @@ import math
 import struct
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from urllib.parse import quote
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dcrm._grid.grid import Grid, Placement
+from dcrm._grid.grid import Grid
 from dcrm._support.errors import warn
+from dcrm._support.placement import Placement
+from dcrm.physics._solid import VOIGT
 
 Arrays = Mapping[str, np.ndarray]
 
 
-def _data(arrays: Arrays, grid: Grid, *, by_cell: bool) -> Iterator[tuple[str, np.ndarray]]:
+def _data(
+    arrays: Arrays, grid: Grid, placement: Placement, *, by_cell: bool
+) -> Iterator[tuple[str, np.ndarray]]:
     """Each sample's fields as (places, components), x fastest; a plane vector gets a zero z."""
+    solid = any(name.startswith("stress") for name in arrays)
+    vectors = ("flux", *(("solution", "reaction") if solid else ()))
+    axes, dim = np.array(placement.directions), grid.dim
+    turned = not np.array_equal(axes, np.eye(3))
     for name, values in arrays.items():
-        shape = values.shape[-grid.dim :]
+        shape, kind = values.shape[-dim:], name.partition("_")[0]
         if values.ndim > 2 and name != "trajectory" and (shape != grid.shape) == by_cell:
             for index, sample in enumerate(values):
                 rows = sample.reshape(-1, *shape).T.reshape(math.prod(shape), -1)
+                if turned and kind in vectors and rows.shape[1] == dim:
+                    rows = rows @ axes[:dim]
+                elif turned and kind in ("stress", "strain") and rows.shape[1] == len(VOIGT[dim]):
+                    rows = rows @ _turning(axes, dim, shear=2 if kind == "strain" else 1)
                 if rows.shape[1] == 2:
                     rows = np.pad(rows, ((0, 0), (0, 1)))
                 elif rows.shape[1] == 6:  # VTK's order is xx, yy, zz, xy, yz, xz
                     rows = rows[:, [0, 1, 2, 5, 3, 4]]
                 yield name if len(values) == 1 else f"{name}_{index}", rows
+
+
+def _turning(axes: np.ndarray, dim: int, shear: float) -> np.ndarray:
+    """From Voigt's components along the grid's axes to those along the world's, which VTK takes.
+
+    A shear component is `shear` times the tensor's entry.
+    """
+    flat = dim == 2 and np.isclose(abs(axes[2, 2]), 1)
+    matrix = []
+    for i, j in VOIGT[dim]:
+        unit = np.outer(axes[i], axes[j])
+        unit = unit if i == j else (unit + unit.T) / shear
+        matrix.append([unit[k, m] * (1 if k == m else shear) for k, m in VOIGT[2 if flat else 3]])
+    return np.array(matrix)
 
 
 def _in_three(values: Iterable[float], fill: int) -> str:
@@ -42,7 +70,7 @@ def write_legacy(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -
     with path.open("wb") as file:
 
         def block(name: str, values: np.ndarray) -> None:
-            file.write(f"{name} {values.shape[1]} {len(values)} double\n".encode())
+            file.write(f"{quote(name)} {values.shape[1]} {len(values)} double\n".encode())
             file.write(values.astype(">f8").tobytes() + b"\n")
 
         file.write(b"# vtk DataFile Version 3.0\ndcrm\nBINARY\nDATASET STRUCTURED_POINTS\n")
@@ -54,7 +82,9 @@ def write_legacy(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -
         origin = _in_three(placement.origin, 0)
         file.write(f"DIMENSIONS {shape}\nORIGIN {origin}\nSPACING {spacing}\n".encode())
         for place in ("POINT", "CELL"):
-            for index, (name, values) in enumerate(_data(arrays, grid, by_cell=place == "CELL")):
+            for index, (name, values) in enumerate(
+                _data(arrays, grid, Placement(), by_cell=place == "CELL")
+            ):
                 file.write(f"{place}_DATA {len(values)}\n".encode() * (index == 0))
                 file.write(b"FIELD FieldData 1\n")
                 block(name, values)
@@ -65,14 +95,15 @@ def write_xml(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -> N
         data = values.astype("<f8").tobytes()
         text = base64.b64encode(struct.pack("<Q", len(data)) + data).decode()
         return (
-            f'<DataArray type="Float64" Name="{name}" NumberOfComponents="{values.shape[1]}" '
-            f'NumberOfTuples="{len(values)}" format="binary">{text}</DataArray>\n'
+            f'<DataArray type="Float64" Name={quoteattr(name)} format="binary" '
+            f'NumberOfComponents="{values.shape[1]}" NumberOfTuples="{len(values)}">'
+            f"{text}</DataArray>\n"
         )
 
     extent = " ".join(f"0 {count - 1}" for count in (*grid.shape, 1)[:3])
     spacing = _in_three(grid.spacing, 1)
     direction = " ".join(map(repr, np.transpose(placement.directions).ravel().tolist()))
-    with path.open("w", encoding="ascii") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write(
             '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" '
             'header_type="UInt64">\n'
@@ -84,6 +115,8 @@ def write_xml(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -> N
         file.write(f'</FieldData>\n<Piece Extent="{extent}">\n')
         for place in ("Point", "Cell"):
             file.write(f"<{place}Data>\n")
-            file.writelines(block(*item) for item in _data(arrays, grid, by_cell=place == "Cell"))
+            file.writelines(
+                block(*item) for item in _data(arrays, grid, placement, by_cell=place == "Cell")
+            )
             file.write(f"</{place}Data>\n")
         file.write("</Piece>\n</ImageData>\n</VTKFile>\n")

@@ -13,10 +13,11 @@ import scipy
 
 from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
-from dcrm._files.series import write_series
-from dcrm._grid.grid import Grid, Placement
+from dcrm._files.series import at_step, write_series
+from dcrm._grid.grid import Grid
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
+from dcrm._support.placement import Placement
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -45,6 +46,14 @@ _AT_ONCE: dict[str, Callable[..., None]] = {".npz": _npz, ".mat": _mat, **VTK}
 SUFFIXES = (*_AT_ONCE, ".h5", ".hdf5")
 
 
+def to_threshold_by(inputs: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+    """From labels, moduli and a mask, for each sample or for all, to arrays with 0 in voids."""
+    arrays = {name: np.asarray(each) for name, each in inputs.items()}
+    if arrays.keys() >= {"mask", "coefficient"}:
+        arrays["coefficient"] = np.where(arrays.pop("mask"), arrays["coefficient"], 0)
+    return {name: np.broadcast_to(v, (count, *v.shape[1:])) for name, v in arrays.items()}
+
+
 def write(
     path: Path,
     batches: Iterable[Arrays],
@@ -67,15 +76,17 @@ def write(
                 if name not in spools:
                     spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
                 spools[name].write(values.tobytes())
-        arrays = {
+        arrays: dict[str, np.ndarray] = {
             name: np.memmap(spools[name], values.dtype, "r", shape=(count, *values.shape[1:]))
             for name, values in batch.items()
+            if spools[name].tell() == count * values[:1].nbytes  # not if some inputs lack it
         }
         writer = _AT_ONCE[path.suffix.lower()]
         writer = partial(writer, placement=placement) if path.suffix.lower() in VTK else writer
-        writer(scratch, arrays, grid)
         if "trajectory" in arrays and path.suffix.lower() in VTK:
             write_series(path, arrays, grid, duration, writer, stack)
+            arrays |= at_step(arrays, grid, -1, fields_only=True)
+        writer(scratch, arrays, grid)
 
 
 def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:

@@ -32,6 +32,17 @@ class ConnectedComponents:
         """The piece of each cell."""
         return self.owners[self.parts]
 
+    def touching(self, axis: int, end: int) -> np.ndarray:
+        """Which pieces touch a face."""
+        found = np.zeros(self.count + 1, dtype=bool)
+        found[self.owners[np.moveaxis(self.parts, axis, 0)[end]]] = True
+        found[0] = False
+        return found
+
+    def spanning(self, axis: int) -> np.ndarray:
+        """Which touch both faces across an axis."""
+        return self.touching(axis, 0) & self.touching(axis, -1)
+
     def cells_of(self, chosen: np.ndarray) -> np.ndarray:
         """Which cells lie in the chosen pieces."""
         (parts,) = np.nonzero(chosen[self.owners])

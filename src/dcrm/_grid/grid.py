@@ -1,12 +1,13 @@
 """A uniform grid of nodes on a rectangle or in a box."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -17,25 +18,8 @@ from dcrm._support.errors import InputError
 AXES = "xyz"
 # The kernels number nodes in 32 bits.
 _MOST_NODES = 2**31 - 2
+_CROPPING = ContextVar("cropping", default=False)
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
-
-
-@dataclass(frozen=True)
-class Placement:
-    """Where a grid lies in a scanner's space: its first point, and a unit vector for each axis."""
-
-    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
-    directions: tuple[tuple[float, ...], ...] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
-
-    def with_axes(self, order: Sequence[int]) -> "Placement":
-        """Those come first, and any other last."""
-        return Placement(
-            self.origin, tuple(self.directions[k] for k in dict.fromkeys([*order, 0, 1, 2]))
-        )
-
-    def moved(self, steps: Sequence[float]) -> "Placement":
-        shift = np.dot(steps, self.directions[: len(steps)])
-        return Placement(tuple(np.add(self.origin, shift).tolist()), self.directions)
 
 
 def sides(dim: int) -> dict[str, tuple[Any, ...]]:
@@ -52,10 +36,21 @@ def by(lengths: Iterable[float]) -> str:
     return " x ".join(f"{n:g}" if isinstance(n, float) else str(n) for n in lengths)
 
 
+@contextmanager
+def cropping(active: bool) -> Iterator[None]:
+    """For reading a grid of which a part will be solved, so that the whole need only be held."""
+    token = _CROPPING.set(active)
+    try:
+        yield
+    finally:
+        _CROPPING.reset(token)
+
+
 def check_node_count(shape: Sequence[int]) -> None:
     """Before a header is believed. Each job has its own, closer estimate."""
-    memory.require(24.0 * (count := math.prod(shape)), f"A grid of {by(shape)} needs at least")
-    if count > _MOST_NODES:
+    count, cropped = math.prod(shape), _CROPPING.get()
+    memory.require((2.0 if cropped else 24.0) * count, f"A grid of {by(shape)} needs at least")
+    if count > _MOST_NODES and not cropped:
         raise InputError(
             f"A grid of {by(shape)} is past the limit of {_MOST_NODES:,} nodes. Use a coarser grid."
         )

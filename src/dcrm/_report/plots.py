@@ -1,5 +1,6 @@
 """Pictures of one sample: its inputs, the prediction, the truth and the error."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from torch import Tensor
 
 from dcrm._grid.energy.closed_forms import discretise
@@ -40,6 +43,7 @@ def draw_field(
     *,
     limits: tuple[float, float] | None = None,
     colours: str = "viridis",
+    unit: str = "",
 ) -> None:
     """A plane with x across and y up, or three slices of a volume. NaN is left blank."""
     slices = _slices(values, size)
@@ -53,10 +57,21 @@ def draw_field(
         for axis, name, length in zip((axes.xaxis, axes.yaxis), "xy", size, strict=False):
             axis.set_ticks([length / 2, length + (0.5 + _GAP) * size[2]], [name, "z"])
         axes.tick_params(length=0)
+    _add_scale_bar(axes, size[0], unit)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     bar = axes.figure.colorbar(image, shrink=0.85)
     bar.ax.tick_params(labelsize=8)
+
+
+def _add_scale_bar(axes: Axes, width: float, unit: str) -> None:
+    """A round length, of up to 0.4 of that width."""
+    power = 10.0 ** math.floor(math.log10(0.4 * width))
+    length = power * max(n for n in (1, 2, 5) if n == 1 or n * power <= 0.4 * width)
+    label, font = f"{length:g} {unit}".strip(), FontProperties(size=7)
+    bar = AnchoredSizeBar(axes.transData, length, label, "lower left", sep=2, fontproperties=font)
+    bar.patch.set(alpha=0.75, linewidth=0)
+    axes.add_artist(bar)
 
 
 def sample_figure(
@@ -131,12 +146,15 @@ def _draw_deformed(axes: Axes, problem: Problem, u: np.ndarray, stress: np.ndarr
     axes.tick_params(labelsize=8)
 
 
-def row_figure(fields: dict[str, np.ndarray], size: Sequence[float]) -> Figure:
-    figure = Figure(figsize=(_PANEL * len(fields), 0.8 * _PANEL), layout="constrained")
-    for axes, (title, values) in zip(
-        figure.subplots(1, len(fields), squeeze=False)[0], fields.items(), strict=True
-    ):
-        draw_field(axes, values, size, title)
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(_PANEL * count, 0.8 * _PANEL), layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def row_figure(fields: dict[str, np.ndarray], size: Sequence[float], unit: str = "") -> Figure:
+    figure, row = panels(len(fields))
+    for axes, (title, values) in zip(row, fields.items(), strict=True):
+        draw_field(axes, values, size, title, unit=unit)
     return figure
 
 

@@ -1,5 +1,7 @@
 """How much memory this process may still take."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +13,11 @@ from dcrm._support.errors import InputError
 # Asking takes longer than a small solve does.
 _NEGLIGIBLE = 2**26
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By the version of cgroups: the files of the limit and the usage, and the lines of cached files.
+_FILES = {
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", r"^total_(?:in)?active_file (\d+)"),
+    2: ("memory.max", "memory.current", r"^(?:in)?active_file (\d+)"),
+}
 
 
 class TooLarge(InputError):
@@ -22,27 +29,38 @@ def available(reserved: float = 0.0) -> float:
 
     Only the last counts what a job has `reserved` but never touches.
     """
+    if (stated := override()) is not None:
+        return stated
     process = psutil.Process()
     used = process.memory_info()
-    left: list[float] = [
-        psutil.virtual_memory().available,
-        *(limit - used.rss for limit in _cgroup_limits()),
-    ]
+    left: list[float] = [psutil.virtual_memory().available, *_left_in_cgroups(used.rss)]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         left.append(limit - used.vms - reserved)
     return max(0, min(left))
 
 
-def _cgroup_limits() -> list[int]:
-    """Of its own group and all above it, in versions 1 and 2. Slurm and containers set them."""
-    limits = []
+def override() -> float | None:
+    """What the user says is available, for where the system's figures mislead."""
+    if not (text := os.environ.get("DCRM_MEMORY", "").strip()):
+        return None
+    if not (found := re.fullmatch(r"(\d+\.?\d*) *(GB?)?", text, re.IGNORECASE)):
+        raise InputError(f"DCRM_MEMORY is {text!r}. Set it to a number of GB, or unset it.")
+    return 1e9 * float(found[1])
+
+
+def _left_in_cgroups(resident: int) -> Iterator[int]:
+    """In its own group and all above it, which Slurm and containers set. Other processes in a group
+    use it up too, but cached files give way."""
     for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
         _, controllers, group = line.split(":", 2)
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+        limit, usage, cache = _FILES[1 if controllers else 2]
+        for name in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            folder, used = _CGROUPS / controllers / name, resident
+            with suppress(OSError, ValueError):
+                used = int((folder / usage).read_text())
+                used -= sum(map(int, re.findall(cache, (folder / "memory.stat").read_text(), re.M)))
             with suppress(OSError, ValueError):  # there is none, or it says "max"
-                limits.append(int((_CGROUPS / controllers / folder / name).read_text()))
-    return limits
+                yield int((folder / limit).read_text()) - used
 
 
 def require(need: float, what: str, room: float | None = None, reserved: float = 0.0) -> None:
@@ -54,7 +72,7 @@ def require(need: float, what: str, room: float | None = None, reserved: float =
         error = TooLarge(
             f"{what} {need / 1e9:,.1f} GB of memory, which is past the limit of the "
             f"{room / 1e9:,.1f} GB that is available. Use a part of it or a coarser grid, or a "
-            "machine with more memory."
+            "machine with more memory; DCRM_MEMORY=GB overrides that limit."
         )
         error.need = need
         raise error

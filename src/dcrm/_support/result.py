@@ -1,9 +1,39 @@
 """What a call returns."""
 
 import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+
+from dcrm._support.placement import Placement
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a result must know beside its arrays, to be saved and drawn."""
+
+    #: How many of each array's first axes are for samples.
+    sample_axes: int = 0
+    periodic: tuple[bool, ...] = ()
+    placement: Placement = field(default_factory=Placement)
+    #: Whether lengths were given, or are in cells.
+    sized: bool = True
+    #: The outputs that lie on the grid, unless their shapes tell.
+    fields: tuple[str, ...] | None = None
+    #: Those have further axes after the samples', whose entries have these names.
+    loads: tuple[tuple[str, ...], ...] = ()
+    #: By name, each sample's labels, moduli and mask.
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    strains: np.ndarray | None = None
+    #: How long a step lasts.
+    duration: float = 1.0
+    #: How it was computed, for JSON.
+    record: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Result(dict[str, Any]):
@@ -14,7 +44,7 @@ class Result(dict[str, Any]):
     Attributes:
         grid: The number of cells along each axis, as the input was understood.
         spacing: A cell's sides.
-        axis: For an effective property between two faces, "x", "y" or "z".
+        axis: For an effective property between two faces, "x", "y" or "z"; or several, as in "xyz".
 
     Examples:
         >>> result = dcrm.solve(source=np.ones((5, 3)), size=(2, 1))
@@ -25,18 +55,51 @@ class Result(dict[str, Any]):
     grid: tuple[int, ...] = ()
     spacing: tuple[float, ...] = ()
     axis: str | None = None
+    _context = Context()
 
     def _on(
-        self, grid: tuple[int, ...], spacing: tuple[float, ...], axis: str | None = None
+        self,
+        grid: tuple[int, ...],
+        spacing: tuple[float, ...],
+        axis: str | None = None,
+        context: Context = _context,
     ) -> Self:
-        self.grid, self.spacing, self.axis = grid, spacing, axis
+        self.grid, self.spacing, self.axis, self._context = grid, spacing, axis, context
         return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it, whole or not at all.
+
+        Args:
+            path: Its suffix chooses: .vti or .vtk for ParaView; .npz, .h5 or .mat; .json for all
+                but the fields; .png, .pdf or .svg for what `plot` draws.
+
+        Examples:
+            >>> dcrm.solve(source=np.ones((9, 9))).save("plate.vti")  # doctest: +SKIP
+        """
+        import_module("dcrm._report.saving").save(self, Path(path))
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the first sample's material, fields and curves, with a scale bar.
+
+        Args:
+            path: Also write the picture there.
+
+        Returns:
+            Matplotlib's `Figure`.
+
+        Examples:
+            >>> len(dcrm.solve(source=np.ones((9, 9))).plot().axes)
+            4
+        """
+        return import_module("dcrm._report.saving").plot(self, None if path is None else Path(path))
 
     def __repr__(self) -> str:
         along = f", along {self.axis}" if self.axis else ""
         cells, spacing = " x ".join(map(str, self.grid)), " x ".join(f"{h:g}" for h in self.spacing)
         lines = [f"Result on {cells} cells, of spacing {spacing}{along}:"]
         for name, values in self.items():
+            values = _plain(values) if isinstance(values, dict) else values
             shape = tuple(np.shape(values))
             text = str(values) if math.prod(shape) <= 36 else f"an array of shape {shape}"
             lines.append(f"  {name}: {text}".replace("\n", "\n" + " " * (len(name) + 4)))
@@ -46,3 +109,8 @@ class Result(dict[str, Any]):
         if name not in self:
             raise AttributeError(f"This result has no {name!r}; it has {', '.join(self)}.")
         return self[name]
+
+
+def _plain(values: dict[Any, Any]) -> str:
+    options: Any = {"precision": 6, "threshold": 36}
+    return ", ".join(f"{k}: {np.array2string(np.array(v), **options)}" for k, v in values.items())

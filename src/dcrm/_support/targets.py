@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from dcrm._support.errors import InputError, describe, suggestion
 
 T = TypeVar("T")
-_LIBRARIES = ("dcrm", "lightning", "torch")
+LIBRARIES = ("dcrm", "lightning", "torch")
 # The other packages that have been named as targets in this process.
 _own_packages: set[str] = set()
 #: Marks the node of an object that was handed over, and that the node cannot build again.
@@ -22,7 +22,7 @@ _HYDRAS = ("_target_", "_partial_", "_recursive_")
 def imported(name: str, what: str) -> Any:
     """`module.attribute`. A fault inside the module is raised as it is."""
     module, _, attribute = name.rpartition(".")
-    if (package := name.partition(".")[0]) not in _LIBRARIES:
+    if (package := name.partition(".")[0]) not in LIBRARIES:
         _own_packages.add(package)
     try:
         if not module or module.startswith("."):
@@ -76,7 +76,7 @@ def build(node: Any, group: str, kind: type[T], /, *given: Any, **extra: Any) ->
     check_keys(target, options, group)
     options |= extra
     try:
-        if str(node["_target_"]).partition(".")[0] not in _LIBRARIES:
+        if str(node["_target_"]).partition(".")[0] not in LIBRARIES:
             inspect.signature(target).bind(*given, **options)
     except TypeError as error:
         supplied = f" dcrm passes it {' and '.join(extra)}." if extra else ""

@@ -1,10 +1,11 @@
 """One progress bar for the whole run. Lightning's would start anew after each evaluation."""
 
-import sys
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
+
+from dcrm._support.progress import is_watched
 
 
 class Progress(Callback):
@@ -20,7 +21,8 @@ class Progress(Callback):
                 initial=trainer.global_step,
                 unit="step",
                 dynamic_ncols=True,
-                mininterval=0.2 if sys.stderr.isatty() else 10,
+                mininterval=0.2 if is_watched() else 60,
+                miniters=1,
             )
 
     def on_train_batch_end(

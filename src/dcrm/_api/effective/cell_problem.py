@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from dcrm._grid.components import ConnectedComponents
 from dcrm._solvers import tolerances
 from dcrm._solvers.certificate import Certificate, Estimator
 from dcrm._solvers.conjugate_gradients import ConjugateGradients
@@ -79,6 +78,10 @@ class CellProblem(Quadratic):
         """The energy's bilinear form, between this field and another load's."""
         raise NotImplementedError
 
+    def mean_response(self, u: np.ndarray) -> np.ndarray:
+        """In a box, the mean flux or stress across the load: a value for each load of a tensor."""
+        raise NotImplementedError
+
     def estimator(self) -> Estimator | None:
         """None where no bound can be proved."""
         raise NotImplementedError
@@ -86,28 +89,6 @@ class CellProblem(Quadratic):
     def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole field and its flux at the cells' centres, each (components, *cells)."""
         raise NotImplementedError
-
-
-def percolating(pieces: ConnectedComponents, gradient: np.ndarray, axis: int | None) -> np.ndarray:
-    """The cells of the pieces that cannot take up the load at no cost.
-
-    Between faces, those touch both. In a periodic cell, they run without end in a direction that
-    the mean `gradient`, a vector or a strain, stretches.
-    """
-    if axis is None:
-        stretched = pieces.windings @ gradient
-        if gradient.ndim == 2:
-            stretched = stretched @ pieces.windings
-        return pieces.cells_of(stretched.reshape(len(stretched), -1).any(1))
-    return pieces.cells_of(touching(pieces, axis, 0) & touching(pieces, axis, -1))
-
-
-def touching(pieces: ConnectedComponents, axis: int, end: int) -> np.ndarray:
-    """Which pieces touch a face."""
-    found = np.zeros(pieces.count + 1, dtype=bool)
-    found[pieces.owners[np.moveaxis(pieces.parts, axis, 0)[end]]] = True
-    found[0] = False
-    return found
 
 
 @dataclass

@@ -5,7 +5,7 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from dcrm._api.effective.material import Grip, Material
+from dcrm._api.effective.material import Apparent, Grip, Material
 from dcrm._compiler.forms import fields_in
 from dcrm._compiler.laws import law_of
 from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
@@ -42,31 +42,39 @@ def materials_of(
     axis: Any,
     grips: Any = "sliding",
     sides: Any = "free",
-) -> tuple[list[Material], bool]:
-    """Each sample, and whether the arrays have a sample axis. `keys` are as for `solve`."""
+    apparent: Any = None,
+) -> tuple[list[list[Material]], bool]:
+    """Each sample's tests, and whether the arrays have a sample axis. `keys` are as for `solve`."""
     given = {name: as_array(name, values) for name, values in arrays.items() if values is not None}
     vectors = {name for name, count in field_components(physics, 3).items() if count > 1}
     axes = max((array.ndim - (name in vectors) for name, array in given.items()), default=2)
     frame = Frame.of(physics, keys, 3 if axes > 2 else 2)
     frame = dataclasses.replace(frame, cells=frozenset(given))
     grid, samples = (_of_moduli if has_moduli(physics) else _of_any_law)(physics, given, frame)
-    axis, cells = _checked_axis(axis, grid, keys.get("slices")), grid.cells
+    loaded, cells = _checked_axes(axis, apparent, grid, keys.get("slices")), grid.cells
     solid = not is_conduction(physics) and law_of(physics, frame.dim).kinematics is not None
     grips = _checked_grips(grips, tensile=axis is not None and solid)
-    if axis is not None and not solid and physics._count_components(frame.dim) > 1:
+    between_faces = axis is not None or apparent in ("mixed", "mirrored")
+    if between_faces and not solid and physics._count_components(frame.dim) > 1:
         raise InputError(
             f"{type(physics).__name__} has several components and is no solid, so it has no test "
-            "along an axis. Give periodic=True."
+            "along an axis. Give periodic=True, or apparent='uniform'."
         )
-    if sides not in ("free", "periodic"):
-        raise InputError(f"sides must be free or periodic, not {sides!r}.")
-    periodic = tuple(axis is None or (sides == "periodic" and k != axis) for k in range(frame.dim))
+    if sides not in ("free", "periodic") or (apparent and sides != "free"):
+        raise InputError(f"sides must be free or, with an axis, periodic; not {sides!r}.")
     size = grid.size if frame.size or frame.spacing else tuple(map(float, cells))
     length = min(side / n for side, n in zip(size, cells, strict=True))
-    frame = Frame(frame.dim, tuple(side / length for side in size), periodic)
-    grid, grips = frame.grid(frame.nodes_round(cells)), () if axis is None else grips
-    materials = [Material(physics, grid, length, *sample, axis, grips) for sample in samples]
-    return materials, len(materials) > 1 or axes > grid.dim
+
+    def test(sample: Cells, axis: int | None) -> Material:
+        wraps = not apparent and (axis is None or sides == "periodic")
+        periodic = tuple(wraps and k != axis for k in range(frame.dim))
+        own = Frame(frame.dim, tuple(side / length for side in size), periodic)
+        held = () if axis is None else grips
+        grid = own.grid(own.nodes_round(cells))
+        return Material(physics, grid, length, *sample, axis, held, apparent)
+
+    tests = [[test(sample, axis) for axis in loaded] for sample in samples]
+    return tests, len(tests) > 1 or axes > grid.dim
 
 
 def _of_moduli(
@@ -153,23 +161,26 @@ def _checked_grips(grips: Any, *, tensile: bool) -> tuple[Grip, ...]:
     return given[0], given[-1]
 
 
-def _checked_axis(axis: Any, grid: Grid, slices: int | None) -> int | None:
+def _checked_axes(axis: Any, apparent: Any, grid: Grid, slices: int | None) -> list[int | None]:
     if any(grid.periodic) and not all(grid.periodic):
         raise InputError(
             "A cell is periodic along every axis or along none. Give periodic=True, or an axis "
             'with sides="periodic".'
         )
-    if (axis is None) != any(grid.periodic):
+    if apparent not in (None, *get_args(Apparent)):
+        raise InputError(f"apparent must be uniform, mixed or mirrored, not {apparent!r}.")
+    if [axis is not None, any(grid.periodic), apparent is not None].count(True) != 1:
         raise InputError(
-            "Give either an axis (--axis x), for the value between two faces, or periodic=True "
-            "(--periodic), for the tensor of a periodic cell."
+            "Give either an axis (--axis x), for the value between two faces; or for a whole "
+            "tensor, periodic=True (--periodic) or apparent= (--apparent mixed)."
         )
     if axis is None:
-        return None
-    names = {name: k for k in range(grid.dim) for name in (AXES[k], str(k))}
-    names |= {} if slices is None else {"slices": slices}
-    if str(axis).lower() not in names:
+        return [None]
+    names = {name: [k] for k in range(grid.dim) for name in (AXES[k], str(k))}
+    names |= {"all": [*range(grid.dim)]} | ({} if slices is None else {"slices": [slices]})
+    given = [str(each).lower() for each in (axis if isinstance(axis, list | tuple) else [axis])]
+    if not given or not names.keys() >= {*given}:
         raise InputError(
             f"There is no axis {axis!r} in {by(grid.cells)} cells. Choose from {', '.join(names)}."
         )
-    return names[str(axis).lower()]
+    return [*dict.fromkeys(k for name in given for k in names[name])]

@@ -7,10 +7,10 @@ from typing import Literal, Self
 import numpy as np
 import torch
 
-from dcrm._api.effective.cell_problem import CellProblem, percolating, touching
+from dcrm._api.effective.cell_problem import CellProblem
+from dcrm._api.effective.material import Material
 from dcrm._grid.components import ConnectedComponents, find_components
 from dcrm._grid.elements import gradient_at_centres
-from dcrm._grid.grid import Grid
 from dcrm._grid.kernels import conductances, links
 from dcrm._grid.kernels.links import Conductances, as_volume, in_three
 from dcrm._grid.operators import LinkOperator, link_factors
@@ -24,7 +24,8 @@ class ConductionProblem(CellProblem):
     """The potential falls along `direction` with a mean slope of 1, to zero at the far face.
 
     The first guess is the best that depends on that coordinate alone, so it solves any laminate.
-    Unless that axis is periodic, the first and the last layer of u are the fixed faces.
+    Unless that axis is periodic, the first and the last layer of u are the fixed faces. Under
+    uniform conditions so are those along every axis, and the first guess is linear.
     Conductivities are those `along` each axis over `scale`, and the links hold them as `dtype`.
     """
 
@@ -32,27 +33,22 @@ class ConductionProblem(CellProblem):
     effectivity = 2.0
 
     def __init__(
-        self,
-        grid: Grid,
-        along: list[np.ndarray],
-        scale: float,
-        pieces: ConnectedComponents,
-        direction: int,
-        dtype: type,
+        self, material: Material, pieces: ConnectedComponents, direction: int, dtype: type
     ) -> None:
-        self.grid, self.direction, self._along, self._scale = grid, direction, along, scale
-        self.volume, self._periodic = math.prod(grid.size), grid.periodic[direction]
-        self.percolating = percolating(
-            pieces, np.eye(grid.dim)[direction], None if self._periodic else direction
-        )
+        self.grid, self._along = grid, along = material.grid, material.along
+        self.direction, self._scale = direction, np.float64(material.scale)
+        self.volume, self.percolating = math.prod(grid.size), material.loaded(pieces, direction)
+        #: The axes whose faces are fixed.
+        self._held = [axis for axis, faces in enumerate(material.supports(direction)) if any(faces)]
         self._network = conductances.by_axis(lambda cells: self._links(cells, dtype), along)
         free = conductances.linked(self._network).reshape(1, *self._shape)
-        if not self._periodic:
-            self._layers(free[0])[[0, -1]] = False
+        for axis in self._held:
+            free[0].swapaxes(0, axis)[[0, -1]] = False
         isotropic = all(cells is along[0] for cells in along)
         self.operator = LinkOperator(self._network, free, grid, isotropic=isotropic)
         layers = self.operator.by_axis[direction].sum(tuple(grid.others(direction))).astype(float)
         resistances = np.divide(1, layers, np.zeros_like(layers), where=layers > 0)
+        resistances = self._lengths if self._held[1:] else resistances
         self._drops = resistances * (grid.size[direction] / (resistances.sum() or 1))
         self.first = float(layers @ self._drops**2)
 
@@ -61,19 +57,24 @@ class ConductionProblem(CellProblem):
         """Of the network's nodes."""
         raise NotImplementedError
 
+    @property
+    def _lengths(self) -> np.ndarray:
+        """Of each layer of links between fixed faces, in cells."""
+        raise NotImplementedError
+
     def _links(self, cells: np.ndarray, dtype: type) -> Conductances:
         raise NotImplementedError
 
-    def _placed(self, cells: np.ndarray, dtype: type, first_layer: int) -> np.ndarray:
+    def _inside(self, border: int) -> tuple[slice, ...]:
+        """The cells' places in the network, which may have so many layers beyond a fixed face."""
+        starts = [border * (axis in self._held) for axis in range(self.grid.dim)]
+        return tuple(map(slice, starts, np.add(starts, self.grid.cells)))
+
+    def _placed(self, cells: np.ndarray, dtype: type, border: int) -> np.ndarray:
         """The conductivities of the percolating cells, in an array of the network's shape."""
         values: np.ndarray = np.zeros(self._shape, dtype)
-        inside = [slice(count) for count in self.grid.cells]
-        inside[self.direction] = slice(first_layer, first_layer + self.grid.cells[self.direction])
-        conductances.place(values[tuple(inside)], cells, 1 / self._scale, self.percolating)
+        conductances.place(values[self._inside(border)], cells, 1 / self._scale, self.percolating)
         return values
-
-    def _layers(self, values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(values, self.direction, 0)
 
     def _spread(self, layers: np.ndarray) -> np.ndarray:
         return layers.reshape(-1, *[1] * (self.grid.dim - 1 - self.direction))
@@ -112,6 +113,10 @@ class ConductionProblem(CellProblem):
         )
         return sum(float(np.vdot(a * np.minimum(g, h), b)) for g, h, a, b in terms)
 
+    def mean_response(self, u: np.ndarray) -> np.ndarray:
+        links = zip(self.operator.by_axis, self._falls(u), self.grid.spacing, strict=True)
+        return np.array([h * (g * fall).sum() for g, fall, h in links]) / self.volume
+
     def estimator(self) -> Estimator:
         equilibration = threads.start(lambda: self.operator.equilibration, self.operator.free.size)
         return lambda residual: equilibration().energy(residual, self._network)
@@ -119,10 +124,10 @@ class ConductionProblem(CellProblem):
     def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         potential, flux = self._in_cells(u)
         idle = np.zeros(())
-        if not self._periodic:  # a piece that touches only the first face has its potential
+        if len(self._held) == 1:  # a piece that touches only the first face has its potential
             pieces = self._pieces()
             idle = self.grid.size[self.direction] * pieces.cells_of(
-                touching(pieces, self.direction, 0)
+                pieces.touching(self.direction, 0)
             )
         return np.where(self.percolating, potential, idle)[None], flux * self.percolating
 
@@ -140,22 +145,25 @@ class Volumes(ConductionProblem):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        faces = 0 if self._periodic else 2
-        return tuple(n + faces * (axis == self.direction) for axis, n in enumerate(self.grid.cells))
+        return tuple(n + 2 * (axis in self._held) for axis, n in enumerate(self.grid.cells))
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return np.r_[0.5, np.ones(self.grid.cells[self.direction] - 1), 0.5, 0]
 
     def _links(self, cells: np.ndarray, dtype: type) -> Conductances:
-        values = self._placed(cells, dtype, int(not self._periodic))
-        if not self._periodic:  # a layer with no resistance puts each face half a cell away
-            self._layers(values)[[0, -1]] = np.inf
+        values = self._placed(cells, dtype, 1)
+        for axis in self._held:  # a layer with no resistance puts each face half a cell away
+            values.swapaxes(0, axis)[[0, -1]] = np.inf
         network = conductances.across_faces(
             as_volume(values, self.grid.dim), link_factors(self.grid)
         )
-        for axis, g in enumerate(network[:: 4 - self.grid.dim]) if not self._periodic else ():
+        for axis, g in enumerate(network[:: 4 - self.grid.dim]):
             g = g.reshape(self._shape)
             if not self.grid.periodic[axis]:
-                np.moveaxis(g, axis, 0)[-1] = 0
-            if axis != self.direction:
-                self._layers(g)[[0, -1]] = 0
+                g.swapaxes(0, axis)[-1] = 0
+            for other in {*self._held} - {axis}:
+                g.swapaxes(0, other)[[0, -1]] = 0
         return network
 
     def _in_cells(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,9 +173,8 @@ class Volumes(ConductionProblem):
             fluxes.append(
                 (flow + np.roll(flow, 1, axis)) * spacing[axis] / (2 * math.prod(spacing))
             )
-        inside = np.arange(self.grid.cells[self.direction]) + (not self._periodic)
-        potential = u[0] + self._spread(self._potential())
-        return potential.take(inside, self.direction), np.take(fluxes, inside, 1 + self.direction)
+        inside, potential = self._inside(1), u[0] + self._spread(self._potential())
+        return potential[inside], np.stack([flux[inside] for flux in fluxes])
 
 
 class Nodes(ConductionProblem):
@@ -176,6 +183,10 @@ class Nodes(ConductionProblem):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.grid.shape
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return np.r_[np.ones(self.grid.cells[self.direction]), 0]
 
     def _links(self, cells: np.ndarray, dtype: type) -> Conductances:
         return conductances.along_edges(

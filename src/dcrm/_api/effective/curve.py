@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from dcrm._api.effective.cell_problem import touching
+from dcrm._api.effective import strength
 from dcrm._api.effective.material import Material
+from dcrm._api.effective.tensor import Values, stacked
 from dcrm._compiler.definition import by_torch
 from dcrm._grid.components import find_components
 from dcrm._grid.energy.compiled import points_of
@@ -17,8 +18,6 @@ from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._support.errors import InputError, warn
-
-Values = dict[str, np.ndarray]
 
 
 def checked_strains(strain: Any, material: Material) -> np.ndarray:
@@ -74,25 +73,24 @@ def by_minimising(
         if field:
             whole, row["flux"] = material.at_centres(sign * u, gradient, stress, solid)
             row["solution"] = material.length * whole
+        if material.is_solid:
+            row |= strength.of_state(material, system, u, field or strains.ndim == 1)
         rows.append(row | {"mean_stress": mean})
         last = strain
         bar.update()
-    curve = {
-        k: np.reshape([row[k] for row in rows], strains.shape[:-1] + np.shape(v))
-        for k, v in rows[0].items()
-    }
+    curve = stacked(rows, strains.shape[:-1])
+    if material.axis is not None:
+        curve["percolating"] = np.array([solid.sum() / material.solid.sum()])
     return curve | {"iterations": curve["iterations"].sum(), "converged": curve["converged"].all()}
 
 
 def _carrying(material: Material) -> np.ndarray:
     """The cells of the pieces that touch both faces, or that run through a periodic cell."""
     pieces = find_components(material.solid, material.grid.periodic, by_corners=True)
-    if material.axis is None:
+    if all(material.grid.periodic):
         solid = pieces.cells_of(pieces.windings.trace(0, 1, 2) > 0)
     else:
-        solid = pieces.cells_of(
-            touching(pieces, material.axis, 0) & touching(pieces, material.axis, -1)
-        )
+        solid = material.loaded(pieces, material.axis or 0)
     if not solid.any():
         raise InputError(
             "No piece of the material connects the two faces, or runs through a periodic cell, so "

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from dcrm._api.effective.cell_problem import CellProblem, percolating
+from dcrm._api.effective.cell_problem import CellProblem
 from dcrm._api.effective.hooke import by_mean_material
 from dcrm._api.effective.material import Material
 from dcrm._compiler.cells import Cells
@@ -25,9 +25,9 @@ from dcrm._support import vectors
 class Body:
     """The percolating cells and what holds them, which the loads of a periodic cell may share."""
 
-    def __init__(self, material: Material, solid: np.ndarray, dtype: type) -> None:
+    def __init__(self, material: Material, solid: np.ndarray, dtype: type, load: int) -> None:
         self.material, self.cells = material, material.cells(solid, dtype)
-        free = material.free(solid)
+        free, self.supports = material.free(solid, load), material.supports(load)
         # It holds no reference to this body, whose memory would then wait for the collector.
         self._system = system = partial(material.system, self.cells.fields, solid, free)
 
@@ -47,7 +47,7 @@ class Body:
 
 
 class GradientProblem(CellProblem):
-    """In a periodic cell, the load's other components are 0. Between faces it is a tensile test:
+    """For a tensor, the load's other components are 0. Between faces it is a tensile test:
     the two faces move along their normal, and the other sides are free or periodic.
 
     `last` is another load, whose body is used if it is the same.
@@ -64,12 +64,17 @@ class GradientProblem(CellProblem):
         last: Self | None = None,
     ) -> None:
         self.volume, self.strain = math.prod(material.grid.size), material.unit_gradients[direction]
-        stretched = self.strain if material.is_solid else self.strain.sum(0)
-        self.percolating = percolating(pieces, stretched, material.axis)
-        if last and last.operator.dtype == dtype and (last.percolating == self.percolating).all():
+        self.percolating = material.loaded(pieces, direction)
+        alike = last and (last.operator.dtype, last.body.supports) == (
+            dtype,
+            material.supports(direction),
+        )
+        if last and alike and (last.percolating == self.percolating).all():
             self.body: Body = last.body
         else:
-            self.body = Body(material, self.percolating, dtype)
+            if last:  # it may hold a hierarchy of its own
+                vars(last.body).pop("estimator", None)
+            self.body = Body(material, self.percolating, dtype, direction)
         self.operator = self.body.operator
 
     def residual(self, u: np.ndarray, out: np.ndarray) -> None:
@@ -91,6 +96,17 @@ class GradientProblem(CellProblem):
             cells = self.body.material.cells(self.percolating & other.percolating, u.dtype.type)
         plus = cells.product(work, u + v, mean_gradient=self.strain + other.strain)
         return (plus - cells.product(work, u - v, mean_gradient=self.strain - other.strain)) / 4
+
+    def mean_response(self, u: np.ndarray) -> np.ndarray:
+        """It is the first moment of the nodal forces, over the volume."""
+        grid, forces = self.body.cells.grid, self.operator.work
+        vectors.fill(forces, None)
+        self.body.cells.product(forces, u, mean_gradient=self.strain)
+        moments = [
+            forces.sum(tuple(1 + other for other in grid.others(axis)), float) @ (h * np.arange(n))
+            for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True))
+        ]
+        return np.tensordot(self.body.material.unit_gradients, np.transpose(moments)) / -self.volume
 
     def estimator(self) -> Estimator | None:
         return self.body.estimator

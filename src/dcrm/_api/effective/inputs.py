@@ -8,22 +8,23 @@ import numpy as np
 from dcrm._api.effective import phases
 from dcrm._api.effective.checking import OTHERS, has_moduli, warn_of_loads
 from dcrm._grid.intake.footprint import require_for_labels
-from dcrm._grid.intake.frame import as_array, check_names
+from dcrm._grid.intake.frame import READ_KEYS, as_array, check_names
 from dcrm._grid.intake.materials import Materials, warn_of_labels
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
-_KEYS = ("size", "spacing", "dim", "periodic", "slices")
+_KEYS = ("size", "spacing", "dim", "periodic", *READ_KEYS)
 
 
 def gathered(
     physics: Physics,
     labels: Any,
-    materials: Mapping[Any, Any] | None,
+    materials: Any,
     orientations: Any,
     given: dict[str, Any],
 ) -> tuple[Physics, dict[str, Any], dict[str, Any]]:
-    """The physics, which anisotropic phases replace; its fields; and the keys for the grid."""
+    """The physics, which anisotropic phases replace; its fields; and the keys for the grid,
+    with the `labels` if there are any."""
     fields = {name: values for name, values in given.items() if values is not None}
     more = (
         dict(labels)
@@ -49,6 +50,9 @@ def gathered(
             "(--keys coefficient=KEY), or say that it holds one (holds='coefficient' in dcrm.read)."
         )
     warn_of_loads(unused if has_moduli(physics) else [])
+    if "coefficient" in fields and (materials or has_moduli(physics)):
+        by_key = Materials(dict.fromkeys(materials, 1) if isinstance(materials, Mapping) else {})
+        keys["labels"] = by_key.labels(as_array("coefficient", fields["coefficient"]))
     if materials and phases.are_anisotropic(materials):
         return *phases.anisotropic(physics, fields, keys, materials, orientations), keys
     if orientations is not None:
@@ -65,11 +69,12 @@ def gathered(
 
 
 def _mapped(fields: dict[str, Any], materials: Materials) -> dict[str, np.ndarray]:
-    for name in fields.keys() & materials.names[1:]:
-        raise InputError(f"{name} is given twice, by keyword and in materials. Give one.")
     labels = materials.labels(as_array("coefficient", fields["coefficient"]))
     require_for_labels(labels.shape, len(materials.varying))
-    return materials(labels)
+    mapped = materials(labels)
+    for name in fields.keys() & mapped.keys() - {"coefficient"}:
+        raise InputError(f"{name} is given twice, by keyword and in materials. Give one.")
+    return mapped
 
 
 def _masked(coefficient: np.ndarray, mask: Any, *, labelled: bool) -> np.ndarray:

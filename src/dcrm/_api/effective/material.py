@@ -1,15 +1,17 @@
 """A user's cells as a checked material, in units in which its numbers are near 1."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from dcrm._compiler.cells import Cells
 from dcrm._compiler.laws import Law, law_of
+from dcrm._grid.components import ConnectedComponents
 from dcrm._grid.energy.closed_forms import discretise, is_conduction, is_hooke
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import AXES, Grid, at
@@ -20,6 +22,9 @@ from dcrm.physics._base import BY_AXIS
 from dcrm.physics._solid import VOIGT
 
 Grip = Literal["sliding", "clamped"]
+Apparent = Literal["uniform", "mixed", "mirrored"]
+#: For each axis, the components that are prescribed on its low face and on its high one.
+Supports = tuple[tuple[tuple[int, ...], ...], ...]
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,12 @@ class Material:
     mask: np.ndarray | None
     #: What conductivities and Young's moduli are divided by: the largest, or for other laws 1.
     scale: float
-    #: The axis between whose faces it is loaded; None in a periodic cell.
+    #: The axis between whose faces it is loaded; None for a whole tensor.
     axis: int | None
     #: At the low and the high face, in a tensile test.
     grips: tuple[Grip, ...]
+    #: The conditions under which a sample that is not periodic gives a tensor.
+    apparent: Apparent | None = None
 
     @cached_property
     def law(self) -> Law:
@@ -81,9 +88,57 @@ class Material:
         able = tries_float32(self.physics, self.grid.cells, tolerance)
         return able and "expansion" not in self.fields
 
-    def footprint(self, *, single: bool, field: bool) -> Footprint:
-        facts = {"periodic": self.axis is None, "voids": not self.solid.all()}
-        return of_effective(self.physics, self.grid.cells, single=single, field=field, **facts)
+    def footprint(self, *, single: bool, **wanted: Any) -> Footprint:
+        load = self.apparent or ("periodic" if self.axis is None else "axis")
+        cells, voids = self.grid.cells, not self.solid.all()
+        return of_effective(self.physics, cells, single=single, load=load, voids=voids, **wanted)
+
+    def part(self, spans: Sequence[slice]) -> "Material":
+        """Those cells, as a sample of their own."""
+        fields = {name: values[:, *spans] for name, values in self.fields.items()}
+        cells, whole = self.solid[*spans].shape, self.grid
+        nodes = tuple(n + 1 - wraps for n, wraps in zip(cells, whole.periodic, strict=True))
+        grid = Grid(nodes, tuple(np.multiply(cells, whole.spacing).tolist()), whole.periodic)
+        mask = None if self.mask is None else self.mask[*spans]
+        return replace(self, grid=grid, fields=fields, mask=mask)
+
+    def _strained_axes(self, load: int) -> set[int]:
+        return {*VOIGT[self.grid.dim][load]} if self.is_solid else {load % self.grid.dim}
+
+    def supports(self, load: int = 0) -> Supports:
+        """Under mixed conditions (Pahr and Zysset, 2008) each face is a mirror, in which the load
+        is even or odd. Where it is even the normal component is prescribed, and else the others."""
+        every, axes = tuple(range(self.law.components)), range(self.grid.dim)
+        if self.apparent is None:
+            grips = tuple(
+                (self.axis or 0,) if grip == "sliding" and self.is_solid else every
+                for grip in self.grips
+            )
+            return tuple(grips if axis == self.axis else () for axis in axes)
+        strained = self._strained_axes(load)
+
+        def held(axis: int) -> tuple[int, ...]:
+            if self.apparent == "uniform":
+                return every
+            if not self.is_solid:
+                return every if axis in strained else ()
+            odd = axis in strained and len(strained) == 2
+            return tuple(c for c in every if (c == axis) != odd)
+
+        return tuple((held(axis),) * 2 for axis in axes)
+
+    def loaded(self, pieces: ConnectedComponents, load: int) -> np.ndarray:
+        """The cells of the pieces that cannot take up that load at no cost."""
+        if self.apparent == "uniform":
+            faces = product(range(self.grid.dim), (0, -1))
+            return pieces.cells_of(np.any([pieces.touching(*face) for face in faces], 0))
+        if not all(self.grid.periodic):
+            return pieces.cells_of(np.all([*map(pieces.spanning, self._strained_axes(load))], 0))
+        if self.is_solid:  # a piece must run without end in a direction that the strain stretches
+            stretched = pieces.windings @ self.unit_gradients[load] @ pieces.windings
+        else:
+            stretched = pieces.windings[:, load % self.grid.dim]
+        return pieces.cells_of(stretched.reshape(len(stretched), -1).any(1))
 
     def cells(self, solid: np.ndarray, dtype: type) -> Cells:
         """Those alone."""
@@ -95,14 +150,12 @@ class Material:
             )
         return Cells(self.law, self.grid, fields, fields, solid)
 
-    def free(self, solid: np.ndarray) -> np.ndarray:
-        """The values that touch those cells, and that no grip holds."""
+    def free(self, solid: np.ndarray, load: int = 0) -> np.ndarray:
+        """The values that touch those cells, and that no support holds."""
         free = np.stack([self.grid.around(torch.from_numpy(solid)).numpy()] * self.law.components)
-        for grip, end in zip(self.grips, (0, -1), strict=False):
-            slides = grip == "sliding" and self.is_solid
-            free[self.axis if slides else slice(None), *[slice(None)] * (self.axis or 0), end] = (
-                False
-            )
+        for axis, faces in enumerate(self.supports(load)):
+            for end, components in zip((0, -1), faces, strict=False):
+                free.swapaxes(1, 1 + axis)[[*components], end] = False
         return free
 
     def system(

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,12 +11,15 @@ import torch
 from tqdm import tqdm
 
 from dcrm._api import storage
-from dcrm._api.effective import curve, phases
+from dcrm._api.effective import composition, curve, phases
 from dcrm._api.effective.checking import has_moduli, materials_of
 from dcrm._api.effective.conduction import Scheme
+from dcrm._api.effective.describing import described
 from dcrm._api.effective.inputs import gathered
-from dcrm._api.effective.material import Grip, Material
-from dcrm._api.effective.tensor import Values, unit_loads
+from dcrm._api.effective.material import Apparent, Grip, Material
+from dcrm._api.effective.measuring import TOLERANCE, Measurement, aim
+from dcrm._api.effective.strength import Pistoia
+from dcrm._api.effective.tensor import stacked
 from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
@@ -25,28 +29,30 @@ from dcrm._compiler.laws import forget
 from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.grid import AXES
-from dcrm._solvers.driver import Driver
 from dcrm._support import memory
 from dcrm._support.errors import InputError, warn
+from dcrm._support.placement import Placement
 from dcrm.models._cycles import Cycles
 from dcrm.physics import Elasticity, Physics, Poisson
-
-_TOLERANCE = 1e-3
 
 
 @memory.explained()
 def effective(
     labels: Any = None,
     *,
-    materials: Mapping[Any, Any] | None = None,
+    materials: Mapping[Any, Any] | Callable[..., Any] | None = None,
     orientations: Any = None,
     coefficient: Any = None,
     poisson_ratio: Any = None,
     expansion: Any = None,
     physics: str | Physics | None = None,
-    axis: int | str | None = None,
+    axis: int | str | Sequence[int | str] | None = None,
     periodic: bool = False,
+    apparent: Apparent | None = None,
     strain: Any = None,
+    failure_volume: float = 0.02,
+    failure_strain: float = 0.007,
+    subvolumes: int | None = None,
     grips: Grip | Sequence[Grip] = "sliding",
     sides: Literal["free", "periodic"] = "free",
     scheme: Scheme | None = None,
@@ -54,7 +60,7 @@ def effective(
     size: Sequence[float] | None = None,
     spacing: Sequence[float] | float | None = None,
     dim: int | None = None,
-    tolerance: float | None = _TOLERANCE,
+    tolerance: float | None = TOLERANCE,
     model: str | os.PathLike[str] | Surrogate | None = None,
     field: bool = False,
     progress: bool = False,
@@ -68,6 +74,7 @@ def effective(
         labels: An image, (nx, ny) or (nx, ny, nz); or what `dcrm.read` returns.
         materials: For each label, range such as "0-127", or colour: a conductivity, or (E, nu) or
             (E, nu, alpha); or a matrix, a 3 x 3 conductivity or a 6 x 6 stiffness in Voigt's order.
+            Or a function, which gives those numbers for an array of grey values.
         orientations: For each label whose material is a matrix, a SciPy `Rotation` or a quaternion
             (x, y, z, w), which takes the material's axes to the grid's.
         coefficient: In place of labels, each cell's conductivity or Young's modulus; 0 is void. A
@@ -76,10 +83,15 @@ def effective(
         expansion: A solid's thermal expansion: a number, or one a cell.
         physics: As for `dcrm.solve`. By default "poisson", unless the model or a stiffness tells.
         axis: Load it between the two faces across this axis: 0, 1, 2, "x", "y", "z" or, for a
-            stack from `dcrm.read`, "slices".
+            stack from `dcrm.read`, "slices". "all" or a list gives results a first axis.
         periodic: In place of `axis`: the whole tensor of a periodic cell.
-        strain: Load it so: with `axis`, a number or a list; if periodic, a row in Voigt's order or
+        apparent: In place of either: the whole tensor of a sample that is not periodic, under
+            "uniform" displacements, "mixed" conditions, or "mirrored" into a periodic cell.
+        strain: Load it so: with `axis`, a number or a list; for a tensor, a row in Voigt's order or
             several. A nonlinear law needs it.
+        failure_volume: By Pistoia's criterion, the share of the solid that is overstrained.
+        failure_strain: And the energy-equivalent strain past which it is.
+        subvolumes: Also measure its parts, with each side cut into 2, 3 and up to so many.
         grips: For a tensile test, "sliding", "clamped", or one for each of the two faces.
         sides: With `axis`, the condition on the other sides.
         scheme: "volumes" (two-point flux; the default for conduction) or "nodes" (vertex-centred).
@@ -90,14 +102,16 @@ def effective(
         tolerance: The most by which the bounds may differ, as a share of the value. None leaves
             the network's prediction unrefined.
         model: The surrogate that makes the prediction. By default it is a shipped one.
-        field: Whether to add `solution` and `flux`.
+        field: Whether to add `solution` and `flux`, which for a solid is also named `stress`.
         progress: Whether to show a progress bar.
         **fields: `mask`; and the physics' other fields, by cell, such as `coefficient_y`.
 
     Returns:
         `effective`, a number or a tensor; `lower` and `upper`, which enclose the scheme's exact
-        value or the tensor's diagonal; `converged`; `iterations`; `tortuosity` or `expansion`.
-        With `strain`, `mean_stress` in its shape, and with `axis` the `force` too.
+        value or the tensor's diagonal; `converged`; `iterations`; `porosity`, `fractions` and
+        `percolating`; `tortuosity`, `expansion` or the engineering constants. With `strain`,
+        `mean_stress` in its shape and a solid's `von_mises`; with `axis` too, the `force` and
+        `failure_load`. docs/effective.md lists them all.
 
     Examples:
         >>> layers = [[0, 0], [1, 1]]
@@ -112,71 +126,81 @@ def effective(
         physics = physics if surrogate is None else surrogate.physics
     forget(equation := storage.as_physics(physics))
     # A physics of the user's may have an input that is named as one of the newer options is.
-    if "strain" in equation.inputs:
-        fields, strain = fields | {"strain": strain}, None
-    if "orientations" in equation.inputs:
-        fields, orientations = fields | {"orientations": orientations}, None
+    newer: dict[str, Any] = {"strain": strain, "orientations": orientations, "apparent": apparent}
+    newer |= {"failure_volume": failure_volume, "failure_strain": failure_strain}
+    newer |= {"subvolumes": subvolumes}
+    for name in newer.keys() & equation.inputs.keys():
+        if newer[name] is not (default := effective.__wrapped__.__kwdefaults__[name]):  # type: ignore[attr-defined]
+            fields[name], newer[name] = newer[name], default
     check_tolerance(tolerance)
+    failure = Pistoia(newer["failure_volume"], newer["failure_strain"])
     fields |= {"coefficient": coefficient, "poisson_ratio": poisson_ratio, "expansion": expansion}
     fields |= {"size": size, "spacing": spacing, "dim": dim}
     fields["periodic"] = periodic if np.any(periodic) else None
-    equation, arrays, keys = gathered(equation, labels, materials, orientations, fields)
+    equation, arrays, keys = gathered(equation, labels, materials, newer["orientations"], fields)
     schemes = _schemes(equation, scheme, bracket)
-    media, batched = materials_of(equation, arrays, keys, axis, grips, sides)
-    first = media[0]
-    first.footprint(single=first.tries_float32(tolerance), field=field).require()
-    strains = None if strain is None else curve.checked_strains(strain, first)
-    quadratic = all([_is_quadratic(material, fields) for material in media])  # noqa: C419
-    if not quadratic and strains is None:
-        raise InputError(
-            f"{type(equation).__name__} has no effective property, as its energy is not "
-            f"{'known to be ' if first.law.obstacle else ''}a convex quadratic. "
-            "Give strain= (--strain), for its mean stress there."
-        )
-    network = _network(surrogate, first)
-    superposes = quadratic and (has_moduli(equation) or curve.is_proportional(first))
-
-    def sample(material: Material, bar: "tqdm[Any]") -> Values:
-        values: Values = {}
-        if quadratic:
-            each = {
-                name: unit_loads(
-                    material, name, network, tolerance, field and name == schemes[0], bar
-                )
-                for name in schemes
-            }
-            values = each[schemes[0]] | (_bracket(each) if bracket else {})
-        if strains is not None and superposes:
-            values |= curve.by_superposition(values, strains)
-        elif strains is not None:
-            driver = Driver(equation, network)
-            found = curve.by_minimising(
-                material, strains, tolerance or _TOLERANCE, driver, field, bar
-            )
-            values |= found | {"converged": found["converged"] & values.get("converged", True)}
-        return _shaped(values, material, strained=strains is not None)
-
-    loads = len(schemes) * len(first.directions) * quadratic
-    loads += 0 if strains is None or superposes else math.prod(strains.shape[:-1])
-    layout = "{l_bar}{bar}| {elapsed}{postfix}"
+    samples, batched = materials_of(equation, arrays, keys, axis, grips, sides, newer["apparent"])
+    first, placement = samples[0][0], Placement.of(keys.get("placement"))
+    strains = None if newer["strain"] is None else curve.checked_strains(newer["strain"], first)
+    first.footprint(
+        single=first.tries_float32(aim(tolerance, first.is_solid and strains is not None)),
+        field=field,
+        tests=len(samples[0]),
+        strains=0 if strains is None else math.prod(strains.shape[:-1]),
+    ).require()
+    quadratic = all([_is_quadratic(tests[0], fields) for tests in samples])  # noqa: C419
+    measure = Measurement(
+        schemes if quadratic else [],
+        _network(surrogate, first),
+        tolerance,
+        field,
+        strains,
+        failure,
+        newer["subvolumes"],
+        placement.signs,
+    )
+    measure.check(first)
+    for tests in samples:
+        composition.warn_of_seams(tests[0])
+    total, layout = (
+        measure.count_loads(first) * sum(map(len, samples)),
+        "{l_bar}{bar}| {elapsed}{postfix}",
+    )
     with (
         torch.no_grad(),
-        tqdm(total=len(media) * loads, disable=not progress, leave=False, bar_format=layout) as bar,
+        tqdm(total=total, disable=not progress, leave=False, bar_format=layout) as bar,
     ):
-        samples = [sample(material, bar) for material in media]
-    if has_moduli(equation) and not all("lower" in values for values in samples):
-        cause = (
-            "here, as its own solve failed" if first.solid.all() else "for elasticity with voids"
-        )
+        rows = [measure(tests, bar) for tests in samples]
+    if has_moduli(equation) and any(
+        "lower" not in row and tests[0].solid.all()
+        for row, tests in zip(rows, samples, strict=True)
+    ):
         warn(
-            f"No lower bound can be proved {cause}, so there is none. upper still holds, and the "
-            "tolerance was met only by an estimate."
+            "No lower bound can be proved here, as its own solve failed, so there is none. upper "
+            "still holds, and the tolerance was met only by an estimate."
         )
-    names = [name for name in samples[0] if all(name in values for values in samples)]
-    stacked = {name: np.stack([values[name] for values in samples]) for name in names}
-    result = Result(stacked if batched else {name: values[0] for name, values in stacked.items()})
+    images = _images(keys.get("labels"), first.grid.cells)
+    for index, row in enumerate(rows):
+        row |= composition.fractions(
+            None if images is None else images[index % len(images)], materials
+        )
+    values = stacked(rows, None if batched else ())
+    context = described(samples, measure, images if materials else None, placement)
+    context = replace(
+        context,
+        sample_axes=int(batched),
+        sized=any(keys.get(k) is not None for k in ("size", "spacing")),
+    )
     steps = tuple(first.length * h for h in first.grid.spacing)
-    return result._on(first.grid.cells, steps, None if first.axis is None else AXES[first.axis])
+    axes = "".join(AXES[test.axis] for test in samples[0] if test.axis is not None)
+    return Result(values)._on(first.grid.cells, steps, axes or None, context)
+
+
+def _images(labels: np.ndarray | None, cells: tuple[int, ...]) -> np.ndarray | None:
+    """(samples, *cells), if they are given for each cell."""
+    if labels is None or labels.size % math.prod(cells) or labels.ndim < len(cells):
+        return None
+    return labels.reshape(-1, *cells)
 
 
 def _is_quadratic(material: Material, given: dict[str, Any]) -> bool:
@@ -192,27 +216,6 @@ def _is_quadratic(material: Material, given: dict[str, Any]) -> bool:
     if not law.agrees_with_torch(points := points_of(law, system.problem)):
         law.revise(points)
     return law.is_quadratic and law.is_convex_at(points)
-
-
-def _shaped(values: Values, material: Material, *, strained: bool) -> Values:
-    """A scalar field has no axis for components, and a test between faces none for its one load."""
-    if "solution" in values and values["solution"].shape[-1 - material.grid.dim] == 1:
-        values["solution"] = values["solution"].squeeze(-1 - material.grid.dim)
-    if material.axis is None:
-        return values
-    for name in values.keys() - {
-        "converged",
-        "iterations",
-        *(("solution", "flux") if strained else ()),
-    }:
-        values[name] = values[name][..., 0] if name == "mean_stress" else values[name][0]
-        values[name] = (
-            values[name][0] if name in ("effective", "volumes", "nodes") else values[name]
-        )
-    if strained:
-        sides = np.delete(material.grid.size, material.axis) * material.length
-        values["force"] = values["mean_stress"] * sides.prod()
-    return values
 
 
 def _schemes(physics: Physics, scheme: Scheme | None, bracket: bool) -> list[Scheme]:
@@ -246,15 +249,3 @@ def _network(surrogate: Surrogate | None, material: Material) -> Cycles | None:
             "model=blocks, model=solids or model=multigrid, such as case=porous."
         )
     return network
-
-
-def _bracket(each: dict[Scheme, Values]) -> Values:
-    volumes, nodes = each["volumes"], each["nodes"]
-    met = {"converged": volumes["converged"] & nodes["converged"]} if "converged" in nodes else {}
-    return met | {
-        "lower": volumes["lower"],
-        "upper": nodes["upper"],
-        "volumes": volumes["effective"],
-        "nodes": nodes["effective"],
-        "iterations": volumes["iterations"] + nodes["iterations"],
-    }

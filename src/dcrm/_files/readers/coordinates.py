@@ -30,7 +30,7 @@ _METRES: dict[str, Any] = {
         -12: "pm picom",
     }.items()
     for name in names.split()
-}
+} | dict.fromkeys(("in", "inch", "inches"), 0.0254)
 
 
 def axis_of(name: str) -> int | None:
@@ -87,18 +87,16 @@ def doubts_about_units(units: Sequence[str]) -> list[str]:
     return []
 
 
-def in_one_unit(
+def in_millimetres(
     lengths: Sequence[float], units: Sequence[str], doubts: list[str]
-) -> tuple[float, ...]:
-    """In the last of the units. If they differ and one is unknown, that is added to the doubts."""
+) -> tuple[tuple[float, ...], str]:
+    """And their unit. If one is unknown they stay as they are; if they then differ, it is told."""
     metres: list[Any] = [
         _METRES.get(re.sub(r"(met(er|re)|(?<=micr)on|(?<=angstrom))s?$", "m", str(unit).lower()))
         for unit in units
     ]
-    if None in metres:
+    if None in metres or len(metres) != len(lengths):
         doubts += doubts_about_units(units)
-        return tuple(map(float, lengths))
-    return tuple(
-        float(length) * (in_metres / metres[-1])
-        for length, in_metres in zip(lengths, metres, strict=True)
-    )
+        return tuple(map(float, lengths)), ""
+    pairs = zip(lengths, metres, strict=True)
+    return tuple(float(f"{1e3 * float(length) * each:.15g}") for length, each in pairs), "mm"

@@ -90,7 +90,7 @@ def _in_one_file(lines: list[Line]) -> list[_Keyword]:
             continue
         open_record = last is not None and (
             ((last.name in _WITH_DATA or last.name.startswith("RPT")) and len(last.records) == 1)
-            or (last.name in _EDITS and [] not in last.records[:-1])
+            or (last.name in (*_EDITS, "PATHS") and [] not in last.records[:-1])
         )
         with_data = name in _WITH_DATA and (
             name == "INCLUDE" or not _KEYWORD.fullmatch("".join(words[1:2]))
@@ -105,13 +105,18 @@ def _in_one_file(lines: list[Line]) -> list[_Keyword]:
             if word == "/":
                 found[-1].records.append([])
             else:
-                found[-1].records[-1].append((number, word.strip("'")))
+                found[-1].records[-1].append((number, word.strip("'").strip()))
     return found
 
 
-def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyword]:
+def _keywords(
+    path: Path, lines: list[Line], seen: list[Path], aliases: dict[str, str]
+) -> Iterator[_Keyword]:
     """In order, with included files in their places. `seen` has the deck, and gains them."""
     for keyword in _in_one_file(lines):
+        if keyword.name == "PATHS":
+            aliases.update((record[0][1], record[1][1]) for record in keyword.records if record[1:])
+            continue
         if keyword.name in (*_WITH_DATA, *_EDITS) and len(keyword.records) == 1:
             raise InputError(
                 f"{keyword.name}, in line {keyword.line}, does not end with a slash. It may "
@@ -119,7 +124,10 @@ def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyw
             )
         entries = [keyword]
         if keyword.name == "INCLUDE":
-            name = "".join(word for _, word in keyword.records[0]).replace("\\", "/")
+            name = "".join(word for _, word in keyword.records[0])
+            if alias := re.search(r"\$([\w-]+)", name):
+                name = name.replace(alias[0], aliases.get(alias[1], alias[0]))
+            name = name.replace("\\", "/")
             places = (folder / name for folder in (seen[0].parent, path.parent))
             other = next(filter(Path.is_file, places), None)
             if other is None or other.resolve() in seen or len(seen) > _MOST_FILES:
@@ -128,7 +136,7 @@ def _keywords(path: Path, lines: list[Line], seen: list[Path]) -> Iterator[_Keyw
                 )
             seen.append(other.resolve())
             with blamed_on(other):
-                entries = list(_keywords(other, read_lines(other), seen))
+                entries = list(_keywords(other, read_lines(other), seen, aliases))
         yield from entries
         if entries and entries[-1].name == "END":
             return
@@ -140,7 +148,7 @@ def included(path: Path) -> list[Path]:
     with suppress(InputError):  # it is raised again when the deck is read
         lines = read_lines(path)
         if any("INCLUDE" in line[:80].upper() for _, line in lines):
-            list(_keywords(path, lines, seen))
+            list(_keywords(path, lines, seen, {}))
     return seen[1:]
 
 
@@ -303,7 +311,7 @@ def _shape(keywords: list[_Keyword], reading: Reading) -> tuple[int, ...]:
 
 
 def read(path: Path, lines: list[Line], reading: Reading) -> Contents:
-    keywords = list(_keywords(path, lines, [path.resolve()]))
+    keywords = list(_keywords(path, lines, [path.resolve()], {}))
     shape = _shape(keywords, reading)
     check_node_count(shape)
     rows: list[Row] = [

@@ -1,5 +1,6 @@
 """HDF5, and MATLAB's v7.3, which is built on it."""
 
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from dcrm._files.readers.variables import Variable, add, add_attributes
 from dcrm._files.stored import Contents, Stored, quoted
 
 
-def read(file: h5py.File, suffix: str, reading: Reading) -> Contents:
+def read(file: h5py.File, suffix: str, reading: Reading, stack: ExitStack) -> Contents:
+    """Files that it links to stay open until the `stack` closes."""
     contents = Contents({})
 
     def visit(group: h5py.Group, prefix: str, above: list[h5py.Group]) -> None:
@@ -21,6 +23,8 @@ def read(file: h5py.File, suffix: str, reading: Reading) -> Contents:
             if name.startswith("#"):
                 continue
             key, item = prefix + name, _followed(group, name)
+            if not isinstance(item, str) and item.file.filename != group.file.filename:
+                stack.callback(item.file.close)
             if isinstance(item, str):
                 contents.arrays[key] = Stored.broken(
                     f"{key!r} {item}. Restore it, or store the values themselves."
@@ -128,3 +132,24 @@ def _missing_part(item: h5py.Dataset, depth: int = 0) -> str | None:
     if covered < item.size:
         return f"is a virtual data set whose parts cover {covered:,} of its {item.size:,} values"
     return None
+
+
+def linked_files(path: Path, seen: set[Path]) -> set[Path]:
+    """Those that it takes values from, however indirectly. They join those `seen`."""
+    names: list[str] = []
+
+    def note(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            names.append(link.filename)
+        elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
+            names.extend(part[1] for part in (item.virtual_sources() if item.is_virtual else ()))
+            names.extend(part[0] for part in item.external or ())
+
+    with suppress(OSError), h5py.File(path, "r") as file:
+        file.visititems_links(note)
+    # HDF5 looks beside the file, and in the working folder.
+    for other in {place.resolve() for name in names for place in (path.parent / name, Path(name))}:
+        if other.is_file() and other not in seen:
+            seen.add(other)
+            linked_files(other, seen)
+    return seen

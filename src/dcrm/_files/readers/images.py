@@ -4,6 +4,7 @@ A picture has x across and y up, as it is seen. A stack has x along its pages, y
 and z along their columns, as tifffile reads it. A raw file has x fastest.
 """
 
+import gzip
 import math
 import re
 from contextlib import suppress
@@ -19,9 +20,10 @@ from dcrm._files.stored import UNNAMED, Contents, Stored, blamed_on, readable
 from dcrm._grid.grid import by, check_node_count
 from dcrm._grid.intake.materials import Materials
 from dcrm._support.errors import InputError
+from dcrm._support.placement import Placement
 
 PICTURES = (".png", ".bmp", ".jpg", ".jpeg", *tiff.SUFFIXES)
-SUFFIXES = (*PICTURES, ".raw")
+SUFFIXES = (*PICTURES, ".raw", ".raw.gz")
 
 
 def natural_order(path: Path) -> list[str | int]:
@@ -30,25 +32,28 @@ def natural_order(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part.lower() for index, part in enumerate(parts)]
 
 
-def open_pixels(path: Path) -> Pixels:
-    return tiff.open_tiff(path) if path.suffix.lower() in tiff.SUFFIXES else open_picture(path)
+def open_pixels(path: Path, by_colour: bool) -> Pixels:
+    is_tiff = path.suffix.lower() in tiff.SUFFIXES
+    return tiff.open_tiff(path, by_colour) if is_tiff else open_picture(path)
 
 
 def is_stack(path: Path) -> bool:
     """Not if it cannot be read, which is said when it is."""
     with suppress(InputError), readable():
-        return path.suffix.lower() in tiff.SUFFIXES and len(tiff.open_tiff(path).shape) == 3
+        return path.suffix.lower() in tiff.SUFFIXES and (
+            bool(tiff.other_parts(path)) or len(tiff.open_tiff(path).shape) == 3
+        )
     return False
 
 
 def read(path: Path, reading: Reading) -> Contents:
-    if path.suffix.lower() == ".raw":
+    if path.suffix.lower() not in PICTURES:
         return Contents({UNNAMED: _raw(path, reading)})
-    pixels, by_colour = open_pixels(path), Materials(reading.materials).by_colour
-    return _contents(replace(pixels, load=lambda: numbers([pixels], by_colour)[0]), reading)
+    pixels = open_pixels(path, by_colour := Materials(reading.materials).by_colour)
+    return _contents(replace(pixels, load=lambda: numbers([pixels], by_colour)[0]))
 
 
-def _contents(pixels: Pixels, reading: Reading) -> Contents:
+def _contents(pixels: Pixels) -> Contents:
     check_node_count(pixels.shape)
     stored = Stored.lazily(
         pixels.shape,
@@ -58,6 +63,7 @@ def _contents(pixels: Pixels, reading: Reading) -> Contents:
         dim=len(pixels.shape),
         spacing=pixels.spacing,
         gaps=pixels.gaps,
+        placement=Placement(unit=pixels.unit) if pixels.unit else None,
         remarks=tuple(pixels.remarks),
     )
     if len(pixels.shape) == 3:
@@ -65,9 +71,7 @@ def _contents(pixels: Pixels, reading: Reading) -> Contents:
     else:
         upright = stored.rearranged(pixels.shape[::-1], lambda rows: rows[::-1].T, "x across, y up")
         stored = upright.but(spacing=pixels.spacing[::-1])
-    return Contents(
-        {UNNAMED: stored}, doubts=[] if reading.size or reading.spacing else pixels.doubts
-    )
+    return Contents({UNNAMED: stored}, doubts=pixels.doubts, guesses=pixels.guesses)
 
 
 def slices_in(folder: Path) -> list[Path]:
@@ -76,29 +80,37 @@ def slices_in(folder: Path) -> list[Path]:
 
 
 def read_slices(folder: Path, reading: Reading) -> Contents:
-    files, slices = slices_in(folder), []
+    files, slices, by_colour = slices_in(folder), [], Materials(reading.materials).by_colour
     for file in files:
         with blamed_on(Path(file.name)), readable():
-            slices.append(open_pixels(file))
+            slices.append(open_pixels(file, by_colour))
             if len(slices[-1].shape) != 2 or slices[-1].shape != slices[0].shape:
                 raise InputError(
                     f"It has {by(slices[-1].shape)} pixels, and the first slice has "
                     f"{by(slices[0].shape)}. Keep only the slices of one volume in the folder."
+                )
+            sides = slices[-1].spacing, slices[0].spacing
+            if all(sides) and not np.allclose(*sides, rtol=1e-3, atol=0):
+                raise InputError(
+                    f"Its pixels are {by(sides[0])}, and the first slice's {by(sides[1])}. Keep "
+                    "only the slices of one volume in the folder."
                 )
     first = slices[0]
     remarks = [
         f"{len(files):,} slices, from {files[0].name!r} to {files[-1].name!r}",
         *first.remarks,
     ]
-    if first.spacing:
-        remarks.append(f"their pixel size of {by(first.spacing)} passed over")
-    volume = Pixels(
-        (len(files), *first.shape),
-        lambda: np.stack(numbers(slices, Materials(reading.materials).by_colour)),
-        remarks,
-        gaps=first.gaps,
+    volume = replace(
+        first,
+        shape=(len(files), *first.shape),
+        load=lambda: np.stack(numbers(slices, by_colour)),
+        remarks=remarks,
+        doubts=[*dict.fromkeys(doubt for each in slices for doubt in each.doubts)],
     )
-    contents = _contents(volume, reading)
+    if first.spacing:
+        volume.spacing = (first.depth or first.spacing[-1], *first.spacing)
+        volume.guesses += [] if first.depth else [tiff.NO_DEPTH]
+    contents = _contents(volume)
     counts = [int(digits[-1]) for f in files if (digits := re.findall(r"[0-9]+", f.stem))]
     if len(counts) < len(files) or len(set(np.diff(counts))) > 1:
         contents.doubts.append(
@@ -124,14 +136,25 @@ def _raw(path: Path, reading: Reading) -> Stored:
             f"dtype {reading.dtype!r} is no type of number. Give uint8, >u2 or float32, say."
         )
     check_node_count(shape)
-    if length != (needed := math.prod(shape) * kind.itemsize):
-        raise InputError(
-            f"It has {length:,} bytes, and {by(shape)} values of {kind} take {needed:,}. Correct "
-            f"{option('shape')} or --dtype."
-        )
+    needed, zipped = math.prod(shape) * kind.itemsize, path.suffix.lower() == ".gz"
+
+    def require_length(length: int) -> None:
+        if length != needed:
+            raise InputError(
+                f"It has {length:,} bytes, and {by(shape)} values of {kind} take {needed:,}. "
+                f"Correct {option('shape')} or --dtype."
+            )
 
     def load() -> np.ndarray:
-        return np.fromfile(path, kind).reshape(shape, order="F")
+        if not zipped:
+            return np.fromfile(path, kind).reshape(shape, order="F")
+        with gzip.open(path) as file:
+            length = file.readinto((values := np.empty(math.prod(shape), kind)).view(np.uint8).data)
+            require_length(length + sum(map(len, iter(lambda: file.read(2**24), b""))))
+        return values.reshape(shape, order="F")
+
+    if not zipped:
+        require_length(length)
 
     return Stored.lazily(
         shape, load, by_cell=True, image=True, dim=len(shape), remarks=("x fastest",)

@@ -24,8 +24,12 @@ class Pixels:
     #: (entries, 3), if the pixels are its entries' numbers.
     palette: np.ndarray | None = None
     spacing: tuple[float, ...] = ()
+    #: Their unit, if it is known; and for a single slice, its distance from the next.
+    unit: str = ""
+    depth: float | None = None
     gaps: bool = False
     doubts: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
 
 
 def numbers(parts: Sequence[Pixels], by_colour: bool) -> list[np.ndarray]:

@@ -145,27 +145,40 @@ class System:
 
     def measures(self, u: Tensor) -> dict[str, Tensor]:
         """A solid's stress and strain, or any other law's flux, as `Law.outputs` has them."""
-        law, tied = self.law, torch.is_grad_enabled() and u.requires_grad
+        if self.law.kinematics:
+            both = self.at_centres(u)[:2]
+            nodal = (self._onto_nodes(torch.stack(terms)).movedim(1, 0) for terms in both)
+            return {name: v.movedim(0, 1) for name, v in with_von_mises(*nodal).items()}
+        nominal = self._nominal(u, centred=self.law.quadrature == "gauss")[0]
+        corners = torch.arange(nominal.shape[2])
+        if len(corners) > 1:  # a flux is the mean over its edge
+            other_ends = [corners ^ 1 << k for k in reversed(range(self.grid.dim))]
+            far = [nominal[:, k, ends] for k, ends in enumerate(other_ends)]
+            nominal = (nominal + torch.stack(far, 1)) / 2
+        return {"flux": self._onto_nodes(-nominal.flatten(0, 1))}
+
+    def at_centres(self, u: Tensor) -> tuple[list[Tensor], list[Tensor], Callable[[], Tensor]]:
+        """A solid's stress and strain, as by `stress_and_strain`; and what gives its density."""
+        (nominal, values, grad, fields), law = self._nominal(u, centred=True), self.law
+        across = torch.zeros_like(values[0])
+        if law.is_plane_strain:
+            whole = partial(in_space, self.physics, values, grad, fields=fields)
+            across = derivative(whole, across, torch.is_grad_enabled() and u.requires_grad)
+        both = stress_and_strain(nominal, grad, law.kinematics or "small strain", across)
+        return *both, partial(density_of, self.physics, values, grad, fields)
+
+    def _nominal(
+        self, u: Tensor, *, centred: bool
+    ) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
+        """At the points or the cells' centres: the density's derivative by the gradient, and the
+        density's arguments."""
         (values, grad), fields = self._at_points(u), self._fields
-        if law.quadrature == "gauss" or law.kinematics:  # the cells' centres
+        if centred:
             values, grad = values.mean(1, keepdim=True), grad.mean(2, keepdim=True)
             fields = {name: field.mean(1, keepdim=True) for name, field in fields.items()}
         values, grad = (self._for_each_sample(v) for v in (values, grad))
         nominal = derivative(lambda g: density_of(self.physics, values, g, fields), grad)
-        if law.kinematics is None:
-            corners = torch.arange(nominal.shape[2])
-            if len(corners) > 1:  # a flux is the mean over its edge
-                other_ends = [corners ^ 1 << k for k in reversed(range(self.grid.dim))]
-                far = [nominal[:, k, ends] for k, ends in enumerate(other_ends)]
-                nominal = (nominal + torch.stack(far, 1)) / 2
-            return {"flux": self._onto_nodes(-nominal.flatten(0, 1))}
-        across = torch.zeros_like(values[0])
-        if law.is_plane_strain:
-            whole = partial(in_space, self.physics, values, grad, fields=fields)
-            across = derivative(whole, across, tied)
-        both = stress_and_strain(nominal, grad, law.kinematics, across)
-        nodal = (self._onto_nodes(torch.stack(terms)).movedim(1, 0) for terms in both)
-        return {name: v.movedim(0, 1) for name, v in with_von_mises(*nodal).items()}
+        return nominal, values, grad, fields
 
     def _for_each_sample(self, values: Tensor) -> Tensor:
         return values.expand(

@@ -14,17 +14,19 @@ from dcrm._support import memory
 from dcrm.physics import Physics
 
 # By whether it is a solid, its axes and whether it is in float32: what a cell problem takes, and
-# what a periodic tensor and a written field add.
+# what a whole tensor and a written field add.
 _CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
     (False, 2, False): (210, 60, 80),
-    (False, 3, True): (52, 90, 95),
+    (False, 3, True): (56, 104, 95),
     (False, 3, False): (104, 110, 95),
     (True, 2, False): (550, 80, 200),
-    (True, 3, True): (115, 185, 320),
+    (True, 3, True): (122, 218, 320),
     (True, 3, False): (240, 250, 320),
 }
 # By whether u is a vector, and the axes.
 _SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
+# The stress and strain of each cell, in float32.
+_STRENGTH = 32
 # A conductor's bound may reserve three entries of 12 bytes for each node.
 _QUEUE = 36
 # Past this many unknowns, an effective property is tried in float32.
@@ -67,15 +69,24 @@ def of_effective(
     cells: Sequence[int],
     *,
     single: bool,
-    periodic: bool,
+    load: str,
     voids: bool,
-    field: bool,
+    field: bool = False,
+    tests: int = 1,
+    strains: int = 0,
     inputs: float = 0,
 ) -> Footprint:
-    """`single` is whether it runs in float32, and `inputs` what is yet to be read for a cell."""
+    """`single` is whether it runs in float32, and `inputs` what is yet to be read for a cell.
+
+    The `load` is "axis", "periodic" or an apparent one. It has so many `tests` and `strains`.
+    """
     dim, solid = len(cells), not is_conduction(physics)
     each, for_periodic, for_field = _CELL_PROBLEMS[solid, dim, single and dim == 3]
-    each += periodic * for_periodic + field * for_field * (dim if periodic else 1)
+    if load != "axis":  # under uniform conditions, a solid's loads share their supports
+        each += for_periodic * (0.3 if solid and load == "uniform" else 1)
+    copies = tests if load == "axis" else 1.4 * dim if solid else dim
+    each += field * for_field * (copies + tests * max(0, strains - 1) / 2) + 5 * (tests - 1)
+    each += (_STRENGTH * (1 if single else 2) + 16 * tests) * bool(solid and strains)
     if solid and not is_hooke(
         physics
     ):  # its fields are copied, and Newton's method has more vectors
@@ -84,7 +95,7 @@ def of_effective(
     if (
         is_hooke(physics) and not voids
     ):  # the lower bound: by Fourier transforms, or a further solve
-        each += {2: 600, 3: 320}[dim] if periodic else {2: 7000, 3: 320}[dim]
+        each += {2: 600, 3: 320}[dim] if load == "periodic" else {2: 7000, 3: 320}[dim]
     job = f"The {property_name(physics, dim)} of {by(cells)} cells"
     return Footprint(
         job, (each + inputs) * (count := math.prod(cells)), 0 if solid else _QUEUE * count

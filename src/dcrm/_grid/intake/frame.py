@@ -16,6 +16,8 @@ from dcrm.physics._base import BY_AXIS
 
 Shape = tuple[int, ...]
 FRAME_KEYS = ("size", "spacing", "periodic", "dim", "cells")
+#: What `dcrm.read` tells of a scan beside its fields. It changes no problem.
+READ_KEYS = ("slices", "placement")
 
 
 def frame_keys(physics: Physics) -> list[str]:
@@ -33,7 +35,7 @@ def field_components(physics: Physics, dim: int) -> dict[str, int]:
 
 def check_names(physics: Physics, names: Iterable[str], dim: int) -> None:
     known = [*field_components(physics, dim), *frame_keys(physics)]
-    for name in sorted(set(names) - {*known, "slices"}):
+    for name in sorted(set(names) - {*known, *READ_KEYS}):
         if name in field_components(physics, 3):
             raise InputError(
                 f"{name} is given, and the grid is 2-D, with the axes x and y. Leave it out; for "

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ _LISTED = 8
 
 @dataclass(frozen=True)
 class _Material:
+    key: Any
     name: str
     low: float
     high: float
@@ -52,7 +53,7 @@ def _parsed(key: Any, value: Any) -> _Material:
             f"{name}={value} is no material. Write {OPTION} as VALUE=PROPERTY, LOW-HIGH=PROPERTY "
             "or #RRGGBB=PROPERTY, and for elasticity as VALUE=MODULUS:RATIO[:EXPANSION]."
         ) from None
-    return _Material(name, low, high, properties, colour is not None)
+    return _Material(key, name, low, high, properties, colour is not None)
 
 
 def packed(colours: np.ndarray) -> np.ndarray:
@@ -88,10 +89,17 @@ def warn_of_labels(coefficient: np.ndarray) -> None:
 class Materials:
     """Where one range ends at the value at which another starts, that value goes to the higher.
 
-    In an image of whole numbers that would decide a whole phase, so there it is refused.
+    In an image of whole numbers that would decide a whole phase, so there it is refused. In place
+    of ranges, a function may map the grey values.
     """
 
-    def __init__(self, given: Mapping[Any, Any]) -> None:
+    def __init__(self, given: Mapping[Any, Any] | Callable[..., Any]) -> None:
+        self._function = given if callable(given) else None
+        if not isinstance(given := {} if callable(given) else given, Mapping):
+            raise InputError(
+                "materials must be a dict, as in {0: 0, 1: 18000}, or a function of the grey "
+                f"values, not {given!r:.60}."
+            )
         self._all = sorted((_parsed(*item) for item in given.items()), key=lambda m: m.low)
         for one, other in combinations(self._all, 2):
             if other.low <= one.high and not one.low < one.high == other.low < other.high:
@@ -120,14 +128,31 @@ class Materials:
 
     def labels(self, image: np.ndarray) -> np.ndarray:
         """One number a cell, where materials are named by colour too."""
+        if image.dtype == np.uint32:  # as `packed` gives them
+            return image
         if self.by_colour and image.shape[-1:] not in ((3,), (4,)):
             raise InputError(
                 "materials names colours, so the labels' last axis must be R, G and B."
             )
         return packed(image[..., :3]) if self.by_colour else image
 
+    def fractions(self, image: np.ndarray) -> dict[Any, float]:
+        """Each material's share of the cells, by the key that it was given."""
+        shares = {}
+        for material, following in zip_longest(self._all, self._all[1:]):
+            shared = following is not None and following.low == material.high
+            if material.low == material.high:
+                inside = image == _narrowed(material.low, image)
+            else:
+                inside = image < material.high if shared else image <= material.high
+                inside &= material.low <= image
+            shares[material.key] = int(np.count_nonzero(inside)) / image.size
+        return shares
+
     def __call__(self, image: np.ndarray) -> dict[str, np.ndarray]:
         """What is missing, as NaN, stays so."""
+        if self._function:
+            return _by_function(self._function, image)
         for one, other in pairwise(self._all) if image.dtype.kind != "f" else ():
             if one.high == other.low and (image == one.high).any():
                 raise InputError(f"The materials {one.name} and {other.name} overlap. Part them.")
@@ -147,3 +172,78 @@ class Materials:
             name: column[phases] if name in self.varying else np.full([1] * image.ndim, column[-1])
             for name, column in zip(self.names, table, strict=True)
         }
+
+
+def _narrowed(label: float, image: np.ndarray) -> float:
+    """A whole number is compared with an image of them without converting that."""
+    return int(label) if image.dtype.kind in "iu" and label.is_integer() else label
+
+
+def _by_function(function: Callable[..., Any], image: np.ndarray) -> dict[str, np.ndarray]:
+    """It gets the distinct values as floats, all at once if it can take an array."""
+    if image.dtype.kind in "iub" and (span := int(image.max()) - (low := int(image.min()))) < 2**20:
+        places = np.subtract(image, low, dtype=np.int32 if image.itemsize < 4 else np.int64)
+        present = np.zeros(span + 1, bool)
+        present[places] = True
+        greys, places = np.flatnonzero(present) + low, (present.cumsum(dtype=np.int32) - 1)[places]
+    else:
+        greys, places = np.unique(image, return_inverse=True)
+    greys = greys[~np.isnan(greys)].astype(float)
+    with np.errstate(all="ignore"):
+        try:
+            given = function(greys.copy())
+        except (TypeError, ValueError):  # it may have an `if`, or call `math`
+            rows = [np.ravel(function(grey)) for grey in greys.tolist()]
+            given = tuple(zip_longest(*rows, fillvalue=0.0))
+    try:
+        columns = [
+            np.broadcast_to(np.array(column, float), greys.shape)
+            for column in (given if isinstance(given, tuple) else (given,))
+        ]
+    except (TypeError, ValueError):
+        columns = []
+    if not 0 < len(columns) <= len(PROPERTIES):
+        raise InputError(
+            "The function in materials must return a property for each grey value, or a tuple of "
+            "the modulus, Poisson's ratio and perhaps the expansion."
+        )
+    if (bad := ~((columns[0] >= 0) & (columns[0] < np.inf))).any():
+        raise InputError(
+            f"The function in materials gives {columns[0][bad][0]:g} for the grey value "
+            f"{greys[bad][0]:g}. Make it finite and at least 0, which is void, for all of "
+            f"{listing(greys)}."
+        )
+    places = places.reshape(image.shape)
+    return {
+        name: np.append(column, np.nan)[places]
+        if name == "coefficient" or np.ptp(column)
+        else np.full([1] * image.ndim, column[0])
+        for name, column in zip(PROPERTIES, columns, strict=False)
+    }
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """The modulus is `scale` times the density to a power, and void where that is not above 0.
+
+    The density is `slope` times the grey value, plus `intercept`. Any `materials` take its place
+    on their own ranges.
+    """
+
+    scale: float
+    exponent: float
+    slope: float
+    intercept: float
+    materials: dict[str, str]
+
+    def __call__(self, greys: np.ndarray) -> np.ndarray:
+        density = (self.slope * greys + self.intercept).clip(0)
+        moduli = np.where(density > 0, self.scale * density**self.exponent, 0)
+        for material in Materials(self.materials)._all:
+            if material.properties[1:] or material.is_colour:
+                raise InputError(
+                    f"Beside a power law, the material {material.name} takes a modulus alone. Give "
+                    "Poisson's ratio as --parameters poisson_ratio=0.3."
+                )
+            moduli[(material.low <= greys) & (greys <= material.high)] = material.properties[0]
+        return moduli

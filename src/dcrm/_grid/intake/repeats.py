@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from dcrm._grid.intake.arrays import Estimate, take_in
-from dcrm._grid.intake.frame import FRAME_KEYS, as_array, as_names
+from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS, as_array, as_names
 from dcrm._grid.intake.posedness import is_held_whatever_the_loads, warn_of_pieces
 from dcrm._grid.problem import NEUMANN, Problem
 from dcrm.physics import Physics
 
 # They are compared rather than checked again, as the problem's geometry or its rules follow them.
-_STRUCTURE = ("boundary_type", "mask", "poisson_ratio", "film_coefficient", "slices", *FRAME_KEYS)
+_STRUCTURE = ("boundary_type", "mask", "poisson_ratio", "film_coefficient", *FRAME_KEYS)
 # On a larger grid, the checks cost nothing beside the solve, and what is kept would.
 _MOST_NODES = 2**21
 # A smaller grid's memory needs no estimate.
@@ -39,6 +39,8 @@ class Intake:
 
     def __call__(self, arrays: Mapping[str, Any], footprint: Estimate | None = None) -> Problem:
         given = {name: values for name, values in arrays.items() if values is not None}
+        for key in given.keys() & READ_KEYS - self._physics.inputs.keys():
+            del given[key]
         structure = {
             k: given.pop(k) for k in _STRUCTURE if k in given and k not in self._physics.inputs
         }

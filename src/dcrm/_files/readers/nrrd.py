@@ -1,0 +1,108 @@
+"""NRRD. Its header is read by pynrrd, as ITK passes over units and what is unknown."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcrm._files.readers import itk
+from dcrm._files.readers.coordinates import in_millimetres
+from dcrm._files.readers.voxels import NO_SIDES, three_axes, voxels
+from dcrm._files.stored import UNNAMED, Contents, optional
+from dcrm._grid.grid import by
+from dcrm._support.errors import InputError
+
+SUFFIXES = (".nrrd", ".nhdr")
+# The axes that run against DICOM's, by the initials of a space's name.
+_REVERSED = {"RAS": [0, 1], "LAS": [1]}
+_OF_SPACE = ("domain", "space", "???", "none")
+
+
+def _header(path: Path) -> dict[str, Any]:
+    """By each field's name without spaces, as both spellings are in use."""
+    lines = []
+    with path.open("rb") as file:
+        while line := file.readline(2**16).strip():
+            lines.append(line)
+            if line.partition(b":")[2].split()[:1] == [b"LIST"]:  # the rest are names of files
+                break
+    header = optional("nrrd").read_header(line for line in lines if b":=" not in line)
+    return {name.replace(" ", ""): value for name, value in header.items()}
+
+
+def read(path: Path) -> Contents:
+    itk.require_data_files(path)
+    header, contents = _header(path), Contents({})
+    sizes = header["sizes"].tolist()
+    kinds, directions = header.get("kinds", ["domain"] * len(sizes)), header.get("spacedirections")
+    axes = [
+        k
+        for k, kind in enumerate(kinds)
+        if (kind in _OF_SPACE if directions is None else np.isfinite(directions[k]).all())
+    ][:3]
+    if any(count > 1 for k, count in enumerate(sizes) if k not in axes):
+        raise InputError(f"It has {by(sizes)} values. Save one channel at one time.")
+    shape, affine = three_axes(tuple(sizes[k] for k in axes)), np.eye(3, 4)
+    if directions is None:
+        sides, affine[: len(axes), 3] = _along_axes(header, axes, contents)
+        units = [unit for k, unit in enumerate(header.get("units", ())) if k in axes]
+        sides, unit = in_millimetres(sides, units, contents.doubts)
+        affine[: len(axes), 3] *= in_millimetres([1] * len(axes), units, [])[0]
+        affine[range(len(axes)), range(len(axes))] = sides
+    else:
+        affine, unit = _in_space(header, np.array(directions)[axes, :3], contents)
+
+    def load() -> np.ndarray:
+        if header["encoding"].lower() in ("bzip2", "bz2"):  # ITK is built without it
+            return optional("nrrd").read(os.fspath(path))[0]
+        return itk.values_of(path, "NrrdImageIO")
+
+    contents.arrays[UNNAMED] = voxels(shape, load, affine, unit=unit)
+    return contents
+
+
+def _in_space(
+    header: dict[str, Any], steps: np.ndarray, contents: Contents
+) -> tuple[np.ndarray, str]:
+    """The affine map and its unit, from each axis' step. A unit belongs to an axis of the space."""
+    affine, (axes, dim) = np.zeros((3, 4)), steps.shape
+    affine[:dim, :axes] = steps.T
+    affine[:dim, 3] = np.nan_to_num(header.get("spaceorigin", np.zeros(3))[:dim])
+    factors, unit = in_millimetres([1] * dim, header.get("spaceunits", [])[:dim], contents.doubts)
+    affine[:dim] *= np.c_[[*factors]]
+    if axes == 2:
+        normal = np.cross(affine[:, 0], affine[:, 1])
+        affine[:, 2] = normal / (np.linalg.norm(normal) or 1)
+    words = header.get("space", "").upper().replace("_", "-").split("-")
+    affine[
+        _REVERSED.get("".join(w[:1] for w in words)[:3] if words[1:] else words[0][:3], [])
+    ] *= -1
+    return affine, unit
+
+
+def _along_axes(header: dict[str, Any], axes: list[int], contents: Contents) -> tuple[Any, Any]:
+    """The sides of a voxel and the first one's centre, from spacings or from the axes' ends."""
+    sizes = header["sizes"][axes]
+    sides, low, high = (
+        np.array(header.get(name, np.full(len(header["sizes"]), np.nan)))[axes]
+        for name in ("spacings", "axismins", "axismaxs")
+    )
+    given = header.get("centerings") or header.get("centers", "").split() or ["???"] * 16
+    centring = np.array(given)[axes]
+    derived = np.isnan(sides) & np.isfinite(high - low)
+    sides = np.where(derived, (high - low) / np.maximum(1, sizes - (centring == "node")), sides)
+    if (derived & ~np.isin(centring, ("node", "cell"))).any():
+        contents.guesses.append(
+            "It does not say whether its axes' ends are voxels' centres or their faces. They are "
+            "taken as faces; --spacing gives any other sides."
+        )
+    if (unknown := np.isnan(sides)).all():
+        contents.guesses.append(NO_SIDES)
+    elif (unknown & (sizes > 1)).any():
+        contents.guesses.append(
+            "It lacks a voxel's side along one axis, which is guessed to be as along another. "
+            "State them all with --spacing."
+        )
+    sides[unknown] = 1 if unknown.all() else abs(sides[~unknown][0])
+    return sides, np.nan_to_num(low + sides / 2 * (centring != "node"))
