@@ -75,7 +75,7 @@ def test_parameters_broadcast_and_tensors_are_differentiable(rod_run):
     grid = model.evaluate(field=True, left=[[1], [2]], right=[1, 2, 3], end=0.5)
     assert (grid.flows.shape, grid.solution.shape) == ((2, 3, 2), (2, 3, 9, 3))
     assert model.evaluate(left=[], right=1, end=1).flows.shape == (0, 2)
-    ours, exact = (torch.tensor([*SOME.values()], requires_grad=True) for _ in range(2))
+    ours, exact = (torch.tensor([1.8, 2.2, 0.7], requires_grad=True) for _ in range(2))
     model.evaluate(**dict(zip(SOME, ours, strict=True))).middle.backward()
     Rod.middle(*exact).backward()
     assert distance(ours.grad.numpy(), exact.grad.numpy()) < 0.02
