@@ -222,6 +222,7 @@ def test_a_rollout_sets_each_sample_up_once_and_writes_its_times(monkeypatch, ca
     np.savez("start.npz", **fields)
     cycle, calls = Driver._cycle, []
     monkeypatch.setattr(Driver, "_cycle", lambda *given: calls.append(0) or cycle(*given))
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     heat = "--physics", "heat", "--parameters", "time_step=0.25", "--steps", 3, "--tolerance", 1e-7
     cli("predict", "builtin:poisson", "start.npz", *heat, "-o", "out.vtk")
     assert len(calls) == 2
