@@ -155,7 +155,7 @@ def _answer(d: Draw, **more: int) -> dict:
             fields["coefficient"] = torch.tensor(np.float32(fields["coefficient"]))
         call = surrogate if d.call == "tensors" else surrogate.predict
         result = call(tolerance=d.tolerance, bound=options["bound"], **fields, **more)
-    return {name: np.asarray(values)[-1] for name, values in result.items()}
+    return {name: np.asarray(v)[-1] for name, v in result.items() if name != "fractions"}
 
 
 def _judge_property(d: Draw, reference: Reference, result: dict) -> str | None:
