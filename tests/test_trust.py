@@ -97,6 +97,7 @@ def test_a_three_hinged_arch_stands_and_its_half_turns(length):
     fields = {"physics": "elasticity", "coefficient": young, "size": (4 * length, 2 * length)}
     fields |= {"point_load": load, **CELLS}
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "The part bends")  # it is one cell thick
         result = dcrm.solve(**fields, boundary_type=pins)
     assert result.energy == pytest.approx(-result.solution[1, 2, 1] / 2)
     pins[:, 4, 2], pins[:, 0, 0], load[1, 4, 1] = 0, 1, 1
