@@ -27,7 +27,8 @@ def teach_head(
 ) -> None:
     """The family's own function is run on the surrogate's fields at these values, for so long.
 
-    The solves mend its bias, for each quantity where those held out show that to help.
+    Solves that are held out choose each quantity's teacher: those fields; those with their bias
+    mended by the solves; or the solves alone, where it magnifies a field's error as a peak may.
     """
 
     def scaled(values: Any) -> Tensor:
@@ -40,15 +41,17 @@ def teach_head(
     )
     spread = truth.std(0) + 1e-6 * truth.abs().amax(0) + (truth == 0).all(0)
     misses = truth[some] - _of_fields(model, members, solves.values[some])
-    bias = gaussian_process(x[some], misses / spread)
-    misses = torch.tensor(np.array(held_out.quantities)) - _of_fields(
-        model, members, held_out.values
-    )
-    mended = misses - bias(scaled(held_out.values)) * spread
-    helps = mended.abs().mean(0) < misses.abs().mean(0)
-    taught = _of_fields(model, members, values, time.perf_counter() + seconds)
-    points = scaled(values[: len(taught)])
-    x, y = torch.cat([x, points]), torch.cat([truth, taught + bias(points) * spread * helps])
+    bias, alone = (gaussian_process(x[some], y / spread) for y in (misses, truth[some]))
+
+    def teachers(values: Any, found: Tensor) -> Tensor:
+        points = scaled(values[: len(found)])
+        return torch.stack([found, found + bias(points) * spread, alone(points) * spread])
+
+    guesses = teachers(held_out.values, _of_fields(model, members, held_out.values))
+    best = (guesses - torch.tensor(np.array(held_out.quantities))).abs().mean(1).argmin(0)
+    taught = teachers(values, _of_fields(model, members, values, time.perf_counter() + seconds))
+    x = torch.cat([x, scaled(values[: taught.shape[1]])])
+    y = torch.cat([truth, taught.take_along_dim(best[None, None], 0)[0]])
     model.head.requires_grad_(True).start(x, y, one_scale=False)
     model.head.fit(x, y, torch.ones(len(x)), STEPS, RATE)
     model.requires_grad_(False)

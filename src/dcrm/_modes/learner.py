@@ -114,6 +114,11 @@ class Learner:
         return not self.members.system(self.solves.values[0]).law.obstacle
 
     @property
+    def is_fresh(self) -> bool:
+        """Whether its network has had only its first fit, to the answers of another model."""
+        return self.state["fits"] == 1 and self.state["taught_error"] > 0
+
+    @property
     def _room(self) -> int:
         return max(16, _MOST_STORED // (4 * len(self.state["origin"]))) - len(self.solves)
 
@@ -155,7 +160,7 @@ class Learner:
         else:
             if state["error"] < _ENOUGH * state["taught_error"]:  # it has learned what it could
                 state["pool"] = []
-            self._fit(self._steps_in(seconds))
+            self._fit(max(STEPS * self.is_fresh, self._steps_in(seconds)))
         state["rounds"] += 1
         state["error"] = self.error_on(self.held_out)
         if state["error"] < state["best"]["error"]:

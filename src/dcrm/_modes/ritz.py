@@ -50,7 +50,8 @@ class RitzStep:
         weights = torch.stack([weights for _, weights in tangents]).mean(0)
         self._used = [k for k in range(2) if weights[k].any()]
         scaled = torch.cat([parts[k] * weights[k].sqrt() for k in self._used], 1)
-        gram = (scaled.flatten(1) @ scaled.flatten(1).T).double()
+        # Where a shape varies, modes are all but alike on the cells that these members share.
+        gram = (rows := scaled.flatten(1).double()) @ rows.T
         ridge = 1e-7 * gram.diag().diag() + 1e-30 * torch.eye(len(gram))
         self._whitening = torch.linalg.cholesky(gram + ridge).inverse()
         leverage = torch.einsum("ij,jrp->irp", self._whitening.float(), scaled).square().sum((0, 1))
