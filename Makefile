@@ -49,6 +49,7 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
 	$(BIN)/python -m scripts.benchmarks.scans "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.laws "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.heat
+	$(BIN)/python -m scripts.benchmarks.parts
 	$(BIN)/python -m scripts.benchmarks.batches "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.coarse_cells "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.nonlinear "$(DATA)"

@@ -12,6 +12,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to:
       - families.md
+      - parts.md
       - training.md
       - scaling.md
       - your-own-data.md

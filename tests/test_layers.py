@@ -12,8 +12,8 @@ from dcrm._files.options import Axes
 from dcrm._files.writers import SUFFIXES
 from dcrm._solvers.request import Bound
 
-ORDER = """_support physics _compiler _grid _multigrid models methods optim _solvers _modes _api
-_files cases _batch _report training _cli __main__ __init__""".split()  # noqa: SIM905
+ORDER = """_support physics conditions _compiler _grid _multigrid models methods optim _solvers
+_modes _api _files cases _batch _report training _cli __main__ __init__""".split()  # noqa: SIM905
 
 
 def test_each_layer_imports_only_those_before_it():

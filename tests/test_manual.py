@@ -22,7 +22,7 @@ import dcrm
 from dcrm.cases import Hyperelastic
 from dcrm.physics import NeoHookean
 
-GROUPS = ("", ".cases", ".methods", ".models", ".optim", ".physics", ".training")
+GROUPS = ("", ".cases", ".conditions", ".methods", ".models", ".optim", ".physics", ".training")
 MODULES = [import_module(f"dcrm{name}") for name in GROUPS]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 BRIEFLY = '"trainer.max_steps=1", "model.solves=64", "model.width=32", "model.target=1"'
@@ -67,6 +67,17 @@ def test_a_design_on_the_surrogate_is_better_by_a_solve(tmp_path):
     (_, first), (guess, best) = gallery("design")["design"](board, model)
     assert best.peak < 0.8 * first.peak
     assert guess == pytest.approx(best.peak, rel=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The target of")
+def test_the_lightest_plate_meets_its_limit_by_a_solve(tmp_path):
+    script = gallery("lightest_plate")
+    plate = type("Plate", (script["Plate"],), {"test_samples": 4})()
+    model = dcrm.load(trained(tmp_path, "model.seconds=3", "model.solves=48", case=plate))
+    place, radius, solved = script["lightest"](model)
+    assert 0.9 * script["LIMIT"] < solved.surface_von_mises.max() <= script["LIMIT"]
+    assert (place, radius) == pytest.approx((1, 0.5), abs=0.06)
+    assert len((ROOT / "examples/gallery/lightest_plate.py").read_text().splitlines()) < 40
 
 
 def test_a_conductivity_is_recovered():
@@ -149,6 +160,13 @@ def test_the_manual_meets_nafems_t4_and_t3():
     names = run_code("docs/heat.md")
     assert names["plate"].solution[-1, 20] == pytest.approx(18.25, abs=0.05)
     assert names["u"][40] == pytest.approx(36.60, abs=0.1)
+
+
+def test_the_manuals_plate_has_three_times_the_mean_stress(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_code("docs/parts.md")["plate"].surface_von_mises.max() == pytest.approx(
+        153, rel=0.03
+    )
 
 
 def test_the_readmes_links_lead_somewhere():

@@ -1,8 +1,8 @@
 """Neural surrogates for parametric PDEs, trained without labels by minimising the energy.
 
-The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.methods`,
-`dcrm.models`, `dcrm.optim`, `dcrm.physics` and `dcrm.training`. Whatever starts with an underscore
-is private.
+The public interface is what `__all__` lists here and in `dcrm.cases`, `dcrm.conditions`,
+`dcrm.methods`, `dcrm.models`, `dcrm.optim`, `dcrm.physics` and `dcrm.training`. Whatever starts
+with an underscore is private.
 """
 
 from importlib import import_module
@@ -36,7 +36,7 @@ _HOMES = {
     "physics._base": ["Field", "Physics", "output"],
     "training._api": ["train"],
 }
-_MODULES = ("cases", "methods", "models", "optim", "physics", "training")
+_MODULES = ("cases", "conditions", "methods", "models", "optim", "physics", "training")
 __all__ = [
     "AccuracyWarning",
     "Family",

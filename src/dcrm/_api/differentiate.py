@@ -23,6 +23,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.frame import Frame
+from dcrm._grid.parts.part import derived_fields
 from dcrm._grid.problem import NEUMANN, Problem
 from dcrm._support.devices import moved
 from dcrm._support.errors import InputError
@@ -48,7 +49,8 @@ def check_reverse_mode(given: Mapping[str, Any]) -> None:
 def attached(physics: Physics, problem: Problem, given: Mapping[str, Any]) -> Problem:
     """The checked problem, with its fields tied to those of the given ones that need a gradient."""
     tensors = {k: v for k, v in given.items() if isinstance(v, Tensor) and v.requires_grad}
-    if not tensors or not torch.is_grad_enabled():
+    part = problem.part
+    if not (tensors or (part and part.needs_gradient)) or not torch.is_grad_enabled():
         return problem
     fields, frame = dict(problem.fields), Frame(problem.grid.dim)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items() if name in fields}
@@ -65,14 +67,16 @@ def attached(physics: Physics, problem: Problem, given: Mapping[str, Any]) -> Pr
         kept = values == fields[name]
         fields[name] = values.expand_as(kept) if kept.all() else values.where(kept, fields[name])
     flux = "boundary" in tensors and bool((fields["boundary_type"] == NEUMANN).any())
-    return Problem(
+    tied = Problem(
         problem.grid,
         fields,
         by_cell=problem.by_cell,
         has_flux=problem.has_flux or flux,
         anchored=problem.anchored,
         uniform=problem.uniform,
+        part=part and part.afresh(),
     )
+    return tied.with_fields(**derived_fields(physics, tied, tied.part)) if part else tied
 
 
 def needs_gradient(problem: Problem) -> bool:

@@ -91,6 +91,8 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
             f"For {type(operator.physics).__name__}, model={name} decides its steps as it runs, "
             "which ONNX cannot hold. Train it with model=unet to export it."
         )
+    if "distance" in support.optional:
+        raise InputError("ONNX cannot hold the cutting of cells by a distance. Use dcrm predict.")
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)
     _write(graph, dict(zip(graph.inputs, examples, strict=True)), ["solution"], path)

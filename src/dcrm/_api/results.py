@@ -107,8 +107,9 @@ def shaped_like(
 
 
 def cell_inputs(problem: Problem) -> dict[str, np.ndarray]:
-    """Its mask, and its coefficient if that is by cell, each (N, *cells)."""
-    names = problem.fields.keys() & {"mask", *problem.by_cell & {"coefficient"}}
+    """Its mask, its coefficient if that is by cell, and a part's distance, each (N, *grid)."""
+    wanted = {"mask", *problem.by_cell & {"coefficient"}, *(["distance"] if problem.part else [])}
+    names = problem.fields.keys() & wanted
     return {name: problem.fields[name].numpy()[:, 0] for name in sorted(names)}
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import AXES, Grid, by, sides
 from dcrm._grid.intake.frame import Frame, as_array, field_components
-from dcrm._grid.problem import CONDITIONS, FREE, Problem
+from dcrm._grid.problem import CONDITIONS, DERIVED, FREE, Problem
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Physics
 
@@ -89,7 +89,8 @@ def _frame(grid: Grid) -> dict[str, Tensor]:
 def _stated(physics: Physics, problem: Problem) -> dict[str, Tensor]:
     """What all its samples share, with one number for a field that is constant where it is used."""
     values, used = _frame(problem.grid), problem.fields["boundary_type"] != FREE
-    for name, field in problem.fields.items():
+    for name in (name for name in problem.fields if name not in DERIVED):
+        field = problem.fields[name]
         relevant = field
         if name == "boundary":
             field, used = torch.broadcast_tensors(field.where(used, 0.0), used)

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_map
 
 from dcrm._api import differentiate, storage
 from dcrm._api.results import (
@@ -14,6 +15,7 @@ from dcrm._api.results import (
     as_tensors,
     collect,
     is_single,
+    like_given,
     shaped_like,
     warn_if_doubtful,
 )
@@ -22,6 +24,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.footprint import of_solve
 from dcrm._grid.intake.repeats import Intake
+from dcrm._grid.parts import surfaces
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.driver import Driver
@@ -125,6 +128,7 @@ class Solver:
             result = collect(
                 problem, partial(self._outputs, request=request, steps=steps), self._batch_nodes
             )
+            result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, problem, result))
         warn_if_doubtful(result, request.tolerance)
         return shaped_like(result, fields, self.physics, problem)
 
@@ -142,6 +146,10 @@ class Solver:
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
         warn_if_doubtful(measures, request.tolerance)
         result = as_tensors(batches, problem.grid.dim, fields)
+        solved = {k: result[k].cpu() for k in ("solution", "reaction")}
+        result |= tree_map(
+            partial(like_given, given=fields), surfaces.of_all(self.physics, tied, solved)
+        )
         return shaped_like(result, fields, self.physics, problem)
 
     def _outputs(
@@ -200,9 +208,10 @@ def solve(
         tolerance: Stop once the estimated relative error in the energy norm is no larger. None
             solves to rounding.
         **fields: The physics' inputs, such as `source` and `coefficient`; `boundary`,
-            `boundary_type` and `mask`; and the grid's `size` or `spacing`, `periodic`, `dim` and
-            `cells`. A field is a number, (nx, ny) or (samples, nx, ny), with nz too in 3-D, and a
-            vector has its components before nx. docs/files.md lists them, with their defaults.
+            `boundary_type` and `mask`, or a part's `distance` and `conditions`; and the grid's
+            `size` or `spacing`, `periodic`, `dim` and `cells`. A field is a number, (nx, ny) or
+            (samples, nx, ny), with nz too in 3-D, and a vector has its components before nx.
+            docs/files.md lists them, with their defaults.
 
     Returns:
         `solution`, `energy`, `reaction`, and the physics' own outputs, such as `flux` or `stress`.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcrm._api.setting import Setting
 from dcrm._grid.grid import Grid, by
-from dcrm._grid.problem import FREE, Problem
+from dcrm._grid.problem import DERIVED, FREE, GROUND, LOAD, Problem
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
@@ -81,6 +81,10 @@ class Support:
         for name in physics._optional_fields(self.grid.dim).keys() - self.optional:
             if name in problem.fields:
                 raise InputError(f"This model was trained with no field {name}. {_REMEDY}")
+        if problem.fields.keys() & {LOAD, GROUND}:
+            raise InputError(
+                "This model cannot read conditions. Use model=multigrid, or dcrm.solve."
+            )
         mine, theirs = self.grid, problem.grid
         sizes = torch.tensor([mine.size, theirs.size], dtype=torch.float64)
         same_size = torch.allclose(sizes[0], sizes[1], rtol=1e-6, atol=0)
@@ -110,4 +114,5 @@ def _layout(problem: Problem) -> dict[str, Tensor]:
 
 def _values(problem: Problem) -> dict[str, Tensor]:
     values = {name: v for name, v in problem.fields.items() if v.is_floating_point()}
+    values = {name: v for name, v in values.items() if name not in DERIVED}
     return values | {"boundary": problem.boundary * (problem.fields["boundary_type"] != FREE)}

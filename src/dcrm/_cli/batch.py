@@ -12,17 +12,20 @@ import numpy as np
 from tqdm import tqdm
 
 from dcrm._api.metrics import relative_l2
-from dcrm._api.results import Outputs, cell_inputs, duration_of, to_arrays
+from dcrm._api.results import Outputs, Result, cell_inputs, duration_of, shaped_like, to_arrays
 from dcrm._api.setting import Setting
 from dcrm._cli.options import reading_from
+from dcrm._cli.summary import of_part
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
 from dcrm._files.series import index_of
 from dcrm._files.stored import blamed_on
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.footprint import of_solve
+from dcrm._grid.parts import surfaces
+from dcrm._grid.parts.part import Part
 from dcrm._grid.problem import Problem
-from dcrm._report.saving import PICTURES, check_output
+from dcrm._report.saving import PICTURES, SURFACE, check_output
 from dcrm._support.errors import InputError
 from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
@@ -47,7 +50,15 @@ class BatchJob:
         check_output(options.output, writers.SUFFIXES)
         if options.picture is not None:
             check_output(options.picture, PICTURES)
-        self.dataset = Dataset(options.inputs, physics, reading_from(options), setting=setting)
+        if options.surface is not None:
+            check_output(options.surface, (SURFACE,))
+        self.dataset = Dataset(
+            options.inputs,
+            physics,
+            reading_from(options),
+            setting=setting,
+            conditions=options.conditions,
+        )
         check_outputs_are_new(filter(None, [options.output, options.picture]), self.dataset.files)
         print(self.dataset.account())
         exact, largest = noun == "solution" and not options.tolerance, self.dataset.largest
@@ -85,12 +96,29 @@ class BatchJob:
         numbers = {name: np.array(values) for name, values in self._numbers.items()}
         if (errors := numbers.get("rel_l2")) is not None:
             print(f"Relative L2 to the labels: mean {errors.mean():.3g}, worst {errors.max():.3g}.")
-        if self.options.picture is not None:
+        if self._part is not None:
+            print(of_part(self._part, self.options.conditions or ()))
+            for path in filter(None, [self.options.surface, self.options.picture]):
+                self._part.save(path)
+        elif self.options.picture is not None:
             from dcrm._report.plots import sample_figure, save_figure
 
             figure = sample_figure(self.physics, *self._first, name=self.noun)
             save_figure(figure, self.options.picture)
         return numbers
+
+    def _first_part(self, problem: Problem, outputs: Outputs) -> Result | None:
+        """The first sample's whole result, if it has a surface."""
+        sample = problem[:1] if len(problem) > 1 else problem
+        first = {name: values[:1] for name, values in outputs.items()}
+        if self.options.surface and sample.part is None:
+            sample.part = Part.of(None, self.dataset.placement, sample.grid.dim)
+        if not (found := surfaces.of_all(self.physics, sample, first)):
+            return None
+        result = Result(
+            to_arrays(first, sample.grid.dim) | {k: v.numpy() for k, v in found.items()}
+        )
+        return shaped_like(result, {"placement": self.dataset.placement}, self.physics, sample)
 
     def _batches(
         self, compute: Callable[[Problem], Outputs], progress: tqdm
@@ -107,6 +135,7 @@ class BatchJob:
             if not index:
                 self._grid: Grid = problem.grid
                 self._first = problem, outputs["solution"], labels
+                self._part = self._first_part(problem, outputs)
             if labels is not None:
                 truth = labels * problem.active
                 self._numbers["rel_l2"] += relative_l2(outputs["solution"], truth).tolist()
@@ -115,7 +144,9 @@ class BatchJob:
                     self._numbers[name] += values.tolist()
             progress.update(len(problem))
             arrays = to_arrays(outputs, problem.grid.dim)
-            if self.options.output.suffix.lower() in writers.VTK and problem.by_cell:
+            if self.options.output.suffix.lower() in writers.VTK and (
+                problem.by_cell or problem.part
+            ):
                 inputs = {"mask": problem.mask[:, 0].numpy()} | cell_inputs(problem)
                 arrays |= writers.to_threshold_by(inputs, len(problem))
             yield arrays

@@ -92,6 +92,7 @@ def _run(
         check_output(output, SUFFIXES)
         table = partial(Table, columns=["output", "energy", *MEASURES, "iterations"])
         outputs, row = {"output": output, "picture": options.picture}, partial(_row, anywhere)
+        outputs["surface"] = options.surface
         return each.run(options, row, [physics, *layers], field_names(physics), table, outputs)
     numbers = here(options)
     for name in MEASURES:

@@ -4,6 +4,8 @@ import argparse
 import re
 import sys
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -165,7 +167,7 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--materials-file",
-        type=_materials_file,
+        type=partial(_from_file, "phases"),
         default=argparse.SUPPRESS,
         metavar="YAML",
         help="materials, which may be matrices, and any orientations, by label",
@@ -208,11 +210,9 @@ def _strain(text: str) -> list[float]:
     return [float(number) for number in text.split(",")]
 
 
-def _materials_file(path: str) -> dict[str, Any]:
-    from dcrm._files.phases import read_phases
-
+def _from_file(what: str, path: str) -> Any:
     try:
-        return read_phases(Path(path))
+        return getattr(import_module(f"dcrm._files.{what}"), f"read_{what}")(Path(path))
     except ValueError as error:
         sys.exit(f"Error: {error}")
 
@@ -237,6 +237,13 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, required=True, help="one of .npz, .h5, .hdf5, .mat, .vtk, .vti"
     )
     add("--picture", type=Path, metavar="PNG", help="also draw the first sample")
+    add(
+        "--conditions",
+        type=partial(_from_file, "conditions"),
+        metavar="YAML",
+        help="supports, loads and films, in place of boundary and boundary_type",
+    )
+    add("--surface", type=Path, metavar="VTP", help="also write the first sample's true surface")
     add("--steps", type=int, default=1, metavar="N", help="time steps to take (default: 1)")
     add("--strict", action="store_true", help=_STRICT)
     _add_reading(parser)

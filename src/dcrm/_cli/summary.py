@@ -1,7 +1,7 @@
-"""What `dcrm effective` prints of a sample."""
+"""What the commands print of a sample."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from dcrm._api.effective.material import load_names
 from dcrm._api.results import Result
 from dcrm._grid.grid import AXES, by
 from dcrm._grid.intake.footprint import property_name
+from dcrm._grid.parts.acting import name_of
+from dcrm._grid.parts.selecting import place
 from dcrm._support.errors import printable
 from dcrm.physics import Physics
 
@@ -114,3 +116,17 @@ def _survey(survey: dict[str, Any] | None) -> list[str]:
 
 def _numbers(values: np.ndarray) -> str:
     return " ".join(f"{value:<12.7g}" for value in np.ravel(values)).rstrip()
+
+
+def of_part(result: Result, conditions: Sequence[Any]) -> str:
+    """What `solve` and `predict` print of a part's first sample."""
+    lines = [
+        f"{name_of(k, condition)}: an area of {result.areas[k]:.6g}, and a resultant of "
+        + " ".join(f"{value:.6g}" for value in np.ravel(result.resultants[k]))
+        for k, condition in enumerate(conditions)
+    ]
+    name = "von Mises stress" if "surface_von_mises" in result else "flux"
+    values = result["surface_von_mises" if "surface_von_mises" in result else "surface_flux"]
+    sizes = np.linalg.norm(np.reshape(values, (len(result.surface_points), -1)), axis=1)
+    where = place(result.surface_points[sizes.argmax()])
+    return "\n".join([*lines, f"The surface's highest {name} is {sizes.max():.6g}, at {where}."])

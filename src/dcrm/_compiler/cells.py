@@ -40,7 +40,7 @@ class _Bound(NamedTuple):
 class Cells:
     """Arrays are (components, *nodes), or (components, *cells) if named in `by_cell`.
 
-    `grid` is a `Grid`.
+    `grid` is a `Grid`. Among the fields may be the `forms.SHARES` of each cell's points.
 
     Only `solid` cells are visited. Loops see a grid whose periodic axes repeat their first node, so
     on a periodic grid vectors are copied in and out, as they are on a very small one.
@@ -69,6 +69,9 @@ class Cells:
         self._shape = (max(grid.cells[0] + 1, (self._reach + 16) // self._steps[0] + 1), *across)
         self._kept: dict[Hashable, Any] = {}
         self._calls: dict[Hashable, Callable[..., float]] = {}
+
+    #: By cell, how much of it is inside.
+    fractions: Any = 1.0
 
     def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._kept:
@@ -160,12 +163,15 @@ class Cells:
 
     def _bind(self, form: Any, terms: Any, dtype: np.dtype, types: Any) -> _Bound:
         law, stiffness = self.law, form in (forms.hessian_product, forms.stencil, forms.diagonal)
-        names = sorted(law.stiffness_fields if stiffness else forms.fields_in(terms))
+        used = law.stiffness_fields if stiffness else forms.fields_in(terms)
+        names = sorted(used | forms.fields_in((law.contraction or 0.0,)))
         layouts = tuple((name, self._layouts[name]) for name in names)
         varying = [name for name, layout in layouts if layout != "number"]
         types += tuple((("field", name), self.fields[name].dtype) for name in varying)
+        cut, strained = forms.SHARES[1] in self.fields, self.mean_gradient is not None
+        types += ((forms.SHARES, self.fields[forms.SHARES[1]].dtype),) if cut else ()
         element = forms.Element(
-            law.dim, law.components, law.quadrature, layouts, self.mean_gradient is not None
+            law.dim, law.components, law.quadrature, layouts, strained, cut, law.contraction
         )
         loop = loops.compiled(form, element, terms, dtype, types)
         known = {leaf.args: number for leaf, number in law.parameters.items()}

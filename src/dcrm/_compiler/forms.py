@@ -26,10 +26,13 @@ from dcrm._compiler.expressions import (
     substitute,
     value,
 )
+from dcrm.physics._elasticity import incompatible
 
 Corner = tuple[int, ...]
 #: The name of a uniform gradient that is added to that of a vector.
 MEAN = "mean gradient"
+#: The name of the array that holds the shares of a cut cell's points.
+SHARES = ("field", "_shares")
 #: What to add to `out`, by component and corner; and the cell's share of a sum over all cells.
 Form = tuple[dict[tuple[int, Corner], Term], Term]
 
@@ -38,7 +41,8 @@ Form = tuple[dict[tuple[int, Corner], Term], Term]
 class Element:
     """`layouts` says of each field whether it is given by `node`, by `cell` or as one `number`.
 
-    The vector v always has a `MEAN` gradient, and u has one if it is `strained`.
+    The vector v always has a `MEAN` gradient, and u has one if it is `strained`. A cell that is
+    `cut` weighs each point by its share. With a `contraction`, it has incompatible modes.
     """
 
     dim: int
@@ -46,6 +50,8 @@ class Element:
     quadrature: str
     layouts: tuple[tuple[str, str], ...]
     strained: bool = False
+    cut: bool = False
+    contraction: Term = None
 
     @property
     def corners(self) -> list[Corner]:
@@ -54,6 +60,12 @@ class Element:
     @property
     def weight(self) -> Term:
         return math.prod(value("spacing", k) for k in range(self.dim)) / 2**self.dim
+
+    @property
+    def shares(self) -> np.ndarray:
+        """By point."""
+        first, points = self.corners[0], range(2**self.dim)
+        return np.array([read(SHARES, q, first) if self.cut else 1.0 for q in points], object)
 
     def modes(self, name: Hashable, c: int) -> np.ndarray:
         """The coefficients of a component's polynomial, with coordinates from -1 to 1."""
@@ -82,13 +94,27 @@ class Element:
 
     def sampled(self, vector: np.ndarray, rule: str = "points") -> np.ndarray:
         """[point, slot]: a vector's values and derivatives, ordered as by `slots`."""
-        columns = []
-        for modes in vector:
-            columns.append(self.at_points(modes, rule))
-            for axis in range(self.dim):
-                slope = _paired(modes, axis, lambda _, odd: (odd, 0 * odd))
-                columns.append(self.at_points(slope * (2 / value("spacing", axis)), rule))
-        return np.transpose(columns)
+        slopes = [
+            [
+                _paired(modes, axis, lambda _, odd: (odd, 0 * odd)) * (2 / value("spacing", axis))
+                for axis in range(self.dim)
+            ]
+            for modes in vector
+        ]
+        if self.contraction is not None and rule != "centre":
+            self._enhance(np.array(slopes, object), slopes)
+        columns = [each for row in zip(vector, slopes, strict=True) for each in (row[0], *row[1])]
+        return np.transpose([self.at_points(modes, rule) for modes in columns])
+
+    def _enhance(self, plain: np.ndarray, slopes: list[list[np.ndarray]]) -> None:
+        """Each mode has a mean of zero over what is inside, so a uniform stress stays exact."""
+        contraction = self.evaluated([self.contraction], "centre")[0][0]
+        for axis, linear in enumerate(map(tuple, np.eye(self.dim, dtype=int))):
+            places = np.array([2 * corner[axis] - 1 for corner in self.corners]) / 3**0.5
+            centroid = self.shares @ places / self.shares.sum() if self.cut else 0.0
+            for c, rise in enumerate(incompatible(plain[:, :, *linear], axis, contraction)):
+                slopes[c][axis][linear] += rise
+                slopes[c][axis][(0,) * self.dim] -= rise * centroid
 
     def evaluated(self, terms: Sequence[Term], rule: str = "points") -> list[list[Term]]:
         """[point][term]: pointwise terms in u and the fields, on this cell."""
@@ -104,7 +130,7 @@ class Element:
         points = range(1 if rule == "centre" else 2**self.dim)
         return [substitute(terms, {k: v[q] for k, v in columns.items()}) for q in points]
 
-    def forces(self, name: str, points: np.ndarray, stresses: Sequence[Sequence[Term]]) -> dict:
+    def forces(self, name: str, points: np.ndarray, stresses: np.ndarray) -> dict:
         """Minus the nodal forces of those stresses: the transpose of making `points`."""
         keys = list(product(range(self.components), self.corners))
         pairs = zip(points.ravel(), np.ravel(stresses) * -self.weight, strict=True)
@@ -135,9 +161,9 @@ def hessian(density: Term, components: int, dim: int, name: str) -> np.ndarray:
 
 def energy_and_forces(element: Element, density: Term) -> Form:
     stress = gradient([(density, 1.0)], slots(element.components, element.dim))
-    rows = element.evaluated([density, *stress])
-    forces = element.forces("u", element.sampled(element.vector("u")), [row[1:] for row in rows])
-    return forces, sum(row[0] for row in rows) * element.weight
+    rows = np.array(element.evaluated([density, *stress]), object) * element.shares[:, None]
+    forces = element.forces("u", element.sampled(element.vector("u")), rows[:, 1:])
+    return forces, rows[:, 0].sum() * element.weight
 
 
 def hessian_product(element: Element, density: Term) -> Form:
@@ -145,7 +171,8 @@ def hessian_product(element: Element, density: Term) -> Form:
     leaves, change = (slots(element.components, element.dim, name) for name in "uv")
     tangent = hessian(density, element.components, element.dim, "u")
     first, *others = element.evaluated(tangent.ravel().tolist())
-    if all(other == first for other in others):  # then the modes are orthogonal, and most are zero
+    # With one tangent throughout, the modes are orthogonal, and most are zero.
+    if not element.cut and all(other == first for other in others):
         points = element.vector("v")
         units = np.eye(points.size, dtype=object).reshape(-1, *points.shape)
         basis = np.array([element.sampled(unit, "modes") for unit in units])
@@ -156,6 +183,7 @@ def hessian_product(element: Element, density: Term) -> Form:
         terms = gradient(zip(gradient([(density, 1.0)], leaves), change, strict=True), leaves)
         rows = zip(element.evaluated(terms), points, strict=True)
         stresses = np.array([substitute(row, dict(zip(change, v, strict=True))) for row, v in rows])
+        stresses = stresses * element.shares[:, None]
     return element.forces("v", points, stresses), (points * stresses).sum() * element.weight
 
 
@@ -168,10 +196,11 @@ def stencil_keys(components: int, dim: int) -> list[tuple[Corner, int, int]]:
 
 def stencil(element: Element, model: Term, *, diagonal: bool = False) -> Form:
     """By `stencil_keys`, or by component for the diagonal: the Hessian of a density, or of a convex
-    tangent, which is a quadratic in v."""
+    tangent, which is a quadratic in v. It leaves out any incompatible modes."""
     dim, count, corners = element.dim, element.components, element.corners
     variable = "v" if read("v", 0, 1) in ordered([model]) else "u"
     tangent = element.evaluated(hessian(model, count, dim, variable).ravel().tolist())
+    tangent = (np.array(tangent, object) * element.shares[:, None]).tolist()
     blocks = np.reshape(tangent, (*[2] * dim, count, 1 + dim, count, 1 + dim)) * element.weight
     keys = [((1,) * dim, c, c) for c in range(count)] if diagonal else stencil_keys(count, dim)
     near = 1.0 if element.quadrature == "corners" else 0.5 + 0.5 / 3**0.5
@@ -209,13 +238,15 @@ def cell_means(element: Element, *terms: Term) -> Form:
 
 
 def integral(element: Element, term: Term) -> Form:
-    return {}, sum(row[0] for row in element.evaluated([term])) * element.weight
+    return {}, (np.ravel(element.evaluated([term])) * element.shares).sum() * element.weight
 
 
 def round_nodes(element: Element, *terms: Term) -> Form:
-    """Pointwise terms at the cell's centre, added to all its corners."""
-    centres, _ = at_centres(element, *terms)
-    return {(k, at): term for (k, _), term in centres.items() for at in element.corners}, 0.0
+    """Pointwise terms at the cell's centre, added to all its corners by its share of a whole."""
+    (centres, _), share = at_centres(element, *terms), element.shares.sum() / 2**element.dim
+    return {
+        (k, at): term * share for (k, _), term in centres.items() for at in element.corners
+    }, 0.0
 
 
 def along_edges(element: Element, *fluxes: Term) -> Form:
@@ -224,4 +255,7 @@ def along_edges(element: Element, *fluxes: Term) -> Form:
     means = [
         (points[..., k] + np.flip(points[..., k], k % element.dim)) / 2 for k in range(len(fluxes))
     ]
-    return {(k, at): mean[at] for k, mean in enumerate(means) for at in element.corners}, 0.0
+    share = element.shares.sum() / 2**element.dim
+    return {
+        (k, at): mean[at] * share for k, mean in enumerate(means) for at in element.corners
+    }, 0.0

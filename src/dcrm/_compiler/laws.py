@@ -33,6 +33,7 @@ from dcrm._compiler.tracing import trace
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 from dcrm.physics._base import ON_NODES, is_built_in
+from dcrm.physics._elasticity import is_enhanced
 
 # Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
 _AGREEMENT = 1e-6
@@ -183,6 +184,18 @@ class Law:
         return forms.hessian(self.density, self.components, self.dim, "u").reshape(
             self._u.shape * 2
         )
+
+    @property
+    def is_enhanced(self) -> bool:
+        return is_enhanced(self.physics)
+
+    @cached_property
+    def contraction(self) -> Term | None:
+        """What `incompatible` takes, if its cells have those modes."""
+        if not self.is_enhanced:
+            return None
+        lam, mu = self.physics._lame(self.fields, self.dim)  # type: ignore[attr-defined]
+        return lam / (lam + 2 * mu)
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -345,7 +358,9 @@ _laws: dict[Any, Law] = {}
 
 def law_of(physics: Physics, dim: int, optional: frozenset[str] = frozenset()) -> Law:
     """It is kept for as long as the physics stays as it is."""
-    optional = optional.difference(physics.inputs, _NOT_POINTWISE)
+    optional = frozenset(
+        k for k in optional.difference(physics.inputs, _NOT_POINTWISE) if k[0] != "_"
+    )
     key = type(physics) if is_built_in(physics) else id(physics), _seen_by(physics), dim, optional
     law = _laws.pop(key, None) or Law(physics, dim, optional)
     _laws[key] = law  # now the last to be dropped

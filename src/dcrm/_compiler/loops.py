@@ -5,7 +5,7 @@ import ctypes
 import os
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -66,8 +66,9 @@ def compiled(
     stored: tuple[tuple[Hashable, np.dtype], ...],
 ) -> Loop:
     """The loop for `form(element, *terms)`, in `dtype`, over arrays of the `stored` types."""
-    keys = [getattr(term, "key", term) for term in terms]
-    name = sha256(_generator() + repr((form.__name__, element, keys, dtype, stored)).encode())
+    keys = [getattr(term, "key", term) for term in (*terms, element.contraction)]
+    plain = replace(element, contraction=None)
+    name = sha256(_generator() + repr((form.__name__, plain, keys, dtype, stored)).encode())
     folder = Path(os.environ.get("DCRM_CACHE") or user_cache_path("dcrm"))
     path = folder / f"{name.hexdigest()[:40]}.loop"
     with global_compiler_lock:  # LLVM is shared with Numba

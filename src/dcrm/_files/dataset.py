@@ -59,8 +59,9 @@ class Dataset:
         *,
         setting: Setting | None = None,
         materials: bool = False,
+        conditions: Sequence[Any] | None = None,
     ) -> None:
-        self.physics, self.reading = physics, reading
+        self.physics, self.reading, self._conditions = physics, reading, conditions
         self._setting, self._materials = setting or Setting({}), materials
         self._names = field_names(physics, materials=materials)
         self._sets = find_sets(inputs, [*self._names, *frame_keys(physics)], reading)
@@ -108,6 +109,8 @@ class Dataset:
                 taken = self._setting.values.keys() - given.keys() - {"size", "periodic"}
                 given |= dict.fromkeys(sorted(taken), "the training")
                 self.defaulted |= {*self._names, "size", "periodic"} - given.keys()
+                if self._conditions:
+                    given |= dict.fromkeys(("boundary", "boundary_type"), "--conditions")
                 lines = tuple(account.account(plan, given, absent))
                 paths, count = groups.get(lines, ([], 0))
                 groups[lines] = [*paths, files.name], count + plan.count
@@ -121,7 +124,8 @@ class Dataset:
         for path, plan, start, batch in self.batches():
             for first, arrays in _by_labels(batch, start):
                 with blamed_on(path):
-                    problem, pieces = take_in(self.physics, arrays, first)
+                    part = {"conditions": self._conditions, "placement": plan.placement}
+                    problem, pieces = take_in(self.physics, part | arrays, first)
                 notes += pieces
                 if not first and not problem.unknown.any():
                     warn(

@@ -20,6 +20,7 @@ from dcrm._files.readers import (
     nifti,
     nrrd,
     scanco,
+    stl,
     tables,
     text,
     tiff,
@@ -30,14 +31,16 @@ from dcrm._support.errors import InputError
 
 _ECLIPSE = (".inc", ".grdecl", ".data")
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".asc", *_ECLIPSE)
-READ_AT_ONCE = (*TEXT, *vtk.SUFFIXES)
+READ_AT_ONCE = (*TEXT, *vtk.SUFFIXES, *stl.SUFFIXES)
 _NETCDF = (".nc", ".nc4", ".cdf")
 #: Their headers may name other files, which hold the values.
 DETACHED = (*itk.SUFFIXES, *nrrd.SUFFIXES)
 _SCANS = (*nifti.SUFFIXES, *DETACHED, *dicom.SUFFIXES, *scanco.SUFFIXES)
 OF_ONE_ARRAY = (".npy", *TEXT, *images.SUFFIXES, *_SCANS)
 SUFFIXES = tuple(
-    dict.fromkeys([*arrays.READERS, ".h5", ".hdf5", *_NETCDF, *OF_ONE_ARRAY, *vtk.SUFFIXES])
+    dict.fromkeys(
+        [*arrays.READERS, ".h5", ".hdf5", *_NETCDF, *OF_ONE_ARRAY, *vtk.SUFFIXES, *stl.SUFFIXES]
+    )
 )
 
 
@@ -104,6 +107,8 @@ def opened(path: Path, reading: Reading) -> Iterator[Contents]:
                 contents = (nrrd if suffix in nrrd.SUFFIXES else itk).read(path)
             elif suffix in scanco.SUFFIXES:
                 contents = scanco.read(path, suffix)
+            elif suffix in stl.SUFFIXES:
+                contents = stl.read(path, reading)
             elif suffix in vtk.SUFFIXES:
                 contents = vtk.read(path)
             elif suffix in TEXT:

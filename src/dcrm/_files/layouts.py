@@ -28,6 +28,7 @@ _NOT_GUESSED = {
     "film_coefficient",
     "thermal_strain",
     "expansion",
+    "distance",
 }
 _NOT_GUESSED |= {"coefficient_y", "coefficient_z"}
 _MATERIAL = re.compile(r"conduct|perm|modul|young|diffus|transmiss|kappa|(?<![a-z])k(?![a-z])")
@@ -110,6 +111,7 @@ def identify(path: Path, contents: Contents, known: list[str], reading: Reading)
         layout.notes.append(f"the keys {quoted(stray)}")
     if foreign is None:
         outputs = _OUTPUTS | ({"flux", "strain"} if "solution" in arrays else set())
+        outputs |= {key for key in stray if key.startswith(("surface_", "areas", "resultants"))}
         unexplained = {k: arrays[k] for k in stray if k in arrays and k not in outputs}
         _check_strays(
             unexplained, arrays, layout, known, strict=not reading.keys and not contents.keys

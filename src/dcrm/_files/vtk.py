@@ -1,4 +1,4 @@
-"""Results as VTK image data, for ParaView."""
+"""Results as VTK's image data and surfaces, for ParaView."""
 
 import base64
 import math
@@ -23,23 +23,28 @@ def _data(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each sample's fields as (places, components), x fastest; a plane vector gets a zero z."""
     solid = any(name.startswith("stress") for name in arrays)
-    vectors = ("flux", *(("solution", "reaction") if solid else ()))
-    axes, dim = np.array(placement.directions), grid.dim
-    turned = not np.array_equal(axes, np.eye(3))
     for name, values in arrays.items():
-        shape, kind = values.shape[-dim:], name.partition("_")[0]
+        shape = values.shape[-grid.dim :]
         if values.ndim > 2 and name != "trajectory" and (shape != grid.shape) == by_cell:
             for index, sample in enumerate(values):
                 rows = sample.reshape(-1, *shape).T.reshape(math.prod(shape), -1)
-                if turned and kind in vectors and rows.shape[1] == dim:
-                    rows = rows @ axes[:dim]
-                elif turned and kind in ("stress", "strain") and rows.shape[1] == len(VOIGT[dim]):
-                    rows = rows @ _turning(axes, dim, shear=2 if kind == "strain" else 1)
-                if rows.shape[1] == 2:
-                    rows = np.pad(rows, ((0, 0), (0, 1)))
-                elif rows.shape[1] == 6:  # VTK's order is xx, yy, zz, xy, yz, xz
-                    rows = rows[:, [0, 1, 2, 5, 3, 4]]
+                rows = _in_the_world(name, rows, grid.dim, placement, solid=solid)
                 yield name if len(values) == 1 else f"{name}_{index}", rows
+
+
+def _in_the_world(
+    name: str, rows: np.ndarray, dim: int, placement: Placement, *, solid: bool
+) -> np.ndarray:
+    """With a vector's or a tensor's components as VTK takes them."""
+    axes, kind = np.array(placement.directions), name.partition("_")[0]
+    turned, vectors = not np.array_equal(axes, np.eye(3)), ("solution", "reaction") * solid
+    if turned and kind in ("flux", *vectors) and rows.shape[1] == dim:
+        rows = rows @ axes[:dim]
+    elif turned and kind in ("stress", "strain") and rows.shape[1] == len(VOIGT[dim]):
+        rows = rows @ _turning(axes, dim, shear=2 if kind == "strain" else 1)
+    if rows.shape[1] == 2:
+        return np.pad(rows, ((0, 0), (0, 1)))
+    return rows[:, [0, 1, 2, 5, 3, 4]] if rows.shape[1] == 6 else rows  # xx, yy, zz, xy, yz, xz
 
 
 def _turning(axes: np.ndarray, dim: int, shear: float) -> np.ndarray:
@@ -90,33 +95,58 @@ def write_legacy(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -
                 block(name, values)
 
 
-def write_xml(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -> None:
-    def block(name: str, values: np.ndarray) -> str:
-        data = values.astype("<f8").tobytes()
-        text = base64.b64encode(struct.pack("<Q", len(data)) + data).decode()
-        return (
-            f'<DataArray type="Float64" Name={quoteattr(name)} format="binary" '
-            f'NumberOfComponents="{values.shape[1]}" NumberOfTuples="{len(values)}">'
-            f"{text}</DataArray>\n"
-        )
+def _block(name: str, values: np.ndarray, kind: str = "Float64") -> str:
+    data = values.astype(np.dtype(kind.lower()).newbyteorder("<")).tobytes()
+    text = base64.b64encode(struct.pack("<Q", len(data)) + data).decode()
+    return (
+        f'<DataArray type="{kind}" Name={quoteattr(name)} format="binary" '
+        f'NumberOfComponents="{values.shape[1]}" NumberOfTuples="{len(values)}">'
+        f"{text}</DataArray>\n"
+    )
 
+
+def _opening(kind: str) -> str:
+    return f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+
+
+def write_surface(path: Path, surface: Arrays, placement: Placement) -> None:
+    """It has `points` on the grid, the `facets` that join them, and arrays with a row for each."""
+    points, facets = surface["points"], surface["facets"]
+    dim, kind = points.shape[1], "Lines" if points.shape[1] == 2 else "Polys"
+    world = points @ np.array(placement.directions[:dim]) + placement.origin
+    with path.open("w", encoding="utf-8") as file:
+        file.write(
+            f'{_opening("PolyData")}<PolyData>\n<Piece NumberOfPoints="{len(points)}" '
+            f'NumberOf{kind}="{len(facets)}">\n<Points>{_block("points", world)}</Points>\n<{kind}>'
+        )
+        file.write(_block("connectivity", facets.reshape(-1, 1), "Int64"))
+        file.write(_block("offsets", dim * np.c_[1 : len(facets) + 1], "Int64"))
+        file.write(f"</{kind}>\n<PointData>\n")
+        for name in (name for name in surface if name not in ("points", "facets")):
+            rows = surface[name].reshape(len(points), -1)
+            file.write(
+                _block(name, _in_the_world(name, rows, dim, placement, solid="stress" in surface))
+            )
+        file.write("</PointData>\n</Piece>\n</PolyData>\n</VTKFile>\n")
+
+
+def write_xml(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -> None:
     extent = " ".join(f"0 {count - 1}" for count in (*grid.shape, 1)[:3])
     spacing = _in_three(grid.spacing, 1)
     direction = " ".join(map(repr, np.transpose(placement.directions).ravel().tolist()))
     with path.open("w", encoding="utf-8") as file:
         file.write(
-            '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" '
-            'header_type="UInt64">\n'
+            f"{_opening('ImageData')}"
             f'<ImageData WholeExtent="{extent}" Origin="{_in_three(placement.origin, 0)}" '
             f'Spacing="{spacing}" Direction="{direction}">\n'
             "<FieldData>\n"
         )
-        file.writelines(block(*item) for item in _field_data(arrays).items())
+        file.writelines(_block(*item) for item in _field_data(arrays).items())
         file.write(f'</FieldData>\n<Piece Extent="{extent}">\n')
         for place in ("Point", "Cell"):
             file.write(f"<{place}Data>\n")
             file.writelines(
-                block(*item) for item in _data(arrays, grid, placement, by_cell=place == "Cell")
+                _block(*item) for item in _data(arrays, grid, placement, by_cell=place == "Cell")
             )
             file.write(f"</{place}Data>\n")
         file.write("</Piece>\n</ImageData>\n</VTKFile>\n")

@@ -100,7 +100,7 @@ class CellOperator(LinearOperator):
     @property
     def is_solid(self) -> bool:  # type: ignore[override]
         law = self.cells.law
-        return self.ground is None and law.kinematics is not None and law.ignores_shifts
+        return law.kinematics is not None and law.ignores_shifts
 
     def isotropic(self) -> tuple[np.ndarray, np.ndarray]:
         """Young's modulus and Poisson's ratio, by cell, of the material nearest a solid's tangent.
@@ -114,4 +114,4 @@ class CellOperator(LinearOperator):
         ratio = np.divide(2 * bulk - rest, 3 * bulk + rest, np.zeros_like(rest), where=rest > 0)
         ratio = ratio.clip(-0.9, 0.499)
         unit = (6 - 9 * ratio) / ((1 + ratio) * (1 - 2 * ratio))
-        return np.fmax(whole, np.abs(rest) / 10) / unit, ratio
+        return np.fmax(whole, np.abs(rest) / 10) / unit * self.cells.fractions, ratio

@@ -15,6 +15,9 @@ from dcrm.physics._base import BY_AXIS
 
 FREE, DIRICHLET, NEUMANN, CONVECTION = 0, 1, 2, 3
 CONDITIONS = ("free", "dirichlet", "neumann", "convection")
+#: Fields that follow from a `distance` and `conditions`: by cell, the share of each quadrature
+#: point; and at the nodes, loads, and springs that tie each to its `boundary` value.
+SHARES, LOAD, GROUND = DERIVED = "_shares", "_load", "_ground"
 BATCH_NODES = 2**18
 _GEOMETRY = ("cells", "touching", "areas", "active", "dirichlet", "unknown", "unanchored", "held")
 
@@ -43,7 +46,10 @@ class Problem:
         anchored: bool = False,
         uniform: bool | None = None,
         mean_gradient: np.ndarray | None = None,
+        part: Any = None,
     ) -> None:
+        #: A `dcrm._grid.parts.part.Part`, where results tell of the surface.
+        self.part = part
         self.grid = grid
         self.fields = fields
         self.solution = solution
@@ -119,6 +125,7 @@ class Problem:
     ) -> "Problem":
         known: dict[str, Any] = {
             "mean_gradient": self.mean_gradient,
+            "part": self.part,
             "has_flux": self.has_flux,
             "anchored": self.anchored,
             "uniform": self._uniform,
@@ -197,13 +204,34 @@ class Problem:
 
     @property
     def convective(self) -> Tensor:
+        """The values that are tied to their `boundary` value, by a film or a spring."""
+        if GROUND in self.fields:
+            return self.fields[GROUND] > 0
         return (self.fields["boundary_type"] == CONVECTION) & self.active
+
+    @property
+    def has_springs(self) -> bool:
+        return self.film is not None or GROUND in self.fields
+
+    @property
+    def cover(self) -> Tensor:
+        """As `touching`, with a cut cell counted by its share; but 1 where there is none."""
+        if SHARES not in self.fields:
+            return self.touching.clamp(min=1)
+        return self.grid.around(self.fractions).where(self.active, 1.0)
+
+    @property
+    def fractions(self) -> Tensor:
+        """How much of each cell is inside."""
+        shares = self.fields.get(SHARES)
+        return self.cells if shares is None else self.cells * shares.mean(1, keepdim=True)
 
     @property
     def anchors(self) -> Tensor:
         """The values that are fixed, or tied to an ambient one by a film."""
-        film = self.film
-        return self.dirichlet if film is None else self.dirichlet | (self.convective & (film > 0))
+        if not self.has_springs:
+            return self.dirichlet
+        return self.dirichlet | (self.convective & (self.film is None or self.film > 0))
 
     @cached_property
     def unanchored(self) -> Tensor:
@@ -224,7 +252,7 @@ class Problem:
     def level(self) -> Tensor:
         """Each component's mean Dirichlet value; with none, its mean ambient value, or zero."""
         level = total(self.prescribed) / self.held
-        if self.film is None:
+        if not self.has_springs:
             return level
         convective = self.convective.to(level.dtype)
         ambient = total(self.boundary * convective) / total(convective).clamp(min=1)
@@ -236,7 +264,7 @@ class Problem:
         If `state` names a time step's previous values, it is their mean, and is taken off them too.
         """
         level = self.level() if state is None else self.mean(self.at_nodes(state))
-        moved = self.dirichlet if self.film is None else self.dirichlet | self.convective
+        moved = self.dirichlet | self.convective if self.has_springs else self.dirichlet
         fields = {"boundary": torch.where(moved, self.boundary - level, self.boundary)}
         return self.with_fields(
             **fields, **{state: self.fields[state] - level} if state else {}
@@ -248,7 +276,7 @@ class Problem:
 
     def onto_nodes(self, values: Tensor) -> Tensor:
         """The mean, at each node, of the values of the active cells round it; 0 with none."""
-        return self.grid.around(values * self.cells) / self.touching.clamp(min=1)
+        return self.grid.around(values * self.fractions) / self.cover
 
     def at_nodes(self, name: str) -> Tensor:
         values = self.fields[name]

@@ -11,6 +11,7 @@ import torch
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.repeats import Intake
+from dcrm._grid.parts import surfaces
 from dcrm._grid.problem import Problem
 from dcrm._modes.space import Space
 from dcrm._solvers.driver import Driver
@@ -158,6 +159,13 @@ class _Outputs(Result):
 
     def __contains__(self, name: object) -> bool:
         self._complete(str(name))
+        system = self._system
+        if system.problem.part and not (
+            super().__contains__(name) or super().__contains__("surface_points")
+        ):
+            solved = {key: self[key][None] for key in ("solution", "reaction")}
+            (found,) = surfaces.each_sample(system.physics, system.problem, solved, warns=False)
+            self.update({key: values.numpy() for key, values in found.items()} | self)
         return super().__contains__(name)
 
     def __missing__(self, name: str) -> Any:

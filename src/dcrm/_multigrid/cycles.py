@@ -32,6 +32,10 @@ def _array(weights: torch.Tensor) -> np.ndarray:
     return weights.detach().cpu().float().numpy()
 
 
+# A spring holds its node if it is this share of the diagonal.
+_HELD = 0.25
+
+
 class Multigrid:
     """A copy of a network's weights, and its levels for one operator at a time.
 
@@ -189,7 +193,9 @@ class Solids(Multigrid):
         moduli, ratios = (
             torch.tensor(a, dtype=torch.float32)[None, None] for a in (modulus, ratio)
         )
+        self._springs = _stiff_springs(operator)
         fixed = grid.around(torch.from_numpy(solid)) & ~torch.from_numpy(free)
+        fixed.view(-1)[self._springs[0]] = True
         levels = self._network.levels(Level(grid, moduli, ratios, fixed[None]))
         sweeps = [self._network.sweeps(depth).numpy() for depth in range(len(levels))]
         self._operator, self._levels, self._tried = (
@@ -202,6 +208,8 @@ class Solids(Multigrid):
         assert self._levels is not None
         cycle = partial(self._levels, aggregates=self._aggregates if k < 0 else None)
         _in_float32(cycle, residual, out, self._single, self._scale)
+        places, diagonal = self._springs
+        out.put(places, residual.take(places) / diagonal)
 
     def enrich(self) -> bool:
         assert self._levels is not None
@@ -209,6 +217,16 @@ class Solids(Multigrid):
             return False
         self._tried, self._aggregates = True, self._levels.aggregates()
         return self._aggregates is not None
+
+
+def _stiff_springs(operator: LinearOperator) -> tuple[np.ndarray, np.ndarray]:
+    """A solid's levels have no springs. They fix the values that stiff ones hold, and Jacobi's
+    method takes those: this gives their flat places, and the diagonal there."""
+    if operator.ground is None:
+        return np.zeros(0, int), np.zeros(0)
+    operator.diagonal(diagonal := operator.work)
+    places = np.flatnonzero(operator.ground > _HELD * diagonal)
+    return places, diagonal.take(places)
 
 
 def _in_float32(

@@ -13,7 +13,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from torch import Tensor
 
 from dcrm._grid.energy.closed_forms import discretise
-from dcrm._grid.problem import FREE, Problem
+from dcrm._grid.problem import DERIVED, FREE, Problem
 from dcrm._support.atomic import replacing
 from dcrm.physics import Physics
 
@@ -57,14 +57,14 @@ def draw_field(
         for axis, name, length in zip((axes.xaxis, axes.yaxis), "xy", size, strict=False):
             axis.set_ticks([length / 2, length + (0.5 + _GAP) * size[2]], [name, "z"])
         axes.tick_params(length=0)
-    _add_scale_bar(axes, size[0], unit)
+    add_scale_bar(axes, size[0], unit)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     bar = axes.figure.colorbar(image, shrink=0.85)
     bar.ax.tick_params(labelsize=8)
 
 
-def _add_scale_bar(axes: Axes, width: float, unit: str) -> None:
+def add_scale_bar(axes: Axes, width: float, unit: str) -> None:
     """A round length, of up to 0.4 of that width."""
     power = 10.0 ** math.floor(math.log10(0.4 * width))
     length = power * max(n for n in (1, 2, 5) if n == 1 or n * power <= 0.4 * width)
@@ -94,7 +94,8 @@ def sample_figure(
         scalars = {k: v for k, v in derived.items() if v.ndim > 2 and v.shape[1] == 1}
         return {k: p for n, v in ({"u": values} | scalars).items() for k, p in planes(n, v).items()}
 
-    given = [key for key in problem.fields if key not in ("boundary", "boundary_type", "mask")]
+    hidden = ("boundary", "boundary_type", "mask", *DERIVED)
+    given = [key for key in problem.fields if key not in hidden]
     inputs = {k: p for key in given for k, p in planes(key, problem.fields[key]).items()}
     inputs = {k: p for k, p in inputs.items() if np.nanmax(p) > np.nanmin(p)} or inputs
     data = problem.boundary.where(problem.fields["boundary_type"] != FREE, np.nan)

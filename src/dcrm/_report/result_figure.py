@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from dcrm._grid.grid import Grid
-from dcrm._report.plots import draw_field, panels
+from dcrm._report.plots import add_scale_bar, draw_field, panels
 from dcrm._support.errors import InputError
 from dcrm._support.result import Context, Result
 
 
 def result_figure(
-    result: Result, numbers: dict[str, Any], fields: dict[str, np.ndarray], grid: Grid
+    result: Result,
+    numbers: dict[str, Any],
+    fields: dict[str, np.ndarray],
+    surface: dict[str, np.ndarray],
+    grid: Grid,
 ) -> Figure:
     context, strains = result._context, result._context.strains
     unit = context.placement.unit or ("" if context.sized else "cells")
@@ -24,6 +29,8 @@ def result_figure(
         partial(draw_field, values=values, size=grid.size, title=title, unit=unit)
         for title, values in _maps(context, fields, grid).items()
     ]
+    if surface:
+        drawings.append(partial(_draw_surface, surface, grid, unit))
     if strains is not None and strains.ndim > 1 and len(strains) > 1:
         drawings.append(partial(_draw_curve, strains, numbers["mean_stress"][0], result.axis))
     if "subvolumes" in numbers:
@@ -58,10 +65,43 @@ def _maps(context: Context, fields: dict[str, np.ndarray], grid: Grid) -> dict[s
             maps[f"|{title}|"] = np.linalg.norm(values, axis=0)
     maps = {title: values for title, values in maps.items() if not title.startswith("reaction")}
     touched = grid.around(torch.from_numpy(np.array(solid, np.uint8))).numpy() > 0
+    touched &= inputs.get("distance", 0) <= 0
     return {
         title: np.where(solid if values.shape == solid.shape else touched, values, np.nan)
         for title, values in maps.items()
     }
+
+
+def _draw_surface(surface: dict[str, np.ndarray], grid: Grid, unit: str, axes: Axes) -> None:
+    """A plane's outline; or a solid, seen from the side on which its peak lies."""
+    name, points = "von_mises" if "von_mises" in surface else "flux", surface["points"]
+    sizes, facets = (
+        np.linalg.norm(surface[name].reshape(len(points), -1), axis=1),
+        surface["facets"],
+    )
+    peak = sizes.argmax()
+    drawn: Collection
+    if grid.dim == 2:
+        drawn = LineCollection([*points[facets]], linewidths=3, capstyle="round")
+    else:
+        towards = np.where(points[peak] >= points.mean(0), 1, -1) * [0.5, 0.45, 0.74]
+        right = np.cross([0, 1, 0], towards)
+        frame = np.array([right, np.cross(towards, right), towards])
+        points = points @ (frame.T / np.linalg.norm(frame, axis=1))
+        edges = points[facets[:, 1:]] - points[facets[:, :1]]
+        facets = facets[np.cross(edges[:, 0], edges[:, 1])[:, 2] > 0]
+        facets = facets[points[facets, 2].mean(1).argsort()]
+        drawn = PolyCollection(
+            points[facets, :2], edgecolors="face", linewidths=0.2, rasterized=True
+        )
+    drawn.set(array=sizes[facets].mean(1), clim=(sizes.min(), sizes.max()))
+    axes.add_collection(drawn)
+    axes.plot(*points[peak, :2], "r+")
+    axes.set(aspect="equal")
+    axes.set_axis_off()
+    axes.set_title(f"surface {name}, to {sizes.max():.4g}", fontsize=10)
+    add_scale_bar(axes, np.ptp(points[:, 0]), unit)
+    axes.figure.colorbar(drawn, shrink=0.85).ax.tick_params(labelsize=8)
 
 
 def _draw_curve(strains: np.ndarray, stresses: np.ndarray, axis: str | None, axes: Axes) -> None:

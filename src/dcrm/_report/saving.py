@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._files import writers
+from dcrm._files import vtk, writers
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.frame import as_array
-from dcrm._support.atomic import write_text
+from dcrm._grid.parts.part import Part
+from dcrm._grid.parts.surfaces import PREFIX
+from dcrm._support.atomic import replacing, write_text
 from dcrm._support.errors import InputError
 from dcrm._support.result import Result
 
 PICTURES = (".png", ".pdf", ".svg")
+SURFACE = ".vtp"
 #: Of the JSON.
 FORMAT_VERSION = 1
 
@@ -29,9 +32,12 @@ def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
 
 def save(result: Result, path: Path, notes: list[str] | None = None) -> None:
     """`notes` are any warnings, for the JSON."""
-    check_output(path, (".json", *writers.SUFFIXES, *PICTURES))
+    check_output(path, (".json", *writers.SUFFIXES, SURFACE, *PICTURES))
     if path.suffix.lower() in PICTURES:
         plot(result, path)
+        return
+    if path.suffix.lower() == SURFACE:
+        _save_surface(result, path)
         return
     (numbers, fields), context, grid = split(result), result._context, grid_of(result)
     if path.suffix.lower() == ".json":
@@ -46,13 +52,41 @@ def save(result: Result, path: Path, notes: list[str] | None = None) -> None:
     for name, values in fields.items():
         for entries in product(*map(enumerate, context.loads)):
             suffixes = filter(None, (suffix for _, suffix in entries))
-            arrays["_".join([name, *suffixes])] = values[:, *(place for place, _ in entries)]
+            chosen: tuple[Any, ...] = (slice(None), *(place for place, _ in entries))
+            arrays["_".join([name, *suffixes])] = values[chosen]
     count = math.prod(np.shape(next(iter(result.values())))[: context.sample_axes])
     for name, values in _flattened(numbers).items():
         arrays[name] = values.reshape(count, -1) if for_vtk and values.ndim > 2 else values
+    if not for_vtk:  # surfaces that differ among the samples have no one array
+        for name in result.keys() - numbers.keys() - fields.keys():
+            if not isinstance(values := result[name], list):
+                array = as_array(name, values)
+                arrays[name] = array.reshape(count, *array.shape[context.sample_axes :])
     if for_vtk or context.record:
         arrays |= writers.to_threshold_by(context.inputs, count)
     writers.write(path, [arrays], count, grid, context.placement, context.duration)
+
+
+def first_surface(result: Result) -> dict[str, np.ndarray]:
+    """The first sample's, in the grid's coordinates and by the rest of their names."""
+    context, surface = result._context, {}
+    for name in (name for name in result if name.startswith(PREFIX) and "surface_facets" in result):
+        values = result[name]
+        for _ in range(context.sample_axes):
+            values = values[0]
+        surface[name.removeprefix(PREFIX)] = as_array(name, values)
+    if surface:
+        surface["points"] = (
+            surface["points"] - Part.of(None, context.placement, len(result.grid)).origin
+        )
+    return surface
+
+
+def _save_surface(result: Result, path: Path) -> None:
+    if not (surface := first_surface(result)):
+        raise InputError("This result has no surface. Solve with a distance or with conditions.")
+    with replacing(path) as scratch:
+        vtk.write_surface(scratch, surface, result._context.placement)
 
 
 def plot(result: Result, path: Path | None) -> Any:
@@ -61,7 +95,7 @@ def plot(result: Result, path: Path | None) -> Any:
 
     if path is not None:
         check_output(path, PICTURES)
-    figure = result_figure(result, *split(result), grid_of(result))
+    figure = result_figure(result, *split(result), first_surface(result), grid_of(result))
     if path is not None:
         save_figure(figure, path)
     return figure
@@ -83,7 +117,11 @@ def split(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         array, axes = as_array(name, values), context.sample_axes
         return array.reshape(math.prod(array.shape[:axes]), *array.shape[axes:])
 
-    arrays = {name: with_samples(name, values) for name, values in result.items()}
+    arrays = {
+        name: with_samples(name, values)
+        for name, values in result.items()
+        if not (name.startswith(PREFIX) and "surface_facets" in result)
+    }
     names = context.fields or [
         k for k, v in arrays.items() if np.shape(v)[1:][-len(nodes) :] == nodes
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.energy.closed_forms import discretise, system_type
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.conduction import Conduction
 from dcrm._grid.energy.linear import LinearSystem
@@ -124,6 +124,8 @@ class Driver:
             return self._linear(system, request, u)
         # A network's steps have a line search for any other law, and that is part of the network.
         law, refines = system.law, request.tolerance or request.exact
+        # A linear law comes here only where its cells are cut or enhanced.
+        refines = refines or issubclass(system_type(self.physics), LinearSystem)
         if (
             refines
             and system.problem.mean_gradient is None

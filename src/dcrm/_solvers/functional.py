@@ -71,7 +71,7 @@ class Functional:
     def work(self, u: np.ndarray) -> float:
         """The integral of `Law.work`."""
         (grad, stress), (_, at_rest) = self._nominal(u), self._nominal(u, 0.0)
-        return float((grad * (stress - at_rest)).sum()) * self.system.grid.corner_volume
+        return float((grad * (stress - at_rest) * self.system._weights).sum())
 
     def reaction(self, u: np.ndarray) -> np.ndarray:
         """As `System.derived` defines it. u must be the point last evaluated."""
@@ -131,7 +131,7 @@ class CompiledFunctional(Functional):
         sums = np.zeros((len(law.outputs), *u.shape[1:]))
         by_edge = law.quadrature == "corners" and not law.kinematics
         self.cells.run(forms.along_edges if by_edge else forms.round_nodes, law.outputs, sums, u=u)
-        sums *= 1.0 / np.maximum(self.system.problem.touching[0].numpy(), 1)
+        sums *= 1.0 / self.system.problem.cover[0].numpy()
         return with_von_mises(*np.split(sums, [2 * law.dim])) if law.kinematics else {"flux": sums}
 
     def work(self, u: np.ndarray) -> float:

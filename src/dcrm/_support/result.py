@@ -72,7 +72,8 @@ class Result(dict[str, Any]):
 
         Args:
             path: Its suffix chooses: .vti or .vtk for ParaView; .npz, .h5 or .mat; .json for all
-                but the fields; .png, .pdf or .svg for what `plot` draws.
+                but the fields; .vtp for the first sample's true surface; .png, .pdf or .svg for
+                what `plot` draws.
 
         Examples:
             >>> dcrm.solve(source=np.ones((9, 9))).save("plate.vti")  # doctest: +SKIP
@@ -100,6 +101,7 @@ class Result(dict[str, Any]):
         lines = [f"Result on {cells} cells, of spacing {spacing}{along}:"]
         for name, values in self.items():
             values = _plain(values) if isinstance(values, dict) else values
+            values = f"a list of {len(values)} arrays" if isinstance(values, list) else values
             shape = tuple(np.shape(values))
             text = str(values) if math.prod(shape) <= 36 else f"an array of shape {shape}"
             lines.append(f"  {name}: {text}".replace("\n", "\n" + " " * (len(name) + 4)))

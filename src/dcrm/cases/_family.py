@@ -10,6 +10,8 @@ from pydantic.dataclasses import dataclass
 
 from dcrm._grid.intake.arrays import joined
 from dcrm._grid.intake.frame import Frame
+from dcrm._grid.intake.posedness import well_posed
+from dcrm._grid.problem import GROUND, LOAD, SHARES, Problem
 from dcrm._modes.members import Members
 from dcrm._support.errors import InputError
 from dcrm._support.options import STRICT, Count
@@ -84,11 +86,22 @@ class Family(Case):
         return {"largest": np.abs(result.solution).max()}
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
-        members = Members(self)
-        whole = joined([members.problem(row) for row in members.space.latin_hypercube(count, rng)])
+        whole = self._joined(count, rng)
+        if whole.fields.keys() & {LOAD, GROUND}:
+            raise InputError("A family with conditions has no arrays for them. Call its fields.")
         grid = whole.grid
-        arrays = {name: values.squeeze(1).numpy() for name, values in whole.fields.items()}
+        arrays = {k: v.squeeze(1).numpy() for k, v in whole.fields.items() if k != SHARES}
         arrays["boundary_type"] = whole.fields["boundary_type"].numpy()
         return arrays | Frame(grid.dim, grid.size, grid.periodic, whole.by_cell).as_keys(
             self.physics
         )
+
+    def _joined(self, count: int, rng: np.random.Generator) -> Problem:
+        members = Members(self)
+        return joined([members.problem(row) for row in members.space.latin_hypercube(count, rng)])
+
+    def _draw(self, count: int, rng: np.random.Generator) -> list[Problem]:
+        """A subclass may have its own `sample`."""
+        if type(self).sample is not Family.sample:
+            return super()._draw(count, rng)
+        return [well_posed(self.physics, self._joined(count, rng))[0]]

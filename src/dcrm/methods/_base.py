@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor
 
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem, repeated
+from dcrm._grid.problem import DERIVED, Problem, repeated
 from dcrm._support.errors import InputError
 from dcrm.methods._scales import Scales
 
@@ -50,7 +50,11 @@ class Batch:
     def fields(self) -> Mapping[str, Tensor]:
         """The inputs, `boundary`, `boundary_type` and any `mask`, by their names in files."""
         problem = self._system.problem
-        return {name: repeated(values, len(problem)) for name, values in problem.fields.items()}
+        return {
+            name: repeated(values, len(problem))
+            for name, values in problem.fields.items()
+            if name not in DERIVED
+        }
 
     @property
     def labels(self) -> Tensor | None:

@@ -11,8 +11,9 @@ from torch import Tensor
 from dcrm._compiler.definition import density_of
 from dcrm._grid.energy.system import System, spring_energy
 from dcrm._grid.grid import along
-from dcrm._grid.problem import per_sample
+from dcrm._grid.problem import SHARES, per_sample
 from dcrm._support.errors import InputError
+from dcrm.physics._elasticity import is_enhanced
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ def central(count: int, periodic: bool, quadrature: str) -> Rule:
 
 def energy(system: System, u: Tensor, rules: list[Rule]) -> Tensor:
     problem, grid = system.problem, system.grid
+    if SHARES in problem.fields or is_enhanced(system.physics):
+        raise InputError(
+            "Cut and enhanced cells have their own quadrature. Use method.scheme=edge."
+        )
     by_dim = list(enumerate(rules, -grid.dim))
 
     def at_points(values: Tensor, slope: int | None = None) -> Tensor:

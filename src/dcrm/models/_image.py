@@ -9,7 +9,8 @@ from torch import Tensor
 from dcrm._grid.boundary import transfinite
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import check_nodal_shape
-from dcrm._grid.problem import NEUMANN, Problem, repeated
+from dcrm._grid.problem import GROUND, LOAD, NEUMANN, Problem, repeated
+from dcrm._support.errors import InputError
 from dcrm.models._base import Network, full_precision
 from dcrm.models._compile import Compiled
 from dcrm.physics import Field, Physics
@@ -84,6 +85,8 @@ class FieldNetwork(ImageNetwork):
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> Self:
         grid = problems[0].grid
         check_nodal_shape(grid.shape)
+        if any(problem.fields.keys() & {LOAD, GROUND} for problem in problems):
+            raise InputError("This network cannot read conditions. Use model=multigrid or modes.")
         optional = physics._optional_fields(grid.dim)
         reads = tuple(name for name in optional if any(name in p.fields for p in problems))
         arguments: dict[str, Any] = self.arguments | {"dim": grid.dim, "reads": reads}

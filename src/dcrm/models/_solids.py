@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import GROUND, Problem
 from dcrm._multigrid.coarsening import coarsening, mapped
 from dcrm._multigrid.level import Level
 from dcrm._support.errors import InputError
@@ -53,6 +53,8 @@ class SolidMultigrid(Cycles):
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> Network:
         if any(problem.grid.dim != 3 for problem in problems):
             raise InputError("model=solids is for 3-D. Set case.dim=3, or use model=multigrid.")
+        if any(GROUND in problem.fields for problem in problems):
+            raise InputError("model=solids takes no curved support. Use model=multigrid or modes.")
         return self
 
     def accelerate(self) -> None:
@@ -88,7 +90,7 @@ class SolidMultigrid(Cycles):
             given = problem.fields.get("poisson_ratio")
             ratio = u.new_tensor(vars(system.physics)["poisson_ratio"])[(None,) * 5]
             ratio = ratio if given is None else given * problem.cells
-            modulus = problem.in_cells("coefficient") * problem.cells
+            modulus = problem.in_cells("coefficient") * problem.fractions
             levels = self.levels(Level(system.grid, modulus, ratio, problem.dirichlet))
             unknown, update = problem.unknown.to(u.dtype), torch.zeros_like(u)
             for mixing in self.mixing:

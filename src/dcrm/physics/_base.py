@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 from torch import Tensor
 
-# The optional fields that act on nodes, outside the density.
-ON_NODES = ("point_load", "film_coefficient")
+# The optional fields that are given at nodes, and act outside the density.
+ON_NODES = ("point_load", "film_coefficient", "distance")
 #: The conductivity along each axis. Where a later one is absent, the first stands for it.
 BY_AXIS = ("coefficient", "coefficient_y", "coefficient_z")
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -124,7 +124,7 @@ class Physics:
     def _optional_fields(self, dim: int) -> Mapping[str, Field]:
         """Fields that a problem holds only if they were given. Absent, each acts as its default."""
         fields = {"point_load": Field(default=0.0, components=self._count_components(dim))}
-        fields |= {"film_coefficient": Field(default=0.0)}
+        fields |= {"film_coefficient": Field(default=0.0), "distance": Field(default=-1.0)}
         return {name: field for name, field in fields.items() if name not in self.inputs}
 
     def _pointwise_fields(self, dim: int) -> Mapping[str, Field]:

@@ -24,6 +24,8 @@ class Elasticity(Solid):
     Args:
         poisson_ratio: Poisson's ratio, where no field gives it; 0.3 by default.
         plane: In 2-D, plane "stress" or plane "strain".
+        element: "multilinear", or "enhanced" for cells with incompatible modes, which do not lock
+            in bending. Those have an estimate of their error, and no bound.
 
     Examples:
         >>> physics = dcrm.physics.Elasticity(plane="strain", poisson_ratio=0.25)
@@ -32,6 +34,7 @@ class Elasticity(Solid):
     """
 
     plane: Literal["stress", "strain"] = "stress"
+    element: Literal["multilinear", "enhanced"] = "multilinear"
 
     shift_invariant = True
 
@@ -53,6 +56,22 @@ class Elasticity(Solid):
     def _optional_fields(self, dim: int) -> Mapping[str, Field]:
         thermal = {} if "thermal_strain" in self.inputs else {"thermal_strain": Field(default=0.0)}
         return {**super()._optional_fields(dim), **thermal}
+
+
+def is_enhanced(physics: Any) -> bool:
+    return isinstance(physics, Elasticity) and physics.element == "enhanced"
+
+
+def incompatible(rises: Any, axis: int, contraction: Any) -> list[Any]:
+    """What a cell's incompatible mode along an axis adds to the rise, that way, of each component's
+    derivative along it. `rises[c][k]` is that of `grad[c, k]`.
+
+    The mode takes out the shear and the normal stress that bending would leave (Wilson et al.,
+    1973; Taylor, Beresford and Wilson, 1976). `contraction` is lambda / (lambda + 2 mu).
+    """
+    others = [k for k in range(len(rises)) if k != axis]
+    own = -contraction * sum(rises[k][k] for k in others)
+    return [own if c == axis else -rises[axis][c] for c in range(len(rises))]
 
 
 def strain_of(grad: Tensor) -> Tensor:

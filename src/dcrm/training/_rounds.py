@@ -73,7 +73,9 @@ class Rounds(LightningModule):
             return "target"
         if errors[_PATIENCE:] and min(errors[-_PATIENCE:]) > _GAIN * min(errors[:-_PATIENCE]):
             return "stalled"
-        return "time" if self._seconds >= (1 - _HEAD - _LEAST) * self._allowed else None
+        # A network that has only copied a Gaussian process gains most from one more round.
+        share = 1 if self._learner.is_fresh else 1 - _HEAD - _LEAST
+        return "time" if self._seconds >= share * self._allowed else None
 
     @torch.no_grad()
     def training_step(self, batch: Any, index: int) -> None:

@@ -38,6 +38,10 @@ def gathered(
     fields |= more
     keys = {key: fields.pop(key, None) for key in _KEYS if key not in physics.inputs}
     fields.pop("cells", None)
+    for name in fields.keys() & {"distance", "conditions"} - physics.inputs.keys():
+        raise InputError(
+            f"An effective property takes whole cells and its own loads, so no {name}."
+        )
     if has_moduli(physics):
         unused = sorted(fields.keys() - {"coefficient", "mask", *OTHERS})
         check_names(physics, unused, 3)

@@ -11,9 +11,10 @@ from dcrm._grid.energy.elasticity import Multilinear
 from dcrm._grid.energy.linear import LinearSystem
 from dcrm._grid.energy.nonlinear import NodalPhaseField, PhaseField, Rubber
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import SHARES, Problem
 from dcrm.physics import AllenCahn, Elasticity, Heat, NeoHookean, Physics, Poisson
 from dcrm.physics._base import holds_tensors
+from dcrm.physics._elasticity import is_enhanced
 
 _CLOSED_FORMS: dict[tuple[Any, str], type[System]] = {
     (law.density, law.quadrature): system
@@ -29,6 +30,8 @@ _CLOSED_FORMS: dict[tuple[Any, str], type[System]] = {
 
 def system_type(physics: Physics) -> type[System]:
     """A closed form is not differentiable in a parameter, so a tensor rules it out."""
+    if is_enhanced(physics):
+        return System
     known = _CLOSED_FORMS.get((type(physics).density, physics.quadrature), System)
     if known in (System, Rubber) or not holds_tensors(physics):
         return known
@@ -45,8 +48,10 @@ def is_hooke(physics: Physics) -> bool:
 
 def discretise(physics: Physics, problem: Problem) -> System:
     kind = system_type(physics)
-    general = kind is NodalPhaseField and (problem.by_cell or problem.film is not None)
-    return (PhaseField if general else kind)(physics, problem)
+    cut = SHARES in problem.fields
+    if kind is NodalPhaseField and (cut or problem.by_cell or problem.has_springs):
+        kind = PhaseField
+    return (System if cut and issubclass(kind, LinearSystem) else kind)(physics, problem)
 
 
 def discretise_linear(physics: Physics, problem: Problem) -> LinearSystem:

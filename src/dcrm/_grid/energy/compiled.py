@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from dcrm._compiler.cells import Cells
+from dcrm._compiler.cut_cells import CutCells
 from dcrm._compiler.definition import POINT_COUNT, Points
 from dcrm._compiler.laws import Law
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import SHARES, Problem
 
 
 def cells_of(law: Law, problem: Problem, index: int = 0) -> Cells:
@@ -20,6 +21,9 @@ def cells_of(law: Law, problem: Problem, index: int = 0) -> Cells:
 
     fields = {name: sample(problem.fields[name]) for name in law.fields}
     solid = sample(problem.mask)[0] if "mask" in problem.fields else None
+    if SHARES in problem.fields:
+        shares = sample(problem.fields[SHARES])
+        return CutCells(law, problem.grid, fields, problem.by_cell, solid, shares)
     return Cells(law, problem.grid, fields, problem.by_cell, solid, problem.mean_gradient)
 
 

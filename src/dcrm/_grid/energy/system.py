@@ -12,12 +12,14 @@ from dcrm._compiler.laws import Law, law_of
 from dcrm._compiler.measures import stress_and_strain, with_von_mises
 from dcrm._grid import elements
 from dcrm._grid.boundary import transfinite
+from dcrm._grid.energy import enhanced
 from dcrm._grid.energy.compiled import CompiledEnergy
-from dcrm._grid.problem import Problem, first_value, per_sample, total
+from dcrm._grid.problem import GROUND, LOAD, SHARES, Problem, first_value, per_sample, total
 from dcrm._grid.stencil import Stencil
 from dcrm._grid.surface import Surface
 from dcrm._support.errors import InputError
 from dcrm.physics._base import Physics, output_names
+from dcrm.physics._elasticity import is_enhanced
 
 #: Ties each node to a value at rest: the stiffness or conductance, and that value.
 Spring = tuple[Tensor, Tensor]
@@ -52,7 +54,14 @@ class System:
     @property
     def operator_fields(self) -> list[str]:
         """Those on which a quadratic law's Hessian depends."""
-        names = {*self.law.stiffness_fields, "film_coefficient", "boundary_type", "mask"}
+        names = {
+            *self.law.stiffness_fields,
+            "film_coefficient",
+            "boundary_type",
+            "mask",
+            SHARES,
+            GROUND,
+        }
         return sorted(names & self.problem.fields.keys())
 
     def compile(self) -> Self:
@@ -114,8 +123,11 @@ class System:
             ]
         second = torch.stack(rows).unflatten(0, point.shape[:2])
         shapes = u.new_tensor(elements.basis(self.physics.quadrature, self.grid.spacing))
-        pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
-        cells = torch.einsum("klqab,ckdlqn...->abncd...", pairs, second)
+        if is_enhanced(self.physics):
+            cells = enhanced.matrices(second, shapes, self._with_modes)
+        else:
+            pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
+            cells = torch.einsum("klqab,ckdlqn...->abncd...", pairs, second)
         stencil = elements.assemble(cells, self.grid)
         return stencil.plus_diagonal(self.film[0][0].detach()) if self.film else stencil
 
@@ -190,7 +202,7 @@ class System:
         problem, sites = self.problem, values.movedim(0, 2)
         if len(sites) == 1:
             return problem.onto_nodes(sites[0])
-        return self.grid.gather((sites * problem.cells).unbind()) / problem.touching.clamp(min=1)
+        return self.grid.gather((sites * problem.fractions).unbind()) / problem.cover
 
     def totals(self, u: Tensor) -> dict[str, Tensor]:
         """Further outputs that are one number a sample."""
@@ -271,6 +283,7 @@ class System:
     def nodal_load(self) -> Tensor:
         """The loads that the density leaves out: boundary fluxes and point loads."""
         load = self.problem.boundary.new_zeros(()) if self.point_load is None else self.point_load
+        load = load + self.problem.fields[LOAD] if LOAD in self.problem.fields else load
         if not self.problem.has_flux:
             return load
         return load + self.surface.flux_load(lumped=self.physics.quadrature == "corners")
@@ -281,7 +294,9 @@ class System:
 
     @cached_property
     def film(self) -> list[Spring]:
-        """The convective boundary, if there is one."""
+        """The convective boundary, or the conditions' springs, if there are any."""
+        if GROUND in self.problem.fields:
+            return [(self.problem.fields[GROUND], self.problem.boundary)]
         return [] if self.problem.film is None else [self.surface.film(self.problem.film)]
 
     @cached_property
@@ -313,9 +328,16 @@ class System:
     def _gradient_at_points(self, u: Tensor) -> Tensor:
         """Zero in masked cells, which u may well turn inside out."""
         grad = elements.gradient_at_points(u, self.grid, self.physics.quadrature)
+        grad = self._with_modes(grad) if is_enhanced(self.physics) else grad
         if (mean := self.problem.mean_gradient) is not None:
             grad = grad + grad.new_tensor(mean)[(..., *[None] * (2 + self.grid.dim))]
         return grad * self.problem.cells[:, 0] if "mask" in self.problem.fields else grad
+
+    def _with_modes(self, grad: Tensor) -> Tensor:
+        fields, shares = self.problem.fields, self.problem.fields.get(SHARES)
+        by_component = {k: fields[k].movedim(1, 0) for k in fields.keys() & {"poisson_ratio"}}
+        lam, mu = self.physics._lame(by_component, self.grid.dim)  # type: ignore[attr-defined]
+        return enhanced.with_modes(grad, lam / (lam + 2 * mu), shares)
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:
@@ -333,7 +355,11 @@ class System:
 
     @cached_property
     def _weights(self) -> Tensor:
-        return self.problem.cells[:, 0] * self.grid.corner_volume
+        whole, shares = (
+            self.problem.cells[:, 0] * self.grid.corner_volume,
+            self.problem.fields.get(SHARES),
+        )
+        return whole if shares is None else whole * shares.movedim(1, 0)
 
 
 def spring_energy(u: Tensor, springs: list[Spring]) -> Tensor | float:

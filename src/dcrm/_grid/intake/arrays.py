@@ -13,10 +13,24 @@ from dcrm._grid.intake.footprint import Footprint
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
 from dcrm._grid.intake.materials import warn_of_labels
 from dcrm._grid.intake.posedness import warn_of_pieces, well_posed
-from dcrm._grid.problem import CONVECTION, DIRICHLET, FREE, NEUMANN, Problem, repeated, total
-from dcrm._support.errors import InputError
+from dcrm._grid.parts.part import Part, derived_fields
+from dcrm._grid.parts.shares import inside_and_cut, snapped
+from dcrm._grid.parts.walls import doubts_about_walls
+from dcrm._grid.problem import (
+    CONVECTION,
+    DIRICHLET,
+    FREE,
+    GROUND,
+    LOAD,
+    NEUMANN,
+    Problem,
+    repeated,
+    total,
+)
+from dcrm._support.errors import InputError, warn
 from dcrm.physics import Field, Physics
 from dcrm.physics._base import BY_AXIS
+from dcrm.physics._elasticity import is_enhanced
 
 Estimate = Callable[..., Footprint]
 
@@ -35,6 +49,12 @@ def take_in(
 ) -> tuple[Problem, Counter[str]]:
     """The `checked` problem, if it has a solution; and the notes for `warn_of_pieces`."""
     return well_posed(physics, checked(physics, arrays, first, footprint), first)
+
+
+def is_part(physics: Physics, arrays: Mapping[str, Any]) -> bool:
+    """Whether its results tell of its surface."""
+    named = {"distance", "conditions"} - physics.inputs.keys()
+    return is_enhanced(physics) or any(arrays.get(name) is not None for name in named)
 
 
 def checked(
@@ -72,6 +92,19 @@ def checked(
     types = fields.pop("boundary_type", grid.edge()[None, None].double())
     types = _boundary_types(types, components["boundary"], first)
     mask = _cell_mask(fields.pop("mask"), grid, first) if "mask" in fields else None
+    part = _part(physics, arrays, grid) if is_part(physics, arrays) else None
+    if part and "distance" in fields.keys() - physics.inputs.keys():
+        check_values(physics, "distance", fields["distance"], False, first)
+        distance = snapped(fields["distance"].expand(-1, 1, *nodes), grid)
+        mask = inside_and_cut(distance, grid)[0] & (True if mask is None else mask)
+        if not mask.flatten(1).any(1).all():
+            raise InputError(
+                "distance is nowhere below zero, so there is no part. It is negative inside; if it "
+                "is, the part is thinner than a cell, or off the grid."
+            )
+        for sample in distance.numpy():
+            for doubt in doubts_about_walls(sample[0], grid, part.origin):
+                warn(doubt)
     for name in sorted(fields, key=lambda name: name != "coefficient"):
         # The rules are ranges, so the least and the greatest value speak for all.
         if not valid(physics, name, torch.stack(fields[name].aminmax()), name in by_cell)[0].all():
@@ -99,7 +132,28 @@ def checked(
     if mask is not None and not mask.all():
         fields["mask"] = mask
     solution = fields.pop("solution", None)
-    return assembled(grid, fields, by_cell, solution, count)
+    problem = assembled(grid, fields, by_cell, solution, count)
+    if part is None:
+        return problem
+    problem.part = part
+    with torch.no_grad():
+        fields = problem.fields | derived_fields(physics, problem, part)
+    (problem := assembled(grid, fields, by_cell, solution, count)).part = part
+    return problem
+
+
+def _part(physics: Physics, arrays: Mapping[str, Any], grid: Grid) -> Part:
+    conditions, placement = (
+        None if name in physics.inputs else arrays.get(name) for name in ("conditions", "placement")
+    )
+    others = (
+        arrays.keys() & {"boundary", "boundary_type", "film_coefficient"} - physics.inputs.keys()
+    )
+    if conditions is not None and others:
+        raise InputError(
+            f"conditions take the place of {' and '.join(sorted(others))}. Give one or the other."
+        )
+    return Part.of(conditions, placement, grid.dim)
 
 
 def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Any]:
@@ -116,6 +170,8 @@ def joined(problems: Sequence[Problem], *, masked: bool = False) -> Problem:
     """One problem from several with the same grid and fields, all labelled or none."""
     masked |= any("mask" in problem.fields for problem in problems)
     parts = [p.fields | ({"mask": p.cells > 0} if masked else {}) for p in problems]
+    for name in {name for part in parts for name in part} & {LOAD, GROUND}:  # none is kept if zero
+        parts = [{name: torch.zeros_like(part["boundary"][:1])} | part for part in parts]
     fields = {
         name: torch.cat(
             [repeated(part[name], len(p)) for p, part in zip(problems, parts, strict=True)]

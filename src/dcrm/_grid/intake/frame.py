@@ -35,7 +35,7 @@ def field_components(physics: Physics, dim: int) -> dict[str, int]:
 
 def check_names(physics: Physics, names: Iterable[str], dim: int) -> None:
     known = [*field_components(physics, dim), *frame_keys(physics)]
-    for name in sorted(set(names) - {*known, *READ_KEYS}):
+    for name in sorted(set(names) - {*known, *READ_KEYS, "conditions"}):
         if name in field_components(physics, 3):
             raise InputError(
                 f"{name} is given, and the grid is 2-D, with the axes x and y. Leave it out; for "

@@ -14,7 +14,7 @@ from dcrm._grid.components import find_components
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.intake.frame import field_components
 from dcrm._grid.intake.motions import FreeMotions, holds_one_part
-from dcrm._grid.problem import CONVECTION, NEUMANN, Problem, repeated, total
+from dcrm._grid.problem import CONVECTION, GROUND, NEUMANN, Problem, repeated, total
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Physics
 
@@ -32,7 +32,7 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
         _check_boundary(physics, batch, sample)
         if shifts and ("mask" in batch.fields or _is_vector(physics, batch)):
             for index, group in enumerate(
-                batch.groups("boundary_type", "mask", "film_coefficient")
+                batch.groups("boundary_type", "mask", "film_coefficient", GROUND)
             ):
                 kept = _kept_cells(physics, group, sample + index, notes, law)
                 masks.append(repeated(kept, len(group)))
@@ -43,6 +43,7 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
         mask = torch.cat(masks)
         fields = problem.fields | {"mask": mask[:1] if (mask == mask[:1]).all() else mask}
         facts: dict[str, Any] = {"by_cell": problem.by_cell, "has_flux": problem.has_flux}
+        facts["part"] = problem.part
         problem = Problem(problem.grid, fields, problem.solution, **facts)
     if not problem.anchored:
         problem.anchored = not any(batch.unanchored.any() for batch in problem.batches())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dcrm._grid.intake.arrays import Estimate, take_in
+from dcrm._grid.intake.arrays import Estimate, build_problem, is_part, take_in
 from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS, as_array, as_names
 from dcrm._grid.intake.posedness import is_held_whatever_the_loads, warn_of_pieces
 from dcrm._grid.problem import NEUMANN, Problem
@@ -39,6 +39,8 @@ class Intake:
 
     def __call__(self, arrays: Mapping[str, Any], footprint: Estimate | None = None) -> Problem:
         given = {name: values for name, values in arrays.items() if values is not None}
+        if is_part(self._physics, given):
+            return build_problem(self._physics, arrays, footprint)
         for key in given.keys() & READ_KEYS - self._physics.inputs.keys():
             del given[key]
         structure = {

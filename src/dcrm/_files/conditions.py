@@ -1,0 +1,65 @@
+"""A file of conditions, in YAML or JSON."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from dcrm._files.settings import read_yaml
+from dcrm._support.errors import InputError, suggestion
+from dcrm.conditions import Film, Fixed, Load
+
+_KINDS = {kind.__name__.lower(): kind for kind in (Fixed, Load, Film)}
+_NOTHING = ("null", "~", "", "none")
+
+
+def read_conditions(path: Path) -> list[Any]:
+    """Each item names its kind with `where` as its value, and then gives its other options."""
+    items = read_yaml(path)
+    items = items["conditions"] if isinstance(items, dict) and [*items] == ["conditions"] else items
+    if not (isinstance(items, list) and items and all(isinstance(item, dict) for item in items)):
+        raise InputError(
+            f"{path} must hold a list of conditions, as in [{{fixed: left}}, {{load: right, total: "
+            "[0, -1000]}]."
+        )
+    conditions = []
+    for index, item in enumerate(items):
+        try:
+            conditions.append(
+                _condition({key.strip().lower(): value for key, value in item.items()})
+            )
+        except InputError as error:
+            raise InputError(f"{path}, conditions[{index}]: {error}") from None
+    return conditions
+
+
+def _condition(item: dict[str, Any]) -> Any:
+    if len(names := item.keys() & _KINDS.keys()) != 1:
+        raise InputError(
+            f"It must have one of the keys {', '.join(_KINDS)}, which says where it acts."
+        )
+    where, kind = item.pop(name := names.pop()), _KINDS[name]
+    fields = dataclasses.fields(kind)[1:]
+    known = [field.name for field in fields]
+    for key in item.keys() - known:
+        raise InputError(
+            f"{key!r} is no option.{suggestion(key, known)} They are {', '.join(known)}."
+        )
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in item:
+            raise InputError(f"It has no {field.name}. Give one.")
+    options = {k: v if k == "components" else _numbers(k, v) for k, v in item.items()}
+    if isinstance(where, dict):
+        return kind({k.lower(): _numbers(k, v, gaps=True) for k, v in where.items()}, **options)
+    return kind(where.lower() if isinstance(where, str) else where, **options)
+
+
+def _numbers(name: str, given: Any, *, gaps: bool = False) -> Any:
+    def number(text: str) -> float | None:
+        return None if gaps and text.lower() in _NOTHING else float(text)
+
+    try:
+        return [*map(number, given)] if isinstance(given, list) else number(given)
+    except (TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"{name} must be a number or a list of them, with decimal points, not {given!r:.60}."
+        ) from None

@@ -1,0 +1,75 @@
+"""Marching squares and cubes: the facets in one cell, for each set of corners that are inside.
+
+Corners are numbered as by `Grid.corners`. A vertex is a pair of them: one inside and one outside,
+between which the surface passes, or the same one twice. A facet is a segment or a triangle, in
+the order that makes its normal point outwards.
+"""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+Vertex = tuple[int, int]
+
+
+@cache
+def table(dim: int, face: int | None) -> np.ndarray:
+    """[set of corners as bits, facet, vertex, end], with -1 for no facet.
+
+    With no `face` they are the cut through the cell. With one, twice its axis and plus 1 if it is
+    the high one, they are what is inside of that face.
+    """
+    rows = [_facets(dim, face, bits) for bits in range(2**2**dim)]
+    whole = np.full((len(rows), max(map(len, rows)), dim, 2), -1, np.int8)
+    for out, facets in zip(whole, rows, strict=True):
+        out[: len(facets)] = np.reshape(facets, (-1, dim, 2))
+    return whole
+
+
+def _facets(dim: int, face: int | None, bits: int) -> list[list[Vertex]]:
+    if dim == 2 and face is None:
+        return [[each[-1], each[0]] for each in _clipped((0, 2, 3, 1), bits) if _is_cut(each)]
+    if dim == 2:
+        a, b = [(1, 0), (2, 3), (0, 2), (3, 1)][face or 0]
+        ends = [(a, a) if bits >> a & 1 else (b, a), (b, b) if bits >> b & 1 else (a, b)]
+        return [ends] if (bits >> a | bits >> b) & 1 else []
+    polygons = _loops(bits) if face is None else _clipped(_cycle(face), bits)
+    return [[each[0], *pair] for each in polygons for pair in pairwise(each[1:])]
+
+
+def _cycle(face: int) -> tuple[int, ...]:
+    """A cube's face's corners, anticlockwise as seen from outside."""
+    axis, high = divmod(face, 2)
+    own, first, second = (4 >> (axis + k) % 3 for k in range(3))
+    return tuple(high * own + step for step in (0, first, first + second, second)[:: 2 * high - 1])
+
+
+def _clipped(cycle: tuple[int, ...], bits: int) -> list[list[Vertex]]:
+    """A polygon for each run of corners that are inside. Cells that share a face agree on them."""
+    inside = [bool(bits >> corner & 1) for corner in cycle]
+    if all(inside):
+        return [[(corner, corner) for corner in cycle]]
+    polygons = []
+    for start in (k for k in range(4) if inside[k] and not inside[k - 1]):
+        turned = cycle[start:] + cycle[:start]
+        length = (inside[start:] + inside[:start]).index(False)
+        corners = [(corner, corner) for corner in turned[:length]]
+        polygons.append([(turned[0], turned[-1]), *corners, (turned[length - 1], turned[length])])
+    return polygons
+
+
+def _is_cut(polygon: list[Vertex]) -> bool:
+    return polygon[0][0] != polygon[0][1]
+
+
+def _loops(bits: int) -> list[list[Vertex]]:
+    """The cuts across a cube's faces, joined end to end."""
+    polygons = (each for face in range(6) for each in _clipped(_cycle(face), bits))
+    following, loops = {each[0]: each[-1] for each in polygons if _is_cut(each)}, []
+    while following:
+        loop = [next(iter(following))]
+        while (vertex := following.pop(loop[-1])) != loop[0]:
+            loop.append(vertex)
+        loops.append(loop)
+    return loops

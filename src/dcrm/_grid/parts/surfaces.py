@@ -1,0 +1,58 @@
+"""What a result gains where the problem is a part: its surface, its conditions, and warnings."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dcrm._compiler.laws import law_of
+from dcrm._grid.parts import doubts
+from dcrm._grid.parts.outputs import of_conditions, on_surface
+from dcrm._grid.problem import Problem
+from dcrm._support.errors import warn
+from dcrm.physics import Physics
+
+#: Results that have a row for each point or facet of the surface start so.
+PREFIX = "surface_"
+
+
+def each_sample(
+    physics: Physics, problem: Problem, outputs: Mapping[str, Any], *, warns: bool = True
+) -> Iterator[dict[str, Tensor]]:
+    """For the `solution` and `reaction` in these outputs; after several steps, for the last."""
+    assert problem.part is not None
+    law, origin = law_of(physics, problem.grid.dim, frozenset(problem.fields)), problem.part.origin
+    shape = problem.boundary.shape[1:]
+    for index in range(len(problem)):
+        sample = problem[index : index + 1] if len(problem) > 1 else problem
+        u, reaction = (
+            torch.as_tensor(outputs[name][index]).double().reshape(-1, *shape)[-1]
+            for name in ("solution", "reaction")
+        )
+        facets, actions = problem.part.surface(physics, sample)
+        found = on_surface(law, sample, facets, actions, u)
+        found["surface_points"] = found["surface_points"] + torch.from_numpy(origin)
+        if warns and not index:
+            sizes = found.get("surface_von_mises", found.get("surface_flux", u)).detach()
+            sizes = sizes.reshape(len(sizes), -1).norm(dim=1).numpy()
+            if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
+                warn(doubt)
+        yield found | (of_conditions(actions, u, reaction) if actions else {})
+
+
+def of_all(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Any]:
+    """With an axis for the samples, or a list if their surfaces differ. It warns of locking."""
+    law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
+    if law.components == law.dim and law.kinematics:
+        u = torch.as_tensor(outputs["solution"][0]).detach().numpy()
+        if doubt := doubts.about_locking(law, problem, u):
+            warn(doubt)
+    if problem.part is None:
+        return {}
+    rows = [*each_sample(physics, problem, outputs)]
+    alike = problem.shares("mask", "distance")
+    columns = {name: [row[name] for row in rows] for name in rows[0] if name not in outputs}
+    return {
+        k: torch.stack(v) if alike or not k.startswith(PREFIX) else v for k, v in columns.items()
+    }
