@@ -63,9 +63,10 @@ class BatchJob:
         print(self.dataset.account())
         exact, largest = noun == "solution" and not options.tolerance, self.dataset.largest
         uniform = {"coefficient", "mask"} <= self.dataset.defaulted | dict(options.constants).keys()
+        part = bool(options.conditions) or "distance" not in self.dataset.defaulted
         with blamed_on(self.dataset.files[0]):
             of_solve(
-                physics, largest.shape, exact=exact, steps=options.steps, uniform=uniform
+                physics, largest.shape, exact=exact, steps=options.steps, uniform=uniform, part=part
             ).require(vars(options).get("room"))
         self._numbers: dict[str, list[float]] = defaultdict(list)
 

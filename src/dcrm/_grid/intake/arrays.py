@@ -75,7 +75,7 @@ def checked(
     grid = frame.grid(nodes)
     if footprint is not None:
         uniform = all(max(shapes.get(k, (0, 0, 1))[2:]) == 1 for k in ("coefficient", "mask"))
-        footprint(nodes, samples=count, uniform=uniform).require()
+        footprint(nodes, samples=count, uniform=uniform, part=is_part(physics, arrays)).require()
 
     if "coefficient" in given.keys() & frame.cells:
         warn_of_labels(given["coefficient"])

@@ -16,15 +16,17 @@ from dcrm.physics import Physics
 # By whether it is a solid, its axes and whether it is in float32: what a cell problem takes, and
 # what a whole tensor and a written field add.
 _CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
-    (False, 2, False): (210, 60, 80),
+    (False, 2, False): (226, 60, 80),
     (False, 3, True): (56, 104, 95),
-    (False, 3, False): (104, 110, 95),
+    (False, 3, False): (109, 110, 95),
     (True, 2, False): (550, 80, 200),
-    (True, 3, True): (122, 218, 320),
-    (True, 3, False): (240, 250, 320),
+    (True, 3, True): (135, 205, 320),
+    (True, 3, False): (245, 250, 320),
 }
 # By whether u is a vector, and the axes.
 _SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
+# Cut cells' shares, the conditions' loads and springs, and the surface.
+_PART = 130
 # The stress and strain of each cell, in float32.
 _STRENGTH = 32
 # A conductor's bound may reserve three entries of 12 bytes for each node.
@@ -95,7 +97,7 @@ def of_effective(
     if (
         is_hooke(physics) and not voids
     ):  # the lower bound: by Fourier transforms, or a further solve
-        each += {2: 600, 3: 320}[dim] if load == "periodic" else {2: 7000, 3: 320}[dim]
+        each += {2: 600, 3: 320}[dim] if load == "periodic" else {2: 8100, 3: 320}[dim]
     job = f"The {property_name(physics, dim)} of {by(cells)} cells"
     return Footprint(
         job, (each + inputs) * (count := math.prod(cells)), 0 if solid else _QUEUE * count
@@ -110,13 +112,14 @@ def of_solve(
     steps: int,
     samples: int = 1,
     uniform: bool = False,
+    part: bool = False,
 ) -> Footprint:
     """In 2-D, an `exact` solve takes a factorisation, unless the conductor is `uniform`."""
     dim = len(nodes)
     components, linear = physics._count_components(dim), law_of(physics, dim).is_quadratic
-    each = _SOLVES[components > 1, dim] * (1 if linear else 2)
+    each = _SOLVES[components > 1, dim] * (1 if linear else 2) + _PART * part
     if exact and dim == 2 and linear:
-        each += 6700 if components > 1 else 1050 * (not uniform)
+        each += 6700 if components > 1 else 1050 * (part or not uniform)
     outputs = 8 * components * (3 + dim) * steps * samples
     count, queue = float(math.prod(nodes)), _QUEUE if is_conduction(physics) else 0
     return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * count, queue * count)
