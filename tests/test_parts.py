@@ -171,6 +171,16 @@ def test_a_batch_of_shapes_equals_its_samples():
         np.testing.assert_allclose(both.surface_flux[k], one.surface_flux, atol=1e-5)
 
 
+def test_slivers_do_not_slow_the_solver():
+    y, steps = np.indices((41, 25, 25))[1], []
+    for share in (0.5, 1e-2, 1e-4):
+        part = {"distance": y - 20 - share, "spacing": 1, "dim": 3, "tolerance": 1e-6}
+        conditions = [Fixed("left"), Load("right", total=(0, 1, 0))]
+        with warnings.catch_warnings(action="ignore"):
+            steps.append(dcrm.solve(physics="elasticity", **part, conditions=conditions).iterations)
+    assert max(steps) <= 1.25 * steps[0]
+
+
 def test_a_tolerance_holds_on_cut_cells():
     given = {"physics": "elasticity", "distance": holed(nodes=129), "conditions": PULLED}
     exact, rough = dcrm.solve(**given), dcrm.solve(**given, tolerance=1e-3)
