@@ -1,4 +1,4 @@
-"""Compare the public calls with an independent solver, on seeded random problems."""
+"""Compare the public calls with independent solvers, on seeded random problems and load paths."""
 
 import argparse
 import multiprocessing
@@ -6,45 +6,66 @@ import os
 import sys
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 
+from scripts.stress import paths
 from scripts.stress.drawing import draw
 from scripts.stress.trial import Verdict, trial
 
 
-def guarded(seed: int) -> Verdict:
+def guarded(kind: str, seed: int) -> Verdict:
     try:
-        return trial(draw(seed))
+        return paths.trial(paths.draw(seed)) if kind == "paths" else trial(draw(seed))
     except Exception:
         return Verdict("wrong", " ".join(traceback.format_exc(0).split()))
+
+
+def described(kind: str, seed: int) -> tuple[str, bool]:
+    """And whether it is so mild that it has to converge."""
+    if kind == "paths":
+        return str(trip := paths.draw(seed)), trip.law != "plasticity"
+    d = draw(seed)
+    extras = "".join(f", {name}" for name in [*d.cells, *d.nodes, *{"own"} & {*d.options}])
+    return (
+        f"{d.law} {d.call} {d.coefficient.shape}, contrast {d.contrast:.0e}, tolerance "
+        f"{d.tolerance or 0:.0e}{extras}"
+    ), d.linear and d.contrast < 1e6
+
+
+def passes(pool: Executor, kind: str, seeds: range) -> bool:
+    counts, further, mild = Counter(), Counter(), 0
+    for seed, verdict in zip(
+        seeds, pool.map(partial(guarded, kind), seeds, chunksize=5), strict=True
+    ):
+        counts[verdict.outcome] += 1
+        further.update([verdict.compared] if verdict.compared else [])
+        if verdict.outcome in ("wrong", "unconverged", "unjudged"):
+            text, is_mild = described(kind, seed)
+            mild += verdict.outcome == "unconverged" and is_mild
+            print(
+                f'make stress ARGS="--first {seed} --{kind} 1"  # {verdict.outcome}: {text}. '
+                f"{verdict.note}",
+                flush=True,
+            )
+    print(", ".join(f"{count:,} {outcome}" for outcome, count in counts.most_common()))
+    print("Of those, also compared:", ", ".join(f"{n:,} {k}" for k, n in further.items()))
+    print(f"Unconverged, though linear with a contrast under 1e6: {mild}")
+    return not (counts["wrong"] or mild or counts["unconverged"] > max(1, 0.01 * len(seeds)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=5000)
+    parser.add_argument("--count", type=int, help="of problems; with neither option, 5,000")
+    parser.add_argument("--paths", type=int, help="of load paths; with neither option, 1,000")
     options = parser.parse_args()
-    seeds, counts, mild = range(options.first, options.first + options.count), Counter(), 0
-    further = Counter()
+    asked = {kind: count for kind in ("count", "paths") if (count := vars(options)[kind])}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for seed, verdict in zip(seeds, pool.map(guarded, seeds, chunksize=5), strict=True):
-            counts[verdict.outcome] += 1
-            further.update([verdict.compared] if verdict.compared else [])
-            if verdict.outcome in ("wrong", "unconverged", "unjudged"):
-                d = draw(seed)
-                extras = "".join(
-                    f", {name}" for name in [*d.cells, *d.nodes, *{"own"} & {*d.options}]
-                )
-                mild += verdict.outcome == "unconverged" and d.linear and d.contrast < 1e6
-                print(
-                    f'make stress ARGS="--first {seed} --count 1"  # {verdict.outcome}: {d.law} '
-                    f"{d.call} {d.coefficient.shape}, contrast {d.contrast:.0e}, tolerance "
-                    f"{d.tolerance or 0:.0e}{extras}. {verdict.note}",
-                    flush=True,
-                )
-    print(", ".join(f"{count:,} {outcome}" for outcome, count in counts.most_common()))
-    print("Of those right, also compared:", ", ".join(f"{n:,} {k}" for k, n in further.items()))
-    print(f"Unconverged, though linear with a contrast under 1e6: {mild}")
-    sys.exit(bool(counts["wrong"] or mild or counts["unconverged"] > max(1, 0.01 * options.count)))
+        passed = [
+            passes(pool, kind, range(options.first, options.first + count))
+            for kind, count in (asked or {"count": 5000, "paths": 1000}).items()
+        ]
+    sys.exit(not all(passed))

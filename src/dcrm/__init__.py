@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dcrm._report.study import study
     from dcrm._support.errors import AccuracyWarning, InputError
     from dcrm.cases._family import Family
-    from dcrm.physics._base import Field, Physics, output
+    from dcrm.physics._base import Field, Physics, output, reduced, update
     from dcrm.training._api import train
 
 _HOMES = {
@@ -33,7 +33,7 @@ _HOMES = {
     "_report.study": ["study"],
     "_support.errors": ["AccuracyWarning", "InputError"],
     "cases._family": ["Family"],
-    "physics._base": ["Field", "Physics", "output"],
+    "physics._base": ["Field", "Physics", "output", "reduced", "update"],
     "training._api": ["train"],
 }
 _MODULES = ("cases", "conditions", "methods", "models", "optim", "physics", "training")
@@ -50,9 +50,11 @@ __all__ = [
     "load",
     "output",
     "read",
+    "reduced",
     "solve",
     "study",
     "train",
+    "update",
 ]
 
 

@@ -9,7 +9,7 @@ import copy
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import reduce
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ from dcrm._grid.problem import NEUMANN, Problem
 from dcrm._support.devices import moved
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import is_built_in, output_names
+from dcrm.physics._base import history_of, is_built_in, marked
 
 #: From a problem, its solution and loads on its unknowns, to the Hessian's inverse times those.
 Adjoint = Callable[[Physics, Problem, Tensor, Tensor], Tensor]
@@ -46,12 +46,22 @@ def check_reverse_mode(given: Mapping[str, Any]) -> None:
             )
 
 
+def refuse_history(physics: Physics) -> None:
+    """Each step's adjoint would miss how earlier steps moved the state."""
+    if history_of(physics):
+        raise InputError(
+            f"There is no gradient through {type(physics).__name__}'s history. Detach the fields "
+            "and parameters, and take finite differences, or train a dcrm.Family."
+        )
+
+
 def attached(physics: Physics, problem: Problem, given: Mapping[str, Any]) -> Problem:
     """The checked problem, with its fields tied to those of the given ones that need a gradient."""
     tensors = {k: v for k, v in given.items() if isinstance(v, Tensor) and v.requires_grad}
     part = problem.part
     if not (tensors or (part and part.needs_gradient)) or not torch.is_grad_enabled():
         return problem
+    refuse_history(physics)
     fields, frame = dict(problem.fields), Frame(problem.grid.dim)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items() if name in fields}
     shapes = frame.shapes(physics, shapes | {"solution": (1, *problem.boundary.shape[1:])})[1]
@@ -116,7 +126,7 @@ def parameters_of(system: System) -> list[Tensor]:
     u, fields = as_tensors(points_of(system.law, system.problem))
     try:
         with torch.no_grad(), finder:
-            for name in ("density", *output_names(cast(type, type(physics)))):
+            for name in ("density", *marked(physics, "reduced"), *marked(physics, "output")):
                 getattr(physics, name)(u[:, 0], u[:, 1:], fields)
     except RuntimeError:  # it holds a tensor of the grid's shape
         real = discretise(physics, detached(system.problem[:1]))

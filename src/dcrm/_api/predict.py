@@ -2,6 +2,7 @@
 
 import os
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,14 @@ from dcrm._api.results import (
     Outputs,
     Result,
 )
-from dcrm._api.solver import Solver
+from dcrm._api.solver import Call, Solver
 from dcrm._api.support import Support
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
+from dcrm._solvers.schedule import Schedule
 from dcrm._solvers.stepping import outputs_of
 from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
@@ -59,6 +61,7 @@ class Surrogate(Solver):
         *,
         tolerance: float | None = None,
         steps: int = 1,
+        load_path: Any = None,
         bound: Bound = "guaranteed",
         like_training: bool = False,
         **fields: Any,
@@ -68,7 +71,8 @@ class Surrogate(Solver):
         Args:
             tolerance: Refine each prediction by CG until its relative error in the energy norm is
                 no larger. None leaves it as the network gave it.
-            steps: For a physics with a time step, the number of steps to take.
+            steps: As for `dcrm.solve`.
+            load_path: As for `dcrm.solve`. History and bounds need a `tolerance`.
             bound: "guaranteed" gives `error_bound`, "estimate" a cheaper `error_estimate`, and
                 "none" neither.
             like_training: Whether to take what is left out, and never varied in training, from
@@ -80,13 +84,16 @@ class Surrogate(Solver):
             NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
             `relative_residual`, one a sample.
         """
-        return self._arrays(*self._take_in(fields, tolerance, steps, bound, like_training))
+        return self._arrays(
+            self._take_in(fields, tolerance, steps, load_path, bound, like_training)
+        )
 
     def __call__(
         self,
         *,
         tolerance: float | None = None,
         steps: int = 1,
+        load_path: Any = None,
         bound: Bound = "guaranteed",
         like_training: bool = False,
         **fields: Any,
@@ -99,6 +106,7 @@ class Surrogate(Solver):
         Args:
             tolerance: As for `predict`. The adjoint is solved to it too.
             steps: As for `predict`.
+            load_path: As for `predict`.
             bound: As for `predict`.
             like_training: As for `predict`.
             **fields: As for `predict`; tensors may require gradients.
@@ -113,7 +121,9 @@ class Surrogate(Solver):
             torch.Size([17, 17])
         """
         check_reverse_mode(fields)
-        return self._tensors(*self._take_in(fields, tolerance, steps, bound, like_training))
+        return self._tensors(
+            self._take_in(fields, tolerance, steps, load_path, bound, like_training)
+        )
 
     def evaluate(self, field: bool = False, **parameters: Any) -> Result:
         """For `model=modes`: a family's quantities, with no solve and none of its code.
@@ -135,21 +145,19 @@ class Surrogate(Solver):
         fields: dict[str, Any],
         tolerance: float | None,
         steps: int,
+        load_path: Any,
         bound: Bound,
         like_training: bool,
-    ) -> tuple[dict[str, Any], Request, int, Problem]:
-        (fields, request), setting = (
-            self._request(fields, tolerance, steps, bound),
-            self._support.setting,
-        )
-        whole = setting.completed(self.physics, fields) if like_training else fields
-        problem = self._problem(whole, request, steps)
+    ) -> Call:
+        setting = self._support.setting
+        completed = partial(setting.completed, self.physics) if like_training else dict
+        call = self._call(fields, tolerance, steps, load_path, bound, completed)
         stated = {"size": fields.get("spacing")} | {
-            k: v for k, v in fields.items() if v is not None
+            k: v for k, v in call.fields.items() if v is not None
         }
         absent = [name for name in setting.values if stated.get(name) is None]
         setting.warn_of_defaults(() if like_training else absent, "like_training=True")
-        return fields, request, steps, problem
+        return call
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.safetensors` file that `dcrm.load` and `dcrm predict` take.
@@ -159,21 +167,19 @@ class Surrogate(Solver):
         """
         storage.save(Path(path), self._operator, self._support)
 
-    def _outputs(
-        self, problem: Problem, request: Request, steps: int = 1, progress: bool = False
-    ) -> Outputs:
+    def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:
         self._support.check_dim(problem.grid.shape, "nodes")
         if not self._operator.network.general:
             self._support.check(self.physics, problem)
-        return super()._outputs(problem, request, steps, progress)
+        return super()._outputs(problem, request, schedule)
 
-    def _step(self, request: Request, system: System) -> Outputs:
+    def _step(self, system: System, request: Request) -> Outputs:
         if (
             request.tolerance
             or self._operator.network.general
             or not needs_gradient(system.problem)
         ):
-            return super()._step(request, system)
+            return super()._step(system, request)
         u, plain = self._network(system), discretise(self.physics, detached(system.problem))
         return self._answer(plain, request, u.detach()) | outputs_of(system, u)
 

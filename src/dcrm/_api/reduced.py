@@ -131,7 +131,10 @@ class FamilySurrogate(Surrogate):
         ]
         if not results:
             raise InputError("The parameters are empty. Give at least one value of each.")
-        stacked = {name: np.array([each[name] for each in results]) for name in results[0]}
+        names = [name for name, first in results[0].items() if not isinstance(first, dict)]
+        if len({each["energy"].shape for each in results}) > 1:
+            raise InputError("These members' load paths differ in length. Predict each alone.")
+        stacked = {name: np.array([each[name] for each in results]) for name in names}
         warn_if_doubtful(stacked, tolerance)
         shaped = {k: v.reshape((*values.shape[:-1], *v.shape[1:]))[()] for k, v in stacked.items()}
         context = replace(results[0]._context, sample_axes=values.ndim - 1, inputs={})
@@ -140,8 +143,12 @@ class FamilySurrogate(Surrogate):
     def _certified(self, members: Members, values: Tensor, request: Request) -> Result:
         system, row = members.system(values.numpy()), values.numpy()
         start = system.constrain(self._model.field(values[None]))
-        with members.blamed(row):
-            outputs = members.driver(system)(system, request, start)
+        if members.needs_solves and not request.tolerance:
+            raise InputError(
+                f"{members.name} has {members.needs_solves}, so only a solve can check a "
+                "prediction. Give a tolerance for that, or call evaluate."
+            )
+        outputs = members.outputs(row, system, request, start)
         result = Result(to_arrays(outputs, system.grid.dim))
         arrays = {name: v[0].numpy() for name, v in outputs.items()}
         quantities = members.quantities(row, system, arrays)

@@ -1,6 +1,6 @@
 """Outputs, from batches of tensors to what a caller gets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ from torch import Tensor
 
 from dcrm._grid.intake.frame import as_array, field_components
 from dcrm._grid.problem import Problem
+from dcrm._solvers.schedule import duration_of
+from dcrm._solvers.stepping import squeezed, with_state
 from dcrm._solvers.verification import Outputs
 from dcrm._support.devices import moved
 from dcrm._support.errors import warn
 from dcrm._support.placement import Placement
 from dcrm._support.result import Context, Result
-from dcrm.physics import Heat, Physics
+from dcrm.physics import Physics
+from dcrm.physics._base import history_of
 
 LARGE_BOUND = 0.1
 MEASURES = ("error_bound", "error_estimate", "relative_residual")
@@ -22,7 +25,7 @@ MEASURES = ("error_bound", "error_estimate", "relative_residual")
 
 def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
     """As files hold them: a scalar field has no component axis."""
-    return {k: (v.squeeze(-1 - dim) if v.ndim > 2 else v).numpy() for k, v in outputs.items()}
+    return {k: squeezed(k, v, dim).numpy() for k, v in outputs.items()}
 
 
 def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
@@ -35,6 +38,7 @@ def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None 
     if tolerance is not None:
         what = f"The tolerance of {tolerance:g} was not reached"
         advice = "Loosen it, give any tensors in float64, or lower the contrast."
+        doubtful &= ~outputs.get("stalled", np.False_)  # that has been said
     if doubtful.any():
         worst = np.where(doubtful, values, -1).argmax()
         why = f"{name} is at worst {values[worst]:.3g}, in sample {worst}"
@@ -43,15 +47,17 @@ def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None 
         warn(f"{what} for {doubtful.sum()} of {len(values)} answers ({why}). {advice}")
 
 
-def collect(problem: Problem, compute: Callable[[Problem], Outputs], nodes: int) -> Result:
+def collect(
+    batches: Iterable[Problem], count: int, compute: Callable[[Problem], Outputs]
+) -> Result:
     result, done = Result(), 0
-    for batch in problem.batches(nodes):
-        arrays = to_arrays(compute(batch), problem.grid.dim)
-        if len(batch) == len(problem):
+    for batch in batches:
+        arrays = to_arrays(compute(batch), batch.grid.dim)
+        if len(batch) == count:
             return Result(arrays)
         for name, values in arrays.items():
             if name not in result:
-                result[name] = np.empty((len(problem), *values.shape[1:]), values.dtype)
+                result[name] = np.empty((count, *values.shape[1:]), values.dtype)
             result[name][done : done + len(batch)] = values
         done += len(batch)
     return result
@@ -75,7 +81,7 @@ def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> R
     result = Result()
     for name, first in batches[0].items():
         values = torch.cat([batch[name] for batch in batches]) if batches[1:] else first
-        result[name] = like_given(values.squeeze(-1 - dim) if values.ndim > 2 else values, fields)
+        result[name] = like_given(squeezed(name, values, dim), fields)
     return result
 
 
@@ -87,7 +93,8 @@ def shaped_like(
 
     def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
         vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
-        return len(shape) > dim + vector
+        is_state = name in history_of(physics) and shape[-1 - dim : -dim] == (2**dim,)
+        return len(shape) > dim + (2 if is_state and len(shape) > dim + 1 else vector)
 
     batched = len(result["solution"]) > 1 or any(
         has_sample_axis(name, as_array(name, values).shape)
@@ -95,6 +102,7 @@ def shaped_like(
         if name in components and values is not None
     )
     result = result if batched else Result({name: values[0] for name, values in result.items()})
+    with_state(physics, result)
     given = None if "placement" in physics.inputs else fields.get("placement")
     context = Context(
         int(batched),
@@ -111,8 +119,3 @@ def cell_inputs(problem: Problem) -> dict[str, np.ndarray]:
     wanted = {"mask", *problem.by_cell & {"coefficient"}, *(["distance"] if problem.part else [])}
     names = problem.fields.keys() & wanted
     return {name: problem.fields[name].numpy()[:, 0] for name in sorted(names)}
-
-
-def duration_of(physics: Physics) -> float:
-    """Of a step."""
-    return float(physics.time_step) if isinstance(physics, Heat) else 1.0

@@ -1,8 +1,9 @@
 """`dcrm.Solver` and `dcrm.solve`; and all that a surrogate shares with them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from dcrm._api.results import (
     warn_if_doubtful,
 )
 from dcrm._compiler.laws import forget
+from dcrm._grid.bounds import Bounds
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.footprint import of_solve
@@ -29,11 +31,27 @@ from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
-from dcrm._solvers.stepping import check_steps, roll_out
+from dcrm._solvers.schedule import Schedule, in_time
+from dcrm._solvers.stepping import roll_out
 from dcrm._solvers.verification import Outputs
 from dcrm._support import memory
 from dcrm._support.errors import InputError, warn
+from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
+from dcrm.physics._base import history_of
+
+Fields = dict[str, Any]
+# A call shows its progress once it has taken so many seconds.
+_LONG = 2
+
+
+class Call(NamedTuple):
+    """What was asked, checked. `fields` and `problem` are the first step's."""
+
+    fields: Fields
+    request: Request
+    schedule: Schedule
+    problem: Problem
 
 
 class Solver:
@@ -67,13 +85,20 @@ class Solver:
         return self._physics
 
     def predict(
-        self, *, tolerance: Any = None, steps: int = 1, bound: Bound = "guaranteed", **fields: Any
+        self,
+        *,
+        tolerance: Any = None,
+        steps: int = 1,
+        load_path: Any = None,
+        bound: Bound = "guaranteed",
+        **fields: Any,
     ) -> Result:
         """Solve, and give arrays.
 
         Args:
             tolerance: The relative error in the energy norm to stop at. None solves to rounding.
-            steps: For a physics with a time step, the number of steps to take.
+            steps: As for `dcrm.solve`.
+            load_path: As for `dcrm.solve`.
             bound: With a tolerance, "guaranteed" gives `error_bound` where one can be proved, and
                 "estimate" a cheaper `error_estimate`.
             **fields: Arrays, tensors or numbers, as for `dcrm.solve`.
@@ -81,89 +106,119 @@ class Solver:
         Returns:
             NumPy arrays, as from `dcrm.solve`.
         """
-        return self._arrays(*self._request(fields, tolerance, steps, bound), steps)
+        return self._arrays(self._call(fields, tolerance, steps, load_path, bound))
 
     def __call__(
-        self, *, tolerance: Any = None, steps: int = 1, bound: Bound = "guaranteed", **fields: Any
+        self,
+        *,
+        tolerance: Any = None,
+        steps: int = 1,
+        load_path: Any = None,
+        bound: Bound = "guaranteed",
+        **fields: Any,
     ) -> Result:
         """As `predict`, but the results are tensors.
 
-        They are differentiable in every real field, and in any parameter that is a tensor.
+        They are differentiable in every real field, and in any parameter that is a tensor,
+        unless the physics has history.
 
         Args:
             tolerance: As for `predict`. The adjoint is solved to it too.
             steps: As for `predict`.
+            load_path: As for `predict`.
             bound: As for `predict`.
             **fields: As for `predict`; tensors may require gradients.
 
         Returns:
             Tensors on the inputs' device, in float64 unless the fields' tensors are all narrower.
         """
-        return self._tensors(*self._request(fields, tolerance, steps, bound), steps)
-
-    def _request(
-        self, fields: dict[str, Any], tolerance: Any, steps: int, bound: Any
-    ) -> tuple[dict[str, Any], Request]:
-        """A physics of the user's may have an input that is named as an option is."""
-        if "bound" in self.physics.inputs and not isinstance(bound, str):
-            fields, bound = fields | {"bound": bound}, "guaranteed"
-        if "tolerance" in self.physics.inputs and not self._predicts:
-            fields, tolerance = fields | {"tolerance": tolerance}, None
-        return fields, self._checked(tolerance, steps, bound)
-
-    def _checked(self, tolerance: float | None, steps: int, bound: Bound) -> Request:
-        check_steps(self.physics, steps)
-        return checked_request(tolerance, bound, self._predicts)
-
-    def _problem(self, fields: dict[str, Any], request: Request, steps: int) -> Problem:
-        footprint = partial(of_solve, self.physics, exact=request.exact, steps=steps)
-        return self._intake(fields, footprint)
+        differentiate.check_reverse_mode(fields)
+        return self._tensors(self._call(fields, tolerance, steps, load_path, bound))
 
     @memory.explained()
-    def _arrays(
-        self, fields: dict[str, Any], request: Request, steps: int, problem: Problem | None = None
-    ) -> Result:
-        problem = problem or self._problem(fields, request, steps)
-        with torch.no_grad():
-            result = collect(
-                problem, partial(self._outputs, request=request, steps=steps), self._batch_nodes
-            )
-            result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, problem, result))
+    def _call(
+        self,
+        fields: Fields,
+        tolerance: Any,
+        steps: int,
+        load_path: Any,
+        bound: Any,
+        completed: Callable[[Fields], Fields] = dict,
+    ) -> Call:
+        """A physics of the user's may have an input that is named as an option is."""
+        physics = self.physics
+        if "bound" in physics.inputs and not isinstance(bound, str):
+            fields, bound = fields | {"bound": bound}, "guaranteed"
+        if "tolerance" in physics.inputs and not self._predicts:
+            fields, tolerance = fields | {"tolerance": tolerance}, None
+        if "load_path" in physics.inputs:
+            fields, load_path = fields | {"load_path": load_path}, None
+        at = in_time(physics, fields)
+        schedule = Schedule.of(physics, steps, load_path, varies=at is not None)
+        request, first = checked_request(tolerance, bound, self._predicts), at(0) if at else fields
+        footprint = partial(of_solve, physics, exact=request.exact, steps=schedule.steps)
+        problem = self._intake(completed(first), footprint)
+
+        def varying(index: int) -> Problem:
+            assert at is not None
+            return differentiate.attached(physics, self._intake(completed(now := at(index))), now)
+
+        known: dict[str, Any] = {"varying": at and varying, "samples": len(problem)}
+        known["progress"] = _LONG if is_watched() else None
+        return Call(first, request, replace(schedule, **known), problem)
+
+    def _whole(self, call: Call) -> bool:
+        """Whether its samples go to `roll_out` together, which keeps a long run out of memory."""
+        return call.schedule.has_axis or call.schedule.is_path(self.physics)
+
+    @memory.explained()
+    @torch.no_grad()
+    def _arrays(self, call: Call) -> Result:
+        fields, request, schedule, problem = call
+        compute = partial(self._outputs, request=request, schedule=schedule)
+        batches = [problem] if self._whole(call) else problem.batches(self._batch_nodes)
+        result = collect(batches, len(problem), compute)
+        last = schedule.last_problem(self.physics, problem, result)
+        result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, last, result))
         warn_if_doubtful(result, request.tolerance)
         return shaped_like(result, fields, self.physics, problem)
 
     @memory.explained()
-    def _tensors(
-        self, fields: dict[str, Any], request: Request, steps: int, problem: Problem | None = None
-    ) -> Result:
-        differentiate.check_reverse_mode(fields)
-        problem = problem or self._problem(fields, request, steps)
+    def _tensors(self, call: Call) -> Result:
+        fields, request, schedule, problem = call
         if is_single(fields) and not request.exact:
             request = replace(request, dtype=np.float32)
         tied = differentiate.attached(self.physics, problem, fields)
-        batches = [self._outputs(batch, request, steps) for batch in tied.batches()]
-        names = (name for name in (*MEASURES, "converged") if name in batches[0])
+        parts = [tied] if self._whole(call) else tied.batches()
+        batches = [self._outputs(batch, request, schedule) for batch in parts]
+        names = (name for name in (*MEASURES, "converged", "stalled") if name in batches[0])
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
         warn_if_doubtful(measures, request.tolerance)
         result = as_tensors(batches, problem.grid.dim, fields)
-        solved = {k: result[k].cpu() for k in ("solution", "reaction")}
+        wanted = result if history_of(self.physics) else ("solution", "reaction", "resultants")
+        solved = {name: result[name].cpu() for name in wanted if name in result}
+        last = schedule.last_problem(self.physics, tied, result)
         result |= tree_map(
-            partial(like_given, given=fields), surfaces.of_all(self.physics, tied, solved)
+            partial(like_given, given=fields), surfaces.of_all(self.physics, last, solved)
         )
         return shaped_like(result, fields, self.physics, problem)
 
-    def _outputs(
-        self, problem: Problem, request: Request, steps: int = 1, progress: bool = False
-    ) -> Outputs:
-        return roll_out(self.physics, problem, steps, partial(self._step, request), progress)
+    def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:
+        return roll_out(self.physics, problem, schedule, request, self._step, self._batch_nodes)
 
-    def _step(self, request: Request, system: System) -> Outputs:
+    def _step(self, system: System, request: Request) -> Outputs:
         parameters = differentiate.parameters_of(system)
         if not (parameters or differentiate.needs_gradient(system.problem)):
             return self._answer(system, request)
-        plain = discretise(self.physics, differentiate.detached(system.problem))
-        adjoint = partial(self._driver(system).adjoint, request=request)
-        return differentiate.implicit(system, parameters, self._answer(plain, request), adjoint)
+        differentiate.refuse_history(self.physics)
+        outputs = self._answer(
+            discretise(self.physics, differentiate.detached(system.problem)), request
+        )
+        if bounds := Bounds.of(self.physics, system.problem):
+            sides = bounds.pressed(system.problem, outputs["solution"], outputs["reaction"])
+            system = discretise(self.physics, bounds.held_at(system.problem, sides))
+        adjoint = partial(self._driver(system).adjoint, request=replace(request, course=None))
+        return differentiate.implicit(system, parameters, outputs, adjoint)
 
     def _answer(self, system: System, request: Request) -> Outputs:
         return self._driver(system)(system, request)
@@ -198,36 +253,45 @@ def check_tolerance(tolerance: float | None) -> None:
 
 
 def solve(
-    *, physics: str | Physics = "poisson", steps: int = 1, tolerance: Any = None, **fields: Any
+    *,
+    physics: str | Physics = "poisson",
+    steps: int = 1,
+    load_path: Any = None,
+    tolerance: Any = None,
+    **fields: Any,
 ) -> Result:
     """Solve the discrete problem that a surrogate approximates. It needs no trained model.
 
     Args:
-        physics: "poisson", "heat", "elasticity", "neo_hookean", "allen_cahn", or a `Physics`.
-        steps: For a physics with a time step, the number of steps to take.
+        physics: "poisson", "heat", "elasticity", "plasticity", "neo_hookean", "allen_cahn", or a
+            `Physics`.
+        steps: The number of steps to take, where they differ: by a time step, by history, or by a
+            field that is a function of time.
+        load_path: A factor on the loads and the fixed values for each step. If a step has no
+            equilibrium, the result ends before it, with a warning.
         tolerance: Stop once the estimated relative error in the energy norm is no larger. None
             solves to rounding.
         **fields: The physics' inputs, such as `source` and `coefficient`; `boundary`,
             `boundary_type` and `mask`, or a part's `distance` and `conditions`; and the grid's
             `size` or `spacing`, `periodic`, `dim` and `cells`. A field is a number, (nx, ny) or
             (samples, nx, ny), with nz too in 3-D, and a vector has its components before nx.
-            docs/files.md lists them, with their defaults.
+            docs/files.md lists them, with their defaults. `lower` and `upper` bound the solution.
+            Any may be a function of the time at a step's end: its number times any `time_step`.
 
     Returns:
         `solution`, `energy`, `reaction`, and the physics' own outputs, such as `flux` or `stress`.
         With a tolerance, also `error_estimate`, `iterations` and `converged`. There is a sample
-        axis if any field has one.
+        axis if any field has one. Over several steps `solution` is the last, `trajectory` has all,
+        and the rest gain an axis for them. With history, `state` can start the next call.
 
     Examples:
         >>> print(f"{dcrm.solve(source=np.ones((33, 33))).solution.max():.4f}")
         0.0736
     """
     solver = ClassicalSolver(physics)
-    fields, request = solver._request(fields, tolerance, steps, "estimate")
-    with memory.explained():
-        problem = solver._problem(fields, request, steps)
-    warn_of_gradients("solve", fields, discretise(solver.physics, problem))
-    return solver._arrays(fields, request, steps, problem)
+    call = solver._call(fields, tolerance, steps, load_path, "estimate")
+    warn_of_gradients("solve", call.fields, discretise(solver.physics, call.problem))
+    return solver._arrays(call)
 
 
 def warn_of_gradients(call: str, fields: dict[str, Any], system: System) -> None:

@@ -12,6 +12,7 @@ from dcrm._grid.grid import Grid, by
 from dcrm._grid.problem import DERIVED, FREE, GROUND, LOAD, Problem
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
+from dcrm.physics._base import bounds_among, history_of
 
 _REMEDY = "Train on such problems (case=files), or use model=multigrid, which takes any."
 
@@ -39,6 +40,11 @@ class Support:
 
     @classmethod
     def _of_one(cls, physics: Physics, problem: Problem) -> "Support":
+        if unlearned := [*history_of(physics), *bounds_among(physics, problem.fields)]:
+            raise InputError(
+                f"A network that is trained on fields would ignore {' and '.join(unlearned)}. "
+                "History and bounds need a dcrm.Family with model=modes, which trains on solves."
+            )
         optional = physics._optional_fields(problem.grid.dim)
         constants = {
             name: float(values.min())

@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -12,9 +13,9 @@ import numpy as np
 from tqdm import tqdm
 
 from dcrm._api.metrics import relative_l2
-from dcrm._api.results import Outputs, Result, cell_inputs, duration_of, shaped_like, to_arrays
+from dcrm._api.results import Outputs, Result, cell_inputs, shaped_like, to_arrays
 from dcrm._api.setting import Setting
-from dcrm._cli.options import reading_from
+from dcrm._cli.options import reading_from, schedule_from
 from dcrm._cli.summary import of_part
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
@@ -26,9 +27,13 @@ from dcrm._grid.parts import surfaces
 from dcrm._grid.parts.part import Part
 from dcrm._grid.problem import Problem
 from dcrm._report.saving import PICTURES, SURFACE, check_output
+from dcrm._solvers.schedule import duration_of
+from dcrm._solvers.stepping import STATE
 from dcrm._support.errors import InputError
 from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
+from dcrm.physics._base import history_of
+from dcrm.physics._elasticity import is_enhanced
 
 
 def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
@@ -38,7 +43,9 @@ def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> No
 
 
 def check_strictly(options: Namespace, result: Mapping[str, np.ndarray]) -> None:
-    if options.strict and not np.all(result.get("converged", True)):
+    """A load path that stalled is not what was asked for, however strict the user is."""
+    unmet = options.strict and not np.all(result.get("converged", True))
+    if unmet or np.any(result.get("stalled", False)):
         sys.exit(3)
 
 
@@ -61,12 +68,19 @@ class BatchJob:
         )
         check_outputs_are_new(filter(None, [options.output, options.picture]), self.dataset.files)
         print(self.dataset.account())
+        self.schedule = replace(
+            schedule_from(options, physics),
+            progress=0 if is_watched() else None,
+            folder=next(folder for folder in options.output.absolute().parents if folder.is_dir()),
+            joins=len(self.dataset) > 1,
+        )
         exact, largest = noun == "solution" and not options.tolerance, self.dataset.largest
         uniform = {"coefficient", "mask"} <= self.dataset.defaulted | dict(options.constants).keys()
         part = bool(options.conditions) or "distance" not in self.dataset.defaulted
+        steps, part = self.schedule.steps, part or is_enhanced(physics)
         with blamed_on(self.dataset.files[0]):
             of_solve(
-                physics, largest.shape, exact=exact, steps=options.steps, uniform=uniform, part=part
+                physics, largest.shape, exact=exact, steps=steps, uniform=uniform, part=part
             ).require(vars(options).get("room"))
         self._numbers: dict[str, list[float]] = defaultdict(list)
 
@@ -90,7 +104,7 @@ class BatchJob:
             f"Wrote {count:,} {self.noun}{plural} ({self._grid}) to {self.options.output} in "
             f"{seconds:.1f} s."
         )
-        if self.options.steps > 1 and self.options.output.suffix.lower() in writers.VTK:
+        if self.schedule.has_axis and self.options.output.suffix.lower() in writers.VTK:
             print(
                 f"That is the last step. In ParaView, open {index_of(self.options.output)} for all."
             )
@@ -110,7 +124,7 @@ class BatchJob:
 
     def _first_part(self, problem: Problem, outputs: Outputs) -> Result | None:
         """The first sample's whole result, if it has a surface."""
-        sample = problem[:1] if len(problem) > 1 else problem
+        sample = self.schedule.last_problem(self.physics, problem, outputs)[:1]
         first = {name: values[:1] for name, values in outputs.items()}
         if self.options.surface and sample.part is None:
             sample.part = Part.of(None, self.dataset.placement, sample.grid.dim)
@@ -125,7 +139,7 @@ class BatchJob:
         self, compute: Callable[[Problem], Outputs], progress: tqdm
     ) -> Iterator[dict[str, np.ndarray]]:
         for index, (path, problem) in enumerate(self.dataset):
-            labels = problem.solution if self.options.steps == 1 else None
+            labels = None if self.schedule.has_axis else problem.solution
             with blamed_on(path):
                 if index and problem.grid != self._grid:
                     raise InputError(
@@ -141,13 +155,14 @@ class BatchJob:
                 truth = labels * problem.active
                 self._numbers["rel_l2"] += relative_l2(outputs["solution"], truth).tolist()
             for name, values in outputs.items():
-                if values.ndim <= 2:
+                if values.ndim <= 2 and name != "resultants":
                     self._numbers[name] += values.tolist()
             progress.update(len(problem))
             arrays = to_arrays(outputs, problem.grid.dim)
-            if self.options.output.suffix.lower() in writers.VTK and (
-                problem.by_cell or problem.part
-            ):
+            for_vtk = self.options.output.suffix.lower() in writers.VTK
+            for name in ["resultants", *(STATE + k for k in history_of(self.physics))] * for_vtk:
+                arrays.pop(name, None)  # they lie neither at nodes nor in cells
+            if for_vtk and (problem.by_cell or problem.part):
                 inputs = {"mask": problem.mask[:, 0].numpy()} | cell_inputs(problem)
                 arrays |= writers.to_threshold_by(inputs, len(problem))
             yield arrays

@@ -14,18 +14,17 @@ from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.results import MEASURES, warn_if_doubtful
-from dcrm._api.solver import ClassicalSolver, Solver
+from dcrm._api.solver import ClassicalSolver, Solver, checked_request
 from dcrm._api.support import Support
 from dcrm._batch.table import Table
 from dcrm._cli import each
 from dcrm._cli.batch import BatchJob, check_strictly
-from dcrm._cli.options import physics_from, physics_if_named, reading_from
+from dcrm._cli.options import physics_from, physics_if_named, reading_from, schedule_from
 from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.writers import SUFFIXES
 from dcrm._report.saving import check_output
 from dcrm._solvers.request import Request
 from dcrm._support.errors import InputError
-from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
 
 Numbers = dict[str, np.ndarray]
@@ -64,14 +63,15 @@ def _solved(options: Namespace) -> Numbers:
 
 
 def _request(solver: Solver, options: Namespace) -> Request:
-    return solver._checked(options.tolerance, options.steps, vars(options).get("bound", "estimate"))
+    schedule_from(options, solver.physics)
+    bound = vars(options).get("bound", "estimate")
+    return checked_request(options.tolerance, bound, solver._predicts)
 
 
 @torch.no_grad()
 def _answered(solver: Solver, job: BatchJob, options: Namespace) -> Numbers:
-    request = _request(solver, options)
     return job.run(
-        partial(solver._outputs, request=request, steps=options.steps, progress=is_watched())
+        partial(solver._outputs, request=_request(solver, options), schedule=job.schedule)
     )
 
 
@@ -97,7 +97,8 @@ def _run(
     numbers = here(options)
     for name in MEASURES:
         if name in numbers:
-            print(f"{name}: mean {numbers[name].mean():.3g}, worst {numbers[name].max():.3g}.")
+            values = numbers[name][np.isfinite(numbers["energy"])]  # a path may have stalled
+            print(f"{name}: mean {values.mean():.3g}, worst {values.max():.3g}.")
     if (work := numbers.get("iterations")) is not None:
         print(
             f"Refined {(work > 0).sum():,} of {work.size:,}, in {work.sum():,} CG iterations (at "

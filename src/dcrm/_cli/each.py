@@ -101,8 +101,9 @@ def _jobs(
         }
         stamp = fingerprint(settings, [*files_read(path), *(given[key] for key in models)])
         files = [*filter(None, written.values())]
-        if (output := written.get("output")) and output.suffix.lower() in VTK and options.steps > 1:
-            files += [index_of(output), *step_files(output, options.steps)]
+        if (output := written.get("output")) and output.suffix.lower() in VTK:
+            steps = sum(map(len, given.get("load_path", ()))) or options.steps
+            files += [index_of(output), *step_files(output, steps)] if steps > 1 else []
         own = Namespace(**given | written | {"inputs": [path.absolute()]})
         yield Job(str(path), stamp, work, own, tuple(files))
 

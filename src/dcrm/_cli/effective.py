@@ -32,6 +32,7 @@ from dcrm._support.atomic import replacing
 from dcrm._support.errors import AccuracyWarning, InputError, warn
 from dcrm._support.progress import is_watched
 from dcrm.physics import Elasticity, Physics, Poisson
+from dcrm.physics._base import history_of
 
 # A batch's table always has these columns, and the others where the options ask for them.
 _COLUMNS = ("effective", "lower", "upper", "tortuosity", "expansion", "iterations")
@@ -71,6 +72,8 @@ def run(options: Namespace) -> None:
         asked = [
             name for key, names in _FURTHER.items() if vars(options).get(key) for name in names
         ]
+        states = [f"mean_{name}" for name in history_of(physics)]
+        asked += ["yield_stress", *states] if states else []
         table = partial(
             Table,
             columns=[*_COLUMNS, *_COLUMNS_OF_THE_GRID, *asked],

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from dcrm._api import storage
 from dcrm._files.options import Reading
 from dcrm._grid.intake.materials import PowerLaw
+from dcrm._solvers.schedule import Schedule
 from dcrm._support.errors import InputError, describe
 from dcrm.physics import Physics
 
@@ -29,6 +30,11 @@ def reading_from(options: argparse.Namespace) -> Reading:
         return Reading(**values)
     except ValidationError as error:
         raise InputError(f"--{describe(error, '')}") from error
+
+
+def schedule_from(options: argparse.Namespace, physics: Physics) -> Schedule:
+    rows = vars(options).get("load_path")
+    return Schedule.of(physics, options.steps, rows and [factor for row in rows for factor in row])
 
 
 def physics_if_named(options: argparse.Namespace) -> Physics | None:

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 _NUMBER = re.compile(r"[-+]?[\d._]+([eE][-+]?\d+)?")
+# The options whose values may be negative.
+_SIGNED = {"--strain", "--density", "--load-path"}
 
 _STRICT = "exit with status 3 if the tolerance is not reached; the output is still written"
 
@@ -62,7 +64,8 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         add,
         "--materials",
         "VALUE=PROPERTY",
-        "by an image's values: 0=1,1-255=0 or #ff0000=1; or VALUE=MODULUS:RATIO[:EXPANSION]",
+        "by an image's values: 0=1,1-255=0 or #ff0000=1; or VALUE=MODULUS:RATIO[:EXPANSION], or "
+        "VALUE=MODULUS:RATIO:YIELD:HARDENING",
     )
     add(
         "--power-law",
@@ -106,7 +109,7 @@ def _add_physics(add: Callable[..., Any], default: str | None) -> None:
     add(
         "--physics",
         default=default,
-        help="poisson, heat, elasticity, neo_hookean, allen_cahn or module.Class",
+        help="poisson, heat, elasticity, plasticity, neo_hookean, allen_cahn or module.Class",
     )
     _add_pairs(add, "--parameters", "NAME=VALUE", "the physics' parameters, as in plane=strain")
 
@@ -158,7 +161,7 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--strain",
-        type=_strain,
+        type=_numbers,
         nargs="+",
         action="extend",
         default=argparse.SUPPRESS,
@@ -206,7 +209,7 @@ def _add_each(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="on the Dask cluster at this address")
 
 
-def _strain(text: str) -> list[float]:
+def _numbers(text: str) -> list[float]:
     return [float(number) for number in text.split(",")]
 
 
@@ -245,6 +248,15 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     )
     add("--surface", type=Path, metavar="VTP", help="also write the first sample's true surface")
     add("--steps", type=int, default=1, metavar="N", help="time steps to take (default: 1)")
+    add(
+        "--load-path",
+        type=_numbers,
+        nargs="+",
+        action="extend",
+        default=argparse.SUPPRESS,
+        metavar="F",
+        help="a factor on the loads and fixed values for each step, as in 0.5,1,0,-1",
+    )
     add("--strict", action="store_true", help=_STRICT)
     _add_reading(parser)
     _add_each(parser)
@@ -346,7 +358,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             joined[-1] += f"={word}"
         elif joined[-2:-1] == ["--crop"] and re.fullmatch(r"\d*:\d*", word):
             joined[-1] += f",{word}"
-        elif {"--strain", "--density"} & {*joined} and re.fullmatch(r"-[\d.][-+\d.,eE]*", word):
+        elif _SIGNED & {*joined} and re.fullmatch(r"-[\d.][-+\d.,eE]*", word):
             joined.append(f" {word}")
         else:
             joined.append(word)

@@ -23,6 +23,7 @@ _LABELS = {
     "young_moduli": "Young's moduli",
     "shear_moduli": "shear moduli",
     "failure_load": "failure load (Pistoia)",
+    "yield_stress": "0.2% yield stress",
     "percolating": "share that percolates",
 }
 _LISTED = 12
@@ -63,7 +64,7 @@ def summary(result: Result, sample: int, physics: Physics, options: Namespace) -
         rows.append(("fractions", ", ".join(shares)))
     unit = result._context.placement.unit
     rows.append(("spacing", f"{by(result.spacing)} {unit}".strip()))
-    lines += [f"{label + ':':<25}{text}" for label, text in rows]
+    lines += [f"{label + ':':<24} {text}" for label, text in rows]
     return "\n".join([*lines, *_on_bounds(values, options), *_survey(values.get("subvolumes"))])
 
 
@@ -83,6 +84,8 @@ def _under_strain(
         yield "mean stress", f"{_numbers(values['mean_stress'][at])}  at the strain {text}"
         if "force" in values:
             yield "force", _numbers(values["force"][at])
+        for name in (name for name in values if name.startswith("mean_") and name != "mean_stress"):
+            yield printable(name.replace("_", " ")), _numbers(values[name][at])
         for level in (50, 95, 99) if "von_mises_percentiles" in values else ():
             yield f"von Mises, {level}% below", _numbers(values["von_mises_percentiles"][level][at])
 
@@ -120,9 +123,10 @@ def _numbers(values: np.ndarray) -> str:
 
 def of_part(result: Result, conditions: Sequence[Any]) -> str:
     """What `solve` and `predict` print of a part's first sample."""
+    last = result.get("resultants", [[]])[-1 if "stalled" in result else slice(None)]
     lines = [
         f"{name_of(k, condition)}: an area of {result.areas[k]:.6g}, and a resultant of "
-        + " ".join(f"{value:.6g}" for value in np.ravel(result.resultants[k]))
+        + " ".join(f"{value:.6g}" for value in np.ravel(last[k]))
         for k, condition in enumerate(conditions)
     ]
     name = "von Mises stress" if "surface_von_mises" in result else "flux"

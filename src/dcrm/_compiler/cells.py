@@ -62,11 +62,11 @@ class Cells:
             name: "number" if _is_constant(values) else "cell" if name in by_cell else "node"
             for name, values in fields.items()
         }
-        across = [n + 1 for n in grid.cells[1:]]
-        self._steps = [math.prod(across), across[-1]]
+        self._layouts |= dict.fromkeys(law.history, "points")
+        self._shape = loop_shape(grid)
+        self._steps = [math.prod(self._shape[1:]), self._shape[-1]]
         #: From a cell's first corner to its last row of nodes.
         self._reach = sum(self._steps[: grid.dim - 1])
-        self._shape = (max(grid.cells[0] + 1, (self._reach + 16) // self._steps[0] + 1), *across)
         self._kept: dict[Hashable, Any] = {}
         self._calls: dict[Hashable, Callable[..., float]] = {}
 
@@ -81,6 +81,18 @@ class Cells:
     def forces(self, out: np.ndarray, u: np.ndarray) -> float:
         """Takes the energy's gradient from `out`, and returns the energy."""
         return self.run(forms.energy_and_forces, (self.law.density,), out, u=u)
+
+    def mean_stress(self, out: np.ndarray) -> np.ndarray:
+        """[component, axis]: of the `forces` that were just written to `out`, with nothing else.
+
+        The integral of a stress is the first moment of its nodal forces.
+        """
+        forces, grid, moments = self._laid_out("out", out), self.grid, []
+        for axis in range(grid.dim):  # a periodic axis' far face still has its own share
+            spans = [slice(None if k == axis else n) for k, n in enumerate(grid.shape)]
+            line = forces[:, *spans].sum(tuple(1 + k for k in grid.others(axis)))
+            moments.append(line @ np.arange(line.shape[1]))
+        return -np.transpose(moments) * grid.spacing / math.prod(grid.size)
 
     def product(self, out: np.ndarray, v: np.ndarray, **others: Any) -> float:
         """Takes H v from `out`, and returns v . H v."""
@@ -136,7 +148,8 @@ class Cells:
         for name, place in bound.places.items():
             table[place] = _address(array := self._laid_out(name, vectors[name]))
             if array is not vectors[name]:
-                copies[name] = vectors[name], array
+                copies[name] = _as_volumes(vectors[name]), _as_volumes(array)
+        nodes = (1, *(n + 1 for n in self.grid.cells))[-3:]
         blocks, arguments = bound.blocks, (bound.start, _address(table), _address(values))
         rounds = self._once(("shares", len(blocks), threads.count()), lambda: self._shares(blocks))
 
@@ -150,11 +163,11 @@ class Cells:
 
         def call(*then: Any, keep_alive: object = (vectors, table, values)) -> float:
             for name, (vector, copy) in copies.items():
-                copy.fill(0) if name == "out" else self._unrolled(vector, copy)
+                copy.fill(0) if name == "out" else _unroll(vector, copy, nodes)
             behind, size = () if copies else then, 64 * len(blocks)
             total = sum(threads.spread(some, len(part), size, part, behind) for part in rounds)
             if "out" in copies:
-                self._fold(*copies["out"])
+                _fold(*copies["out"], nodes)
             if then and copies:
                 threads.spread(then[0], out[0].size, out.size, *then[1:])
             return total
@@ -191,7 +204,16 @@ class Cells:
         return _Bound(loop, values, blocks, _address(blocks), np.array(table), places)
 
     def _field(self, name: str) -> np.ndarray:
+        if name in self.law.history and self._is_laid_out(self.fields[name]):
+            return self.fields[name]
         return self._once(("field", name), lambda: self._unrolled(self.fields[name], None))
+
+    def _is_laid_out(self, values: np.ndarray) -> bool:
+        """Whether it is the cells' part of an array of `loop_shape`, as a `History` keeps it."""
+        steps = np.cumprod([values.itemsize, *self._shape[::-1]])[::-1]
+        return all(
+            n == 1 or a == b for n, a, b in zip(values.shape, values.strides, steps, strict=True)
+        )
 
     def _laid_out(self, name: str, vector: np.ndarray) -> np.ndarray:
         """The vector if it is as the loops need it, or else room for its copy."""
@@ -207,20 +229,10 @@ class Cells:
         if out is None:
             out = aligned((len(values), *self._shape), values.dtype, zero=True)
         out[tuple(map(slice, values.shape))] = values
-        for layers, count in self._periodic_axes(out):
-            layers[count] = layers[0]
+        for axis in np.flatnonzero(self.grid.periodic):
+            layers = out.swapaxes(0, 1 + axis)
+            layers[self.grid.shape[axis]] = layers[0]
         return out
-
-    def _fold(self, out: np.ndarray, sums: np.ndarray) -> None:
-        """The transpose of `_unrolled`."""
-        for layers, count in self._periodic_axes(sums):
-            layers[0] += layers[count]
-        with np.errstate(all="ignore"):  # where only the sum is wanted, `out` may hold anything
-            out += sums[tuple(map(slice, out.shape))]
-
-    def _periodic_axes(self, values: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        axes = enumerate(zip(self.grid.shape, self.grid.periodic, strict=True), 1)
-        return [(values.swapaxes(0, axis), count) for axis, (count, wraps) in axes if wraps]
 
     def _blocks(self, lanes: int) -> np.ndarray:
         solid = np.zeros(self._shape, bool)
@@ -249,10 +261,54 @@ class Cells:
         return [shares, [rest]] if rest else [shares]
 
 
+def loop_shape(grid: Any) -> tuple[int, ...]:
+    """Of the arrays that loops run on: with periodic axes unrolled, and room for a whole block."""
+    across = [n + 1 for n in grid.cells[1:]]
+    reach = math.prod(across) + across[-1] * (grid.dim - 2)
+    return max(grid.cells[0] + 1, (reach + 16) // math.prod(across) + 1), *across
+
+
 def _is_constant(values: np.ndarray) -> bool:
     return all(
         n == 1 or not step for n, step in zip(values.shape[1:], values.strides[1:], strict=True)
     )
+
+
+def _as_volumes(values: np.ndarray) -> np.ndarray:
+    return values if values.ndim == 4 else values[:, None]
+
+
+@kernel
+def _unroll(values: np.ndarray, out: np.ndarray, nodes: tuple[int, int, int]) -> None:
+    """Onto so many nodes, of which a periodic axis' last is its first again."""
+    _, nx, ny, nz = values.shape
+    for c in range(len(values)):
+        for i in range(nodes[0]):
+            for j in range(nodes[1]):
+                row, to = values[c, i if i < nx else 0, j if j < ny else 0], out[c, i, j]
+                for k in range(nz):
+                    to[k] = row[k]
+                if nodes[2] > nz:
+                    to[nz] = row[0]
+
+
+@kernel
+def _fold(out: np.ndarray, sums: np.ndarray, nodes: tuple[int, int, int]) -> None:
+    """Adds the transpose of `_unroll`. A node's shares may cancel, so they are summed in place."""
+    _, nx, ny, nz = out.shape
+    for c in range(len(out)):
+        for j in range(nodes[1] if nodes[0] > nx else 0):
+            for k in range(nodes[2]):
+                sums[c, 0, j, k] += sums[c, nx, j, k]
+        for i in range(nodes[0]):
+            for k in range(nodes[2] if nodes[1] > ny else 0):
+                sums[c, i, 0, k] += sums[c, i, ny, k]
+            for j in range(nodes[1] if nodes[2] > nz else 0):
+                sums[c, i, j, 0] += sums[c, i, j, nz]
+            for j in range(ny if i < nx else 0):
+                row, of = out[c, i, j], sums[c, i, j]
+                for k in range(nz):
+                    row[k] += of[k]
 
 
 def _address(array: np.ndarray) -> int:

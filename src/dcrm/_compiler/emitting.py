@@ -17,6 +17,9 @@ from dcrm._compiler.forms import Corner, Form
 
 _TYPES = {"float32": ("float", "i32", 23, 127), "float64": ("double", "i64", 52, 1023)}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+# A processor foresees only so many streams of reads. A state has more, which are asked for so many
+# bytes ahead.
+_STREAMS, _AHEAD = 4, 128
 _LOOP = """{declarations}
 declare double @llvm.vector.reduce.fadd.v{lanes}f64(double, <{lanes} x double>)
 define double @loop(i64 %first, i64 %stop, ptr %blocks, ptr %arrays, ptr %values) #0 {{
@@ -71,7 +74,9 @@ class Emitter:
             self._known[term] = self._operation(term)
         self._lines, kind, lanes = self._body, self._kind("out"), self._lanes
         added = {key: self._solid(term) for key, term in zip(sums, terms, strict=True)}
-        for c, row in dict.fromkeys((c, corner[:-1]) for c, corner in sums):
+        for c in (c for c, corner in sums if not corner):
+            self._replace(c, self._cast(added[c, ()], self._dtype, self._stored["out"]))
+        for c, row in dict.fromkeys((c, corner[:-1]) for c, corner in sums if corner):
             near, far = (added.get((c, (*row, end)), "zeroinitializer") for end in (0, 1))
             order = ", ".join(f"i32 {k}" for k in (lanes, *range(lanes - 1)))
             vectors = f"{self._vector} {far}, {self._vector} zeroinitializer"
@@ -134,6 +139,13 @@ class Emitter:
         new = self._let(f"fadd {kind} {old}, {name}")
         self._body.append(f"store {kind} {new}, ptr {place}, align 1")
 
+    def _replace(self, c: int, name: str) -> None:
+        """In the solid cells. All that the block reads has been loaded by now."""
+        kind, place = self._of(self._kind("out")), self._at("out", c, (0,))
+        old = self._let(f"load {kind}, ptr {place}, align 1")
+        new = self._let(f"select {self._of('i1')} %solid, {kind} {name}, {kind} {old}")
+        self._body.append(f"store {kind} {new}, ptr {place}, align 1")
+
     def _entry(self, table: str, kind: str, index: int) -> str:
         place = self._let(f"getelementptr i64, ptr {table}, i64 {index}", early=True)
         return self._let(f"load {kind}, ptr {place}", early=True)
@@ -150,6 +162,10 @@ class Emitter:
 
     def _load(self, array: Hashable, c: int, corner: Corner) -> str:
         place = self._at(array, c, corner)
+        if c >= _STREAMS:
+            ahead = self._let(f"getelementptr i8, ptr {place}, i64 {_AHEAD}")
+            self._declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+            self._body.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 3, i32 1)")
         loaded = self._let(f"load {self._of(self._kind(array))}, ptr {place}, align 1")
         return self._cast(loaded, self._stored[array], self._dtype)
 

@@ -18,11 +18,14 @@ _NUMERIC: dict[str, Any] = {
     "norm": np.sqrt,
 }
 #: Marks that mean something to differentiation alone, and what each is worth after it: `hold` has
-#: no derivative, `change` has no value, and an `eigenvalue` can be differentiated by.
+#: no derivative, `change` has no value, and an `eigenvalue` can be differentiated by. A
+#: `reduced` term of the density is taken at the cell's centre, where its leaves are `centred`.
 MARKS: dict[str, Callable[[Term], Term]] = {
     "hold": lambda x: x,
     "change": lambda x: 0.0,
     "eigenvalue": lambda x: x,
+    "reduced": lambda x: x,
+    "centred": lambda x: x,
 }
 _LOGIC = ("less", "less_equal", "equal", "where")
 # Uniform factors are moved out of a product of at most so many varying ones. Out of a longer one,
@@ -54,6 +57,8 @@ SLOPES: dict[str, Callable[[Term, Term], Term]] = {
     "hold": lambda x, y: 0.0,
     "change": lambda x, y: 1.0,
     "eigenvalue": lambda x, y: 1.0,
+    "reduced": lambda x, y: 1.0,
+    "centred": lambda x, y: 1.0,
 }
 
 
@@ -216,7 +221,7 @@ def degree(root: Term, variables: Iterable[Expression]) -> float:
         of_args = [degrees.get(arg, 0) for arg in term.args]
         if term.op == "mul":
             degrees[term] = sum(of_args)
-        elif term.op == "add" or (term.op == "where" and not of_args[0]):
+        elif term.op in ("add", "reduced", "centred") or (term.op == "where" and not of_args[0]):
             degrees[term] = max(of_args)
         elif any(of_args):
             degrees[term] = math.inf

@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -34,12 +35,15 @@ MEAN = "mean gradient"
 #: The name of the array that holds the shares of a cut cell's points.
 SHARES = ("field", "_shares")
 #: What to add to `out`, by component and corner; and the cell's share of a sum over all cells.
+#: Where there is no corner, the term replaces the cell's own value.
 Form = tuple[dict[tuple[int, Corner], Term], Term]
+_CENTRED = MARKS | {"centred": lambda leaf: read("centre", *leaf.args)}
 
 
 @dataclass(frozen=True)
 class Element:
-    """`layouts` says of each field whether it is given by `node`, by `cell` or as one `number`.
+    """`layouts` says of each field whether it is given by `node`, by `cell` or as one `number`;
+    or at the `points`, which follow one another within each component.
 
     The vector v always has a `MEAN` gradient, and u has one if it is `strained`. A cell that is
     `cut` weighs each point by its share. With a `contraction`, it has incompatible modes.
@@ -116,17 +120,43 @@ class Element:
                 slopes[c][axis][linear] += rise
                 slopes[c][axis][(0,) * self.dim] -= rise * centroid
 
+    def mean(self, by_point: np.ndarray) -> Any:
+        """Over the first axis, and over what is inside."""
+        return self.shares @ by_point * (1 / self.shares.sum())
+
+    def centred(self, vector: np.ndarray) -> np.ndarray:
+        """[slot]: what a reduced term takes. It is the mean over the points, so a stress that is
+        the same at each does the work that it would at the centre."""
+        return self.mean(self.sampled(vector)) if self.cut else self.sampled(vector, "centre")[0]
+
+    def _field_at(self, leaf: Expression, rule: str) -> Sequence[Term]:
+        name, c, first, count = leaf.args[:2], leaf.args[2], self.corners[0], 2**self.dim
+        if (layout := dict(self.layouts)[name[1]]) == "node":
+            return self.at_points(self.modes(name, c), rule).tolist()
+        if layout == "points":
+            return [read(name, c * count + q, first) for q in range(count)]
+        return [read(name, c, first) if layout == "cell" else value(*leaf.args)] * count
+
     def evaluated(self, terms: Sequence[Term], rule: str = "points") -> list[list[Term]]:
-        """[point][term]: pointwise terms in u and the fields, on this cell."""
-        u, terms = self.sampled(self.vector("u"), rule), substitute(terms, {}, MARKS)
-        columns = dict(zip(slots(self.components, self.dim), u.T, strict=True))
-        for leaf in ordered(terms):
-            if leaf.op == "read" and leaf.args[0] == "field":
-                name, c = leaf.args[:2], leaf.args[2]
-                layout = dict(self.layouts)[name[1]]
-                same = read(name, c, self.corners[0]) if layout == "cell" else value(*leaf.args)
-                nodal = self.at_points(self.modes(name, c), rule)
-                columns[leaf] = nodal if layout == "node" else [same] * len(nodal)
+        """[point][term]: pointwise terms in u and the fields, on this cell.
+
+        A term that reads a state or a reduced term has, for its centre, its mean over the points.
+        """
+        terms, layouts = substitute(terms, {}, _CENTRED), dict(self.layouts)
+        reads = [leaf for leaf in ordered(terms) if leaf.op == "read"]
+        centred = [leaf for leaf in reads if leaf.args[0] == "centre"]
+        fields = [leaf for leaf in reads if leaf.args[0] == "field"]
+        if rule == "centre" and (centred or any(layouts[f.args[1]] == "points" for f in fields)):
+            return [self.mean(np.array(self.evaluated(terms), object)).tolist()]
+        names, u = slots(self.components, self.dim), self.vector("u")
+        columns = dict(zip(names, self.sampled(u, rule).T, strict=True))
+        columns |= {leaf: self._field_at(leaf, rule) for leaf in fields}
+        means = dict(zip(names, self.centred(u), strict=True)) if centred else {}
+        for leaf in centred:
+            if (plain := read(*leaf.args[1:])) not in means:
+                each = self._field_at(plain, "points")
+                means[plain] = each[0] if len({*each}) == 1 else self.mean(np.array(each, object))
+            columns[leaf] = [means[plain]] * 2**self.dim
         points = range(1 if rule == "centre" else 2**self.dim)
         return [substitute(terms, {k: v[q] for k, v in columns.items()}) for q in points]
 
@@ -159,6 +189,13 @@ def hessian(density: Term, components: int, dim: int, name: str) -> np.ndarray:
     return np.where(np.tri(len(rows), dtype=bool), rows, rows.T)
 
 
+def _parts(density: Term) -> dict[str, Term]:
+    """Its terms, by the rule that samples them."""
+    parts = {"points": substitute([density], {}, {"reduced": lambda _: 0.0})[0]}
+    further = [term.args[0] for term in ordered([density]) if term.op == "reduced"]
+    return parts | ({"centre": sum(further)} if further else {})
+
+
 def energy_and_forces(element: Element, density: Term) -> Form:
     stress = gradient([(density, 1.0)], slots(element.components, element.dim))
     rows = np.array(element.evaluated([density, *stress]), object) * element.shares[:, None]
@@ -169,10 +206,10 @@ def energy_and_forces(element: Element, density: Term) -> Form:
 def hessian_product(element: Element, density: Term) -> Form:
     """Minus H v, and v . H v, with H the Hessian at u."""
     leaves, change = (slots(element.components, element.dim, name) for name in "uv")
-    tangent = hessian(density, element.components, element.dim, "u")
+    tangent, parts = hessian(density, element.components, element.dim, "u"), _parts(density)
     first, *others = element.evaluated(tangent.ravel().tolist())
     # With one tangent throughout, the modes are orthogonal, and most are zero.
-    if not element.cut and all(other == first for other in others):
+    if not (element.cut or "centre" in parts) and all(other == first for other in others):
         points = element.vector("v")
         units = np.eye(points.size, dtype=object).reshape(-1, *points.shape)
         basis = np.array([element.sampled(unit, "modes") for unit in units])
@@ -180,9 +217,12 @@ def hessian_product(element: Element, density: Term) -> Form:
         stresses = (matrix @ points.ravel()).reshape(points.shape)
     else:
         points = element.sampled(element.vector("v"))
-        terms = gradient(zip(gradient([(density, 1.0)], leaves), change, strict=True), leaves)
-        rows = zip(element.evaluated(terms), points, strict=True)
-        stresses = np.array([substitute(row, dict(zip(change, v, strict=True))) for row, v in rows])
+        stresses = np.zeros(points.shape, object)
+        for rule, part in parts.items():
+            terms = gradient(zip(gradient([(part, 1.0)], leaves), change, strict=True), leaves)
+            at = [element.centred(element.vector("v"))] * len(points)
+            rows = zip(element.evaluated(terms), at if rule == "centre" else points, strict=True)
+            stresses += [substitute(row, dict(zip(change, v, strict=True))) for row, v in rows]
         stresses = stresses * element.shares[:, None]
     return element.forces("v", points, stresses), (points * stresses).sum() * element.weight
 
@@ -196,29 +236,38 @@ def stencil_keys(components: int, dim: int) -> list[tuple[Corner, int, int]]:
 
 def stencil(element: Element, model: Term, *, diagonal: bool = False) -> Form:
     """By `stencil_keys`, or by component for the diagonal: the Hessian of a density, or of a convex
-    tangent, which is a quadratic in v. It leaves out any incompatible modes."""
-    dim, count, corners = element.dim, element.components, element.corners
-    variable = "v" if read("v", 0, 1) in ordered([model]) else "u"
-    tangent = element.evaluated(hessian(model, count, dim, variable).ravel().tolist())
-    tangent = (np.array(tangent, object) * element.shares[:, None]).tolist()
-    blocks = np.reshape(tangent, (*[2] * dim, count, 1 + dim, count, 1 + dim)) * element.weight
+    tangent, which is a quadratic in v. It leaves out any incompatible modes, and takes a cut
+    cell's centre for that of what is inside."""
+    dim, count, out = element.dim, element.components, dict[Any, Term]()
     keys = [((1,) * dim, c, c) for c in range(count)] if diagonal else stencil_keys(count, dim)
-    near = 1.0 if element.quadrature == "corners" else 0.5 + 0.5 / 3**0.5
-    shapes, out = np.array([[near, 1 - near], [1 - near, near]], object), {}
-    for c, d in dict.fromkeys(key[1:] for key in keys):
-        matrix = np.zeros([2] * 2 * dim, object)
-        for k, m in np.ndindex(1 + dim, 1 + dim):
-            block = blocks[..., c, k, d, m]
-            for axis in range(dim if block.any() else 0):  # one at a time: sum factorisation
-                slopes = np.array([[-1.0, 1.0]] * 2, object) / value("spacing", axis)
-                rows, columns = (slopes if slot == axis + 1 else shapes for slot in (k, m))
-                block = np.tensordot(block, rows[:, :, None] * columns[:, None], (0, 0))
-            matrix = matrix + block if block.ndim > dim else matrix
-        for a, b in product(corners, repeat=2):
-            key = tuple(1 + j - i for i, j in zip(a, b, strict=True)), c, d
-            if key in keys:
-                out[keys.index(key), a] = matrix[tuple(np.transpose([a, b]).flat)]
+    variable = "v" if read("v", 0, 1) in ordered([model]) else "u"
+    for rule, part in _parts(model).items():
+        tangent = element.evaluated(hessian(part, count, dim, variable).ravel().tolist())
+        tangent = (np.array(tangent, object) * element.shares[:, None]).tolist()
+        blocks = np.reshape(tangent, (*[2] * dim, count, 1 + dim, count, 1 + dim)) * element.weight
+        for c, d in dict.fromkeys(key[1:] for key in keys):
+            matrix = _cell_matrix(element, blocks[..., c, :, d, :], rule)
+            for a, b in product(element.corners, repeat=2):
+                key = tuple(1 + j - i for i, j in zip(a, b, strict=True)), c, d
+                if key in keys:
+                    entry = matrix[tuple(np.transpose([a, b]).flat)]
+                    out[keys.index(key), a] = out.get((keys.index(key), a), 0.0) + entry
     return out, 0.0
+
+
+def _cell_matrix(element: Element, tangent: np.ndarray, rule: str) -> np.ndarray:
+    """From [*point, slot, slot], to a row's and a column's corner along each axis in turn."""
+    dim, near = element.dim, 1.0 if element.quadrature == "corners" else 0.5 + 0.5 / 3**0.5
+    near = 0.5 if rule == "centre" else near
+    shapes, matrix = np.array([[near, 1 - near], [1 - near, near]], object), np.zeros([2] * 2 * dim)
+    for k, m in np.ndindex(1 + dim, 1 + dim):
+        block = tangent[..., k, m]
+        for axis in range(dim if block.any() else 0):  # one at a time: sum factorisation
+            slopes = np.array([[-1.0, 1.0]] * 2, object) / value("spacing", axis)
+            rows, columns = (slopes if slot == axis + 1 else shapes for slot in (k, m))
+            block = np.tensordot(block, rows[:, :, None] * columns[:, None], (0, 0))
+        matrix = matrix + block if block.ndim > dim else matrix
+    return matrix
 
 
 def diagonal(element: Element, model: Term) -> Form:
@@ -235,6 +284,12 @@ def cell_means(element: Element, *terms: Term) -> Form:
     """Their means over the cell's points, stored by cell."""
     columns = zip(*element.evaluated(terms), strict=True)
     return {(k, element.corners[0]): sum(at) / len(at) for k, at in enumerate(columns)}, 0.0
+
+
+def into_points(element: Element, *terms: Term) -> Form:
+    """Their values at the points, in place of what is stored there. Terms may read that too."""
+    columns = np.array(element.evaluated(terms), object).T
+    return {(k, ()): term for k, term in enumerate(columns.flat)}, 0.0
 
 
 def integral(element: Element, term: Term) -> Form:

@@ -19,6 +19,7 @@ from dcrm._compiler.expressions import (
     MARKS,
     Expression,
     Term,
+    call,
     degree,
     evaluate,
     gradient,
@@ -32,7 +33,7 @@ from dcrm._compiler.rules import Untraceable
 from dcrm._compiler.tracing import trace
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import ON_NODES, is_built_in
+from dcrm.physics._base import ON_NODES, history_of, is_built_in, marked
 from dcrm.physics._elasticity import is_enhanced
 
 # Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
@@ -40,7 +41,7 @@ _AGREEMENT = 1e-6
 # The trace is also run with each result changed by about this share, to see what cancels in it.
 _JITTER = 1 + 1e-12 * np.random.default_rng(0).normal(size=(97, 4, 1)) * np.c_[[0, 1, 1, 1]]
 # The sizes of u and of the fields at which a law is probed, in turn until it is finite.
-_PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
+PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
 # A density as long as a small network's takes half a minute to compile, which few cells repay.
 _MANY_OPERATIONS, _CELLS_TO_REPAY = 1500, 20_000
 _KEPT_LAWS = 32
@@ -65,11 +66,12 @@ class Law:
         }
         self._u = np.array(slots(self.components, dim)).reshape(-1, 1 + dim)
         self.parameters: dict[Expression, float] = {}
+        self.history, self._reduced = history_of(physics), marked(physics, "reduced")
         self.density: Term = 0.0
         self.obstacle, self._said = "", set[str]()
         self._tangents: dict[Callable[..., Tensor], Term] = {}
         try:
-            self.density = self._traced(_density, "density", *self._split(self._u))
+            self.density = self._with_reduced("density")
         except Untraceable as reason:
             self.obstacle = str(reason)
         if not is_built_in(physics):  # those that do are held to torch by the tests
@@ -79,15 +81,39 @@ class Law:
     def _split(u: Any) -> tuple[Any, Any]:
         return u[:, 0], u[:, 1:]
 
-    def _traced(self, function: Callable[..., Tensor], name: str, *arrays: np.ndarray) -> Term:
+    def traced(
+        self, function: Callable[..., Tensor], name: str, *further: np.ndarray, count: int = 1
+    ) -> list[Term]:
+        """A function of the physics, u, its gradient, any further arrays and the fields."""
         point = (..., *[None] * (2 + self.dim))
         fields = {key: leaves[point] for key, leaves in self.fields.items()}
         bound = partial(function, _with_float_parameters(self.physics))
-        term, parameters = trace(bound, name, *(array[point] for array in arrays), fields)
+        arrays = (array[point] for array in (*self._split(self._u), *further))
+        terms, parameters = trace(bound, name, *arrays, fields)
+        if len(terms) != count:
+            raise Untraceable("a result of another shape than u[0]")
         self.parameters |= parameters
-        return term
+        return terms
 
-    def _probe(self, size: float, field_size: float, seed: int = 0) -> Points:
+    def _with_reduced(self, name: str, *across: np.ndarray) -> Term:
+        """The density and its further terms. With a strain `across` a plane, in three axes."""
+
+        def term(method: str) -> Term:
+            def function(physics: Physics, *given: Any) -> Tensor:
+                return getattr(physics, method)(*definition.in_space(*given) if across else given)
+
+            return self.traced(function, f"{name} {method}", *across)[0]
+
+        further = sum(map(term, self._reduced), 0.0)
+        leaves = {leaf: call("centred", leaf) for leaf in ordered([further]) if leaf.op == "read"}
+        return term("density") + call("reduced", *substitute([further], leaves))
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether a cell's stress is the mean over its points, as its centre alone cannot tell."""
+        return bool(self.history or self._reduced)
+
+    def probe(self, size: float, field_size: float, seed: int = 0) -> Points:
         rng = np.random.default_rng(seed)
         u = size * rng.uniform(-1, 1, (*self._u.shape, POINT_COUNT))
         u[:, 0] = size * rng.uniform(1, 2, u[:, 0].shape)
@@ -95,11 +121,18 @@ class Law:
         return u, {name: field_size * rng.uniform(0.7, 1.3, n) for name, n in shapes.items()}
 
     def _check(self) -> None:
-        name, points = type(self.physics).__name__, self._probe(*_PROBES[0])
+        name, points = type(self.physics).__name__, self.probe(*PROBES[0])
+        if self.is_averaged and self.is_enhanced:
+            raise InputError(
+                f"{name} has history or a reduced term, which cells with incompatible modes do not "
+                "take. Leave element='enhanced' out."
+            )
         try:
-            for sizes in _PROBES:
-                others = self._probe(2 * sizes[0], 2 * sizes[1], 1)
-                definition.check_pointwise(self.physics, self._probe(*sizes), others)
+            for sizes in PROBES:
+                others = self.probe(2 * sizes[0], 2 * sizes[1], 1)
+                definition.check_pointwise(self.physics, self.probe(*sizes), others)
+            if self.history or marked(self.physics, "update"):
+                definition.check_pointwise(self.physics, points, others, definition.next_state)
             slopes = definition.by_torch(self.physics, points)[1:].reshape(points[0].shape)
         except InputError:
             raise
@@ -143,7 +176,7 @@ class Law:
 
     def revise(self, points: Points) -> None:
         """After it disagreed with torch there: trace it afresh, and else leave it to torch."""
-        definition.check_pointwise(self.physics, points, self._probe(*_PROBES[0]))
+        definition.check_pointwise(self.physics, points, self.probe(*PROBES[0]))
         self.__dict__ = vars(Law(self.physics, self.dim, self._optional))
         if not self.agrees_with_torch(points):
             self.obstacle = "a step whose compiled form differs from torch's on these fields"
@@ -169,6 +202,25 @@ class Law:
             self._said.add(message)
             warnings.warn(f"{name}.density {message}.", stacklevel=2)
         return not self.obstacle and not (long and cells < _CELLS_TO_REPAY)
+
+    @cached_property
+    def update(self) -> tuple[Term, ...] | None:
+        """As `definition.next_state` gives it; None if that cannot be traced."""
+        count = sum(field.components for field in self.history.values())
+        try:
+            return tuple(self.traced(definition.next_state, "update", count=count))
+        except Untraceable as reason:
+            name = type(self.physics).__name__
+            message = f"{name}'s update cannot be compiled, as it uses {reason}. It runs in torch."
+            warnings.warn(message, stacklevel=2)
+            return None
+
+    def updates_as_torch_does(self, points: Points) -> bool:
+        u, fields = definition.as_tensors(points)
+        expected = definition.next_state(self.physics, *self._split(u), fields).flatten(1).numpy()
+        found = self.values(self.update or (), points, _JITTER)
+        noise = np.abs(found - found[:, :1]).max(1)
+        return bool((np.abs(found[:, 0] - expected) <= _AGREEMENT * np.abs(expected) + noise).all())
 
     @cached_property
     def has_eigenvalues(self) -> bool:
@@ -235,8 +287,8 @@ class Law:
         def is_symmetric(stress: np.ndarray, share: float) -> bool:
             return bool(np.abs(stress - stress.mT).max() < share * np.abs(stress).max())
 
-        for sizes in _PROBES if self.components == self.dim else ():
-            u, fields = self._probe(*sizes)
+        for sizes in PROBES if self.components == self.dim else ():
+            u, fields = self.probe(*sizes)
             with suppress(Exception):  # as in `_check`
                 nominal = self._nominal_stress((u, fields))
                 if not (finite := np.isfinite(nominal).all((1, 2))).any():
@@ -259,8 +311,9 @@ class Law:
             physics._count_components(3) == 3 or getattr(physics, "plane", "") == "strain"
         ):
             with suppress(Exception), torch.no_grad():
-                u, fields = definition.as_tensors(self._probe(*_PROBES[0]))
-                whole = definition.in_space(physics, *self._split(u), 0 * u[0, 0], fields)
+                u, fields = definition.as_tensors(self.probe(*PROBES[0]))
+                given = definition.in_space(*self._split(u), 0 * u[0, 0], fields)
+                whole = definition.density_of(physics, *given)
                 plane = definition.density_of(physics, *self._split(u), fields)
                 return torch.allclose(whole, plane, 1e-9, 0, equal_nan=True)
         return False
@@ -273,9 +326,7 @@ class Law:
             return tuple(-nominal.ravel())
         if self.is_plane_strain:
             leaf = read("across")
-            whole = self._traced(
-                definition.in_space, "space", *self._split(self._u), np.array(leaf)
-            )
+            whole = self._with_reduced("space", np.array(leaf))
             (across,) = substitute(gradient([(whole, 1.0)], [leaf]), {leaf: 0.0})
         stress, strain = stress_and_strain(nominal, self._u[:, 1:], self.kinematics, across)
         return *stress, *strain
@@ -290,6 +341,20 @@ class Law:
     def work(self) -> Term:
         """The gradient times the stress that it causes."""
         return self._u[:, 1:].ravel() @ np.array(self.response)
+
+    @property
+    def first_state(self) -> dict[str, float]:
+        """The history fields' defaults, where they have any."""
+        return {k: float(f.default) for k, f in self.history.items() if f.default is not None}
+
+    @cached_property
+    def elastic_work(self) -> Term:
+        """About the work that its stress would do on the material in its first state. Unlike
+        `work`, it does not grow with a strain that the material has forgotten."""
+        first = {leaf: value for k, value in self.first_state.items() for leaf in self.fields[k]}
+        nominal, (stiffness,) = self.slopes[:, 1:].ravel(), substitute([self.invariants[1]], first)
+        squares = nominal @ nominal * nominal.size
+        return call("where", call("less", 0, stiffness), squares / stiffness, abs(self.work))
 
     @cached_property
     def invariants(self) -> tuple[Term, Term, Term]:
@@ -308,12 +373,10 @@ class Law:
         """What multigrid's stencil is the Hessian of: the density, or a convex quadratic in v."""
         if convex is not None and convex not in self._tangents:
             v = np.array(slots(self.components, self.dim, "v")).reshape(self._u.shape)
-            self._tangents[convex] = self._traced(convex, "tangent", self._u[:, 1:], v[:, 1:])
+            (self._tangents[convex],) = self.traced(
+                lambda physics, _, *given: convex(physics, *given), "tangent", v[:, 1:]
+            )
         return self.density if convex is None else self._tangents[convex]
-
-
-def _density(physics: Physics, *arguments: Any) -> Tensor:
-    return physics.density(*arguments)
 
 
 def _with_float_parameters(physics: Physics) -> Physics:

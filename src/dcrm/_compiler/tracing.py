@@ -173,9 +173,11 @@ class _Tracer(TorchDispatchMode):
 
 
 def trace(
-    function: Callable[..., Tensor], name: str, *inputs: np.ndarray | Mapping[str, np.ndarray]
-) -> tuple[Term, dict[Expression, float]]:
-    """The function's one value on arrays of expressions, and the values of its parameters."""
+    function: Callable[..., Tensor],
+    name: str,
+    *inputs: np.ndarray | Mapping[str, np.ndarray],
+) -> tuple[list[Term], dict[Expression, float]]:
+    """The function's values on arrays of expressions, and the values of its parameters."""
     tracer = _Tracer(name)
     with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         tensors = tree_map(tracer.packed, inputs)
@@ -187,8 +189,7 @@ def trace(
             raise
         except Exception as error:  # a fault of the user's is raised again when torch runs it
             raise Untraceable(f"a step that gives {type(error).__name__} on symbols") from error
-    if terms.size != 1:
-        raise Untraceable("a result of another shape than u[0]")
     if _EIGENVECTOR in ordered(terms.flat):
         raise Untraceable("eigenvectors")
-    return eigenvalues.with_second_order(terms.item(), tracer.spectra), tracer.parameters
+    completed = [eigenvalues.with_second_order(term, tracer.spectra) for term in terms.flat]
+    return completed, tracer.parameters

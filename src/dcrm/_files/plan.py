@@ -14,6 +14,7 @@ from dcrm._files.options import Reading, option
 from dcrm._files.stored import Stored
 from dcrm._grid.grid import AXES, Grid, by
 from dcrm._grid.intake.frame import Frame, Shape, as_names, frame_keys
+from dcrm._grid.intake.materials import PROPERTIES, Materials
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
 from dcrm.physics import Physics
@@ -72,6 +73,7 @@ def make_plan(
     cells = {*reading.cells, *as_names(keys.get("cells", ()))}
     cells |= {name for name in may & fields.keys() if fields[name].by_cell}
     cells |= may & {"coefficient"} if volumes or reading.materials else set()
+    cells |= may & {*Materials(reading.materials).names} - PROPERTIES.keys()
     centred: set[str] = {
         name for name in ("boundary", "solution") if name in fields and fields[name].by_cell
     }

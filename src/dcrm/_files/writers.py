@@ -1,9 +1,10 @@
 """Writing results a batch at a time, so that they need not fit in memory."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,11 +16,13 @@ from dcrm._files import vtk
 from dcrm._files.dataset import FORMAT_VERSION
 from dcrm._files.series import at_step, write_series
 from dcrm._grid.grid import Grid
+from dcrm._grid.intake.footprint import IN_MEMORY
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
 
 Arrays = Mapping[str, np.ndarray]
+_PIECE = 2**23  # bytes
 
 
 def _with_grid(arrays: Arrays, grid: Grid) -> dict[str, Any]:
@@ -75,7 +78,7 @@ def write(
             for name, values in batch.items():
                 if name not in spools:
                     spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
-                spools[name].write(values.tobytes())
+                spools[name].writelines(piece.tobytes() for _, piece in _pieces(values))
         arrays: dict[str, np.ndarray] = {
             name: np.memmap(spools[name], values.dtype, "r", shape=(count, *values.shape[1:]))
             for name, values in batch.items()
@@ -89,6 +92,17 @@ def write(
         writer(scratch, arrays, grid)
 
 
+def _pieces(values: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    """In order, each with its place. A long run is mapped from a file, and no copy of it fits."""
+    if values.nbytes <= IN_MEMORY or values.ndim < 2:
+        yield (slice(0, len(values)),), values
+        return
+    rows = max(1, _PIECE // values[0, 0].nbytes)
+    for sample, first in product(range(len(values)), range(0, values.shape[1], rows)):
+        place = slice(sample, sample + 1), slice(first, first + rows)
+        yield place, values[place]
+
+
 def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:
     with h5py.File(path, "w") as file:
         file.update(_with_grid({}, grid))
@@ -96,5 +110,6 @@ def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None
         for batch in batches:
             for name, values in batch.items():
                 dataset = file.require_dataset(name, (count, *values.shape[1:]), values.dtype)
-                dataset[done : done + len(values)] = values
+                for (samples, *steps), piece in _pieces(values):
+                    dataset[done + samples.start : done + samples.stop, *steps] = piece
             done += len(values)

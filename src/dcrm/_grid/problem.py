@@ -18,8 +18,11 @@ CONDITIONS = ("free", "dirichlet", "neumann", "convection")
 #: Fields that follow from a `distance` and `conditions`: by cell, the share of each quadrature
 #: point; and at the nodes, loads, and springs that tie each to its `boundary` value.
 SHARES, LOAD, GROUND = DERIVED = "_shares", "_load", "_ground"
+#: Fields of a problem `in_contact`: which values are held on a bound, and at what.
+CONTACT, OBSTACLE = "_contact", "_obstacle"
 BATCH_NODES = 2**18
-_GEOMETRY = ("cells", "touching", "areas", "active", "dirichlet", "unknown", "unanchored", "held")
+_SUPPORTS = ("dirichlet", "unknown", "unanchored", "held")
+_GEOMETRY = ("cells", "touching", "areas", "active", *_SUPPORTS)
 
 
 class Problem:
@@ -28,7 +31,8 @@ class Problem:
     Every tensor is (N, components, *grid), with 1 for N where all samples share it. `fields` holds
     the physics' inputs, `boundary`, `boundary_type` and, where there is one, `mask` or an optional
     field. The mask and the fields named in `by_cell` have one value a cell, and the rest one a
-    node. `dcrm._grid.intake.arrays.build_problem` makes one and checks it.
+    node. A history field is by cell, with a component for each of its own at each quadrature point.
+    `dcrm._grid.intake.arrays.build_problem` makes one and checks it.
 
     Three facts allow shortcuts, and are kept beside the tensors so that no step has to read a value
     back from the device. `has_flux` is False only if no Neumann node carries a flux. `anchored` is
@@ -92,6 +96,14 @@ class Problem:
     def with_nodal_fields(self, **fields: Tensor) -> "Problem":
         problem = self.with_fields(**fields)
         problem.by_cell = self.by_cell - fields.keys()
+        return problem
+
+    def in_contact(self, contact: Tensor, obstacle: Tensor) -> "Problem":
+        """With those values fixed at the obstacle's. What loads them stays."""
+        geometry = {k: v for k, v in self._geometry().items() if k not in _SUPPORTS}
+        fields = self.fields | {CONTACT: contact, OBSTACLE: obstacle}
+        problem = self._like(fields, self.solution, geometry)
+        problem.anchored = self.anchored or not problem.unanchored.any()
         return problem
 
     def with_solution(self, solution: Tensor | None) -> "Problem":
@@ -195,7 +207,8 @@ class Problem:
 
     @cached_property
     def dirichlet(self) -> Tensor:
-        return (self.fields["boundary_type"] == DIRICHLET) & self.active
+        fixed = self.fields["boundary_type"] == DIRICHLET
+        return (fixed | self.fields[CONTACT] if CONTACT in self.fields else fixed) & self.active
 
     @cached_property
     def unknown(self) -> Tensor:
@@ -247,7 +260,10 @@ class Problem:
     @cached_property
     def prescribed(self) -> Tensor:
         """The boundary values on Dirichlet nodes, and zero elsewhere."""
-        return torch.where(self.dirichlet, self.boundary, 0.0)
+        values = self.boundary
+        if CONTACT in self.fields:
+            values = torch.where(self.fields[CONTACT], self.fields[OBSTACLE], values)
+        return torch.where(self.dirichlet, values, 0.0)
 
     def level(self) -> Tensor:
         """Each component's mean Dirichlet value; with none, its mean ambient value, or zero."""
@@ -264,8 +280,11 @@ class Problem:
         If `state` names a time step's previous values, it is their mean, and is taken off them too.
         """
         level = self.level() if state is None else self.mean(self.at_nodes(state))
-        moved = self.dirichlet | self.convective if self.has_springs else self.dirichlet
-        fields = {"boundary": torch.where(moved, self.boundary - level, self.boundary)}
+        moved, fields = self.dirichlet, {}
+        if CONTACT in self.fields:
+            moved, fields[OBSTACLE] = moved & ~self.fields[CONTACT], self.fields[OBSTACLE] - level
+        moved = moved | self.convective if self.has_springs else moved
+        fields["boundary"] = torch.where(moved, self.boundary - level, self.boundary)
         return self.with_fields(
             **fields, **{state: self.fields[state] - level} if state else {}
         ), level
@@ -305,6 +324,11 @@ def per_sample(values: Tensor) -> Tensor:
 def first_value(values: Tensor) -> Tensor:
     """Each sample's first value, (N, 1, ..., 1)."""
     return values[(slice(None), *[slice(1)] * (values.ndim - 1))]
+
+
+def compact(values: Tensor) -> Tensor:
+    """Without what it only repeats along an axis. `expand_as` undoes it."""
+    return values[tuple(slice(None if step else 1) for step in values.stride())]
 
 
 def repeated(values: Tensor, count: int) -> Tensor:

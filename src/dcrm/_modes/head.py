@@ -29,6 +29,7 @@ def teach_head(
 
     Solves that are held out choose each quantity's teacher: those fields; those with their bias
     mended by the solves; or the solves alone, where it magnifies a field's error as a peak may.
+    A last field tells nothing of the path that led to it, so there the solves alone teach.
     """
 
     def scaled(values: Any) -> Tensor:
@@ -40,18 +41,22 @@ def teach_head(
         slice(_MOST_SOLVES),
     )
     spread = truth.std(0) + 1e-6 * truth.abs().amax(0) + (truth == 0).all(0)
-    misses = truth[some] - _of_fields(model, members, solves.values[some])
-    bias, alone = (gaussian_process(x[some], y / spread) for y in (misses, truth[some]))
+    alone = gaussian_process(x[some], truth[some] / spread)
+    if members.needs_solves:
+        taught = alone(scaled(values)) * spread
+    else:
+        misses = truth[some] - _of_fields(model, members, solves.values[some])
+        bias = gaussian_process(x[some], misses / spread)
 
-    def teachers(values: Any, found: Tensor) -> Tensor:
-        points = scaled(values[: len(found)])
-        return torch.stack([found, found + bias(points) * spread, alone(points) * spread])
+        def teachers(values: Any, found: Tensor) -> Tensor:
+            points = scaled(values[: len(found)])
+            return torch.stack([found, found + bias(points) * spread, alone(points) * spread])
 
-    guesses = teachers(held_out.values, _of_fields(model, members, held_out.values))
-    best = (guesses - torch.tensor(np.array(held_out.quantities))).abs().mean(1).argmin(0)
-    taught = teachers(values, _of_fields(model, members, values, time.perf_counter() + seconds))
-    x = torch.cat([x, scaled(values[: taught.shape[1]])])
-    y = torch.cat([truth, taught.take_along_dim(best[None, None], 0)[0]])
+        guesses = teachers(held_out.values, _of_fields(model, members, held_out.values))
+        best = (guesses - torch.tensor(np.array(held_out.quantities))).abs().mean(1).argmin(0)
+        each = teachers(values, _of_fields(model, members, values, time.perf_counter() + seconds))
+        taught = each.take_along_dim(best[None, None], 0)[0]
+    x, y = torch.cat([x, scaled(values[: len(taught)])]), torch.cat([truth, taught])
     model.head.requires_grad_(True).start(x, y, one_scale=False)
     model.head.fit(x, y, torch.ones(len(x)), STEPS, RATE)
     model.requires_grad_(False)

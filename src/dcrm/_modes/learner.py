@@ -111,7 +111,8 @@ class Learner:
     def uses_energy(self) -> bool:
         if self.options.method == "data" or self.state["on_labels"] or not self.state["shared"]:
             return False
-        return not self.members.system(self.solves.values[0]).law.obstacle
+        law = self.members.system(self.solves.values[0]).law
+        return not (law.obstacle or self.members.needs_solves)
 
     @property
     def is_fresh(self) -> bool:

@@ -3,10 +3,12 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
@@ -17,8 +19,12 @@ from dcrm._modes.space import Space
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
+from dcrm._solvers.schedule import Schedule, in_time
+from dcrm._solvers.stepping import roll_out, squeezed, with_state
+from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError
 from dcrm._support.result import Result
+from dcrm.physics._base import bounds_among
 
 #: Each quantity's shape, by its name.
 Shapes = dict[str, tuple[int, ...]]
@@ -26,6 +32,7 @@ Shapes = dict[str, tuple[int, ...]]
 Solved = tuple[System, np.ndarray, np.ndarray]
 # A solve's error, in the energy norm. Its L2 error is less, and far under any surrogate's.
 TOLERANCE = 1e-4
+_STEPS = {"steps", "load_path"}
 
 
 def by_name(shapes: Shapes, numbers: Any) -> dict[str, Any]:
@@ -48,6 +55,8 @@ class Members:
         self.driver = driver or (lambda system: classical)
         self._first: Problem | None = None
         self._surface: Any = None
+        #: Why the energy cannot judge a guess at a member's solution, if it cannot.
+        self.needs_solves = ""
 
     @contextmanager
     def blamed(self, values: np.ndarray) -> Iterator[None]:
@@ -61,6 +70,13 @@ class Members:
             raise
 
     def problem(self, values: np.ndarray) -> Problem:
+        """On a load path, it is the last step's."""
+        problem, schedule = self._scheduled(values)
+        with self.blamed(values):
+            return schedule.problem_at(self.family.physics, problem, schedule.steps - 1)
+
+    def _scheduled(self, values: np.ndarray) -> tuple[Problem, Schedule]:
+        physics = self.family.physics
         with self.blamed(values):
             fields = self.family.fields(**self.space.named(values))
             if not isinstance(fields, Mapping) or "physics" in fields:
@@ -68,9 +84,17 @@ class Members:
                     "fields must return a dict, as dcrm.solve takes its fields. The physics is an "
                     "attribute of the family."
                 )
-            problem = self._intake(
-                ({"dim": 3} if len(self.family.shape) == 3 else {}) | dict(fields)
-            )
+            fields = ({"dim": 3} if len(self.family.shape) == 3 else {}) | dict(fields)
+            options = {k: fields.pop(k) for k in fields.keys() & _STEPS - physics.inputs.keys()}
+            at, steps = in_time(physics, fields), options.get("steps", 1)
+            schedule = Schedule.of(physics, steps, options.get("load_path"), varies=bool(at))
+            if at:
+                schedule = replace(schedule, varying=lambda index: self._intake(at(index)))
+            problem = self._intake(at(0) if at else fields)
+            if schedule.has_axis or schedule.is_path(physics):
+                self.needs_solves = "a load path or history"
+            elif bounds_among(physics, problem.fields):
+                self.needs_solves = self.needs_solves or "bounds"
             first = self._first = self._first or problem
             if len(problem) > 1:
                 raise InputError(f"fields gives {len(problem)} samples. For a volume, give dim=3.")
@@ -79,7 +103,7 @@ class Members:
                     f"The grid changes between samples, from {first.grid} to {problem.grid}, or "
                     "the fields by cell do. Keep one grid, and vary a shape by its fields or mask."
                 )
-        return problem
+        return problem, schedule
 
     def system(self, values: np.ndarray) -> System:
         """The faces that bear loads are found once, for as long as they stay."""
@@ -100,10 +124,20 @@ class Members:
     def each_solved(self, values: np.ndarray, request: Request | None = None) -> Iterator[Solved]:
         return (self.solved(row, request) for row in values)
 
+    def outputs(
+        self, values: np.ndarray, system: System, request: Request, start: Tensor | None = None
+    ) -> Outputs:
+        """No `start` helps a load path, which has to be followed from its beginning."""
+        path = self._scheduled(values) if self.needs_solves else None
+        with self.blamed(values):
+            if path and (path[1].has_axis or path[1].is_path(system.physics)):
+                return roll_out(system.physics, *path, request, self.driver(system))
+            return self.driver(system)(system, request, start)
+
     def solved(self, values: np.ndarray, request: Request | None = None) -> Solved:
         system = self.system(values)
+        outputs = self.outputs(values, system, request or Request(TOLERANCE))
         with self.blamed(values):
-            outputs = self.driver(system)(system, request or Request(TOLERANCE))
             if not outputs.get("converged", torch.tensor(True)).all():
                 raise InputError("Its solve did not converge. Narrow the parameters' ranges.")
         arrays = {name: values[0].numpy() for name, values in outputs.items()}
@@ -144,9 +178,11 @@ class _Outputs(Result):
     def __init__(self, system: System, known: dict[str, np.ndarray]) -> None:
         self._system, self._u, self._whole = system, known["solution"], len(known) > 1
         self._add(known)._on(system.grid.cells, system.grid.spacing)
+        with_state(system.physics, self)
 
     def _add(self, outputs: dict[str, Any]) -> "_Outputs":
-        self.update({k: v[0] if np.ndim(v) and len(v) == 1 else v for k, v in outputs.items()})
+        for name, values in outputs.items():
+            self[name] = squeezed(name, np.asarray(values)[None], self._system.grid.dim)[0]
         return self
 
     def _complete(self, name: str) -> None:
@@ -163,7 +199,8 @@ class _Outputs(Result):
         if system.problem.part and not (
             super().__contains__(name) or super().__contains__("surface_points")
         ):
-            solved = {key: self[key][None] for key in ("solution", "reaction")}
+            self._complete("reaction")
+            solved = {key: np.asarray(values)[None] for key, values in self.items()}
             (found,) = surfaces.each_sample(system.physics, system.problem, solved, warns=False)
             self.update({key: values.numpy() for key, values in found.items()} | self)
         return super().__contains__(name)

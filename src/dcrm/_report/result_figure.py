@@ -32,7 +32,7 @@ def result_figure(
     if surface:
         drawings.append(partial(_draw_surface, surface, grid, unit))
     if strains is not None and strains.ndim > 1 and len(strains) > 1:
-        drawings.append(partial(_draw_curve, strains, numbers["mean_stress"][0], result.axis))
+        drawings.append(partial(_draw_curve, strains, numbers, result.axis))
     if "subvolumes" in numbers:
         survey = {name: values[0] for name, values in numbers["subvolumes"].items()}
         drawings.append(partial(_draw_survey, survey))
@@ -104,8 +104,11 @@ def _draw_surface(surface: dict[str, np.ndarray], grid: Grid, unit: str, axes: A
     axes.figure.colorbar(drawn, shrink=0.85).ax.tick_params(labelsize=8)
 
 
-def _draw_curve(strains: np.ndarray, stresses: np.ndarray, axis: str | None, axes: Axes) -> None:
+def _draw_curve(strains: np.ndarray, numbers: dict[str, Any], axis: str | None, axes: Axes) -> None:
     """A line for each axis; or of a tensor's components, that which is strained most."""
+    stresses, yields = numbers["mean_stress"][0], np.ravel(numbers.get("yield_stress", [[]])[0])
+    if np.isfinite(yields).any():
+        axes.set_title(f"0.2% yield stress {', '.join(f'{y:.4g}' for y in yields)}", fontsize=10)
     if axis is None:
         most = np.abs(strains).max(0).argmax()
         axes.plot(strains[:, most], stresses[:, most], ".-")

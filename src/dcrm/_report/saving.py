@@ -57,9 +57,12 @@ def save(result: Result, path: Path, notes: list[str] | None = None) -> None:
     count = math.prod(np.shape(next(iter(result.values())))[: context.sample_axes])
     for name, values in _flattened(numbers).items():
         arrays[name] = values.reshape(count, -1) if for_vtk and values.ndim > 2 else values
+    if for_vtk and "trajectory" in arrays:  # a series would take its columns for the steps
+        arrays.pop("resultants", None)
     if not for_vtk:  # surfaces that differ among the samples have no one array
-        for name in result.keys() - numbers.keys() - fields.keys():
-            if not isinstance(values := result[name], list):
+        others = {name: result[name] for name in result.keys() - numbers.keys() - fields.keys()}
+        for name, values in _flattened(others).items():
+            if not isinstance(values, list):
                 array = as_array(name, values)
                 arrays[name] = array.reshape(count, *array.shape[context.sample_axes :])
     if for_vtk or context.record:
@@ -121,6 +124,7 @@ def split(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         name: with_samples(name, values)
         for name, values in result.items()
         if not (name.startswith(PREFIX) and "surface_facets" in result)
+        and not (name == "state" and isinstance(values, dict))
     }
     names = context.fields or [
         k for k, v in arrays.items() if np.shape(v)[1:][-len(nodes) :] == nodes

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._grid.bounds import Bounds
 from dcrm._grid.energy.closed_forms import discretise, system_type
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.conduction import Conduction
@@ -17,9 +19,9 @@ from dcrm._grid.energy.start import centred
 from dcrm._grid.energy.system import System
 from dcrm._grid.kernels.equilibration import ALIKE
 from dcrm._grid.operators import LinearOperator, LinkOperator
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import CONTACT, Problem
 from dcrm._multigrid.cycles import Multigrid
-from dcrm._solvers import linear, nonlinear, tolerances, verification
+from dcrm._solvers import active_set, linear, nonlinear, tolerances, verification
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.estimators import by_equilibrated_flux, by_unit_material
 from dcrm._solvers.networks import compiled, network_for
@@ -62,10 +64,14 @@ class Driver:
         if it fails that, the work is done again.
         """
         law, problem = system.law, system.problem
+        u = request.course.start if u is None and request.course else u
         while True:
             stack, failure = None, None
             try:
-                stack = self._answers(system, request, u)
+                if Bounds.of(self.physics, problem):
+                    stack = active_set.answer(system, request, u, self._answers)
+                else:
+                    stack = self._answers(system, request, u)
             except InputError as error:
                 failure = error
             if law.is_doubted:
@@ -79,6 +85,8 @@ class Driver:
             for doubt in dict.fromkeys(filter(None, stack.doubts)):
                 warn(doubt)
             verification.report(stack.faults, fatal=request.exact, refined=bool(request.tolerance))
+            if problem.mean_gradient is not None:
+                return stack.outputs
             return stack.outputs | system.further_outputs(stack.outputs["solution"])
 
     def labels(self, problem: Problem) -> Tensor:
@@ -140,9 +148,14 @@ class Driver:
 
     def _linear(self, given: System, request: Request, u: Tensor | None) -> Stack:
         problem, physics, level = given.problem, self.physics, _NO_LEVEL
-        lifted = (
-            physics.state or np.logical_and(problem.boundary.numpy(), problem.anchors.numpy()).any()
-        )
+        if request.exact:
+            u = None
+        elif u is not None and request.course and request.course.trend is not None:
+            u = u + request.course.trend
+        if request.course:
+            request.course.cycle = None  # it is about to be set up for another operator
+        lifted = physics.state or CONTACT in problem.fields
+        lifted = lifted or np.logical_and(problem.boundary.numpy(), problem.anchors.numpy()).any()
         # The level is taken off first, so that a few kelvin on top of 298 keep their digits.
         if lifted and isinstance(given, LinearSystem):
             problem, level = problem.without_level(physics.state)
@@ -183,6 +196,7 @@ class Driver:
         inner, level = centred(self.physics, system.problem)
         guesses = system.constrain(inner.first_guess() + level).numpy()
         stack = Stack(len(guesses))
+        request = replace(request, course=None) if len(guesses) > 1 else request
         network = self.network if isinstance(self.network, MultigridUNet) else None
 
         def work(sample: Sample) -> None:
@@ -204,15 +218,15 @@ class Driver:
         *,
         parallel: bool,
     ) -> list[Any]:
-        """A set-up is kept after the call only for the next time step, or for its factors."""
-        compiles = self._compiles(system)
+        """A set-up is kept after the call only for the next step, or for its factors."""
+        compiles, steps = self._compiles(system), self.physics.state or request.course
 
         @torch.no_grad()
         def share(indices: range) -> list[Any]:
             try:
                 return [work(Sample(system, k, compiled=compiles)) for k in indices]
             finally:
-                if not (self.physics.state or (request.exact and system.grid.dim == 2)):
+                if not (steps or (request.exact and system.grid.dim == 2)):
                     vars(self._kept).pop("set_up", None)
 
         parts = min(count, threads.count() if parallel else 1)

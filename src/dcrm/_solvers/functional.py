@@ -1,18 +1,19 @@
 """One sample's energy functional on NumPy arrays of (components, *grid)."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from dcrm._compiler import forms
-from dcrm._compiler.definition import density_of
+from dcrm._compiler.definition import Arguments
 from dcrm._compiler.measures import with_von_mises
 from dcrm._grid.cell_operator import CellOperator
+from dcrm._grid.energy import measures
 from dcrm._grid.energy.compiled import cells_of
-from dcrm._grid.energy.system import System, derivative
+from dcrm._grid.energy.system import System
 from dcrm._grid.operators import LinearOperator, StencilOperator
 from dcrm._grid.stencil import Stencil
 from dcrm._support import vectors
@@ -27,7 +28,8 @@ class Functional:
         self._film = [(film[0].numpy(), ambient[0].numpy()) for film, ambient in system.film]
         self._supports = [np.flatnonzero(system.problem.dirichlet[0].numpy())]
         self._supports += [np.flatnonzero(conductance) for conductance, _ in self._film]
-        #: On the fixed values and then the convective ones, at the point last evaluated.
+        #: On the fixed values and then the convective ones, at the point last evaluated. In a cell
+        #: problem they are the mean stress, which is what holds the mean gradient.
         self.reactions = np.zeros(0)
 
     def forces(self, u: np.ndarray, out: np.ndarray) -> float:
@@ -39,7 +41,10 @@ class Functional:
     def evaluate(self, u: np.ndarray, residual: np.ndarray) -> float:
         """As `forces`, on the unknowns alone. Outside its domain the energy is infinite."""
         energy = self.forces(u, residual)
-        self.reactions = -residual.take(self._supports[0])
+        if self.system.problem.mean_gradient is None:
+            self.reactions = -residual.take(self._supports[0])
+        else:
+            self.reactions = self._mean_stress(u, residual).ravel()
         for (conductance, ambient), nodes in zip(self._film, self._supports[1:], strict=True):
             inflow = conductance.take(nodes) * (ambient.take(nodes) - u.take(nodes))
             self.reactions = np.append(self.reactions, inflow)
@@ -57,30 +62,46 @@ class Functional:
     def measures(self, u: np.ndarray) -> dict[str, np.ndarray]:
         return {k: v[0].numpy() for k, v in self.system.measures(self._point(u)).items()}
 
-    def _nominal(self, u: np.ndarray, share: float = 1.0) -> tuple[torch.Tensor, torch.Tensor]:
-        """At the points: the gradient, and the density's derivative at that share of it."""
-        system = self.system
-        values, grad = system._at_points(self._point(u))
-        density = partial(density_of, system.physics, values, fields=system._fields)
-        return grad, derivative(density, share * grad) * system.problem.cells[:, 0]
+    def _nominal(self, given: Arguments) -> torch.Tensor:
+        return measures.nominal(self.system, given) * self.system.problem.cells[:, 0]
 
     def nominal_stress(self, u: np.ndarray) -> np.ndarray:
         """The density's derivative by the gradient, by cell: (components * dim, *cells)."""
-        return self._nominal(u)[1].flatten(0, 1).mean(1)[:, 0].numpy()
+        by_point = self._nominal(self.system.arguments(self._point(u)))
+        return by_point.flatten(0, 1).mean(1)[:, 0].numpy()
+
+    def _mean_stress(self, u: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        return self.nominal_stress(u).mean(tuple(range(1, u.ndim)))
+
+    @property
+    def forgets(self) -> bool:
+        """Whether u may be far larger than its stress tells, as after plastic flow."""
+        law = self.system.law
+        return bool(law.history) and (law.physics.shift_invariant or law.ignores_shifts)
 
     def work(self, u: np.ndarray) -> float:
-        """The integral of `Law.work`."""
-        (grad, stress), (_, at_rest) = self._nominal(u), self._nominal(u, 0.0)
-        return float((grad * (stress - at_rest) * self.system._weights).sum())
+        """The integral of `Law.work`, or of `Law.elastic_work` if it `forgets`."""
+        system = self.system
+        values, grad, fields = given = system.arguments(self._point(u))
+        stress, zero = self._nominal(given), torch.zeros_like(grad)
+        works = (grad * (stress - self._nominal((values, zero, fields)))).sum((0, 1))
+        if self.forgets:
+            first = {k: v * 0 + system.law.first_state.get(k, v) for k, v in fields.items()}
+            stiffness = measures.stiffness(system, (values, zero, first))
+            squares = stress.square().sum((0, 1)) * math.prod(grad.shape[:2])
+            works = torch.where(stiffness > 0, squares / stiffness, works.abs())
+        return float((works * system._weights).sum())
 
     def reaction(self, u: np.ndarray) -> np.ndarray:
         """As `System.derived` defines it. u must be the point last evaluated."""
-        out = np.zeros_like(u)
-        out.put(np.concatenate(self._supports), self.reactions)
+        out = np.zeros(u.shape)
+        np.add.at(out.ravel(), np.concatenate(self._supports), self.reactions)
         return out
 
     def norm_squared(self, tangent: LinearOperator, u: np.ndarray) -> float:
         """What errors are relative to: u . H u, with a film counted as in `Quadratic`."""
+        if self.forgets:
+            return self.work(u)
         if self.system.problem.mean_gradient is not None:  # u itself may well be zero
             return abs(self.work(u))
         norm = tangent.norm_squared(u)
@@ -135,7 +156,13 @@ class CompiledFunctional(Functional):
         return with_von_mises(*np.split(sums, [2 * law.dim])) if law.kinematics else {"flux": sums}
 
     def work(self, u: np.ndarray) -> float:
-        return self.cells.run(forms.integral, (self.system.law.work,), u, u=u)
+        law = self.system.law
+        return self.cells.run(
+            forms.integral, (law.elastic_work if self.forgets else law.work,), u, u=u
+        )
+
+    def _mean_stress(self, u: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        return self.cells.mean_stress(forces)
 
     def nominal_stress(self, u: np.ndarray) -> np.ndarray:
         return self.cells.means(tuple(self.system.law.slopes[:, 1:].flat), u)

@@ -1,6 +1,7 @@
 """The Newton-Krylov method, through which every nonlinear solve on a CPU goes."""
 
 import math
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,7 @@ from dcrm._grid.operators import LinearOperator, StencilOperator
 from dcrm._multigrid.cycles import Multigrid
 from dcrm._solvers import tolerances
 from dcrm._solvers.conjugate_gradients import ConjugateGradients, relative_error, started
+from dcrm._solvers.course import Course
 from dcrm._solvers.functional import Functional
 from dcrm._solvers.preconditioner import Preconditioner
 from dcrm._support import vectors
@@ -18,6 +20,8 @@ from dcrm._support.aligned import aligned
 from dcrm._support.line_search import step_length
 from dcrm.models import MultigridUNet
 from dcrm.models._line_search import damped, next_damping
+
+_UNTRIED: tuple[Callable[[], np.ndarray | None], float] = lambda: None, math.nan
 
 
 def strong_size(system: System) -> Callable[[np.ndarray], float]:
@@ -34,7 +38,8 @@ class NewtonKrylov:
 
     It holds a point `u`, with its `energy` and `residual` r. With H the Hessian at u, the Newton
     decrement estimates the relative `error` in the energy norm: error^2 = r . H^-1 r / u . H u.
-    `cycle_for` gives the cycle that preconditions CG.
+    `cycle_for` gives the cycle that preconditions CG. On a load path, it takes what the `course`
+    knows, and adds to it.
     """
 
     def __init__(
@@ -42,14 +47,16 @@ class NewtonKrylov:
         functional: Functional,
         u: np.ndarray,
         cycle_for: Callable[[LinearOperator], Multigrid],
+        course: Course | None = None,
     ) -> None:
-        self.functional, self._cycle_for = functional, cycle_for
-        #: The cycle, for as long as its levels still serve.
-        self._cycle: Multigrid | None = None
+        self.functional, self._cycle_for, self._course = functional, cycle_for, course or Course()
+        self._most_steps = tolerances.PATH_NEWTON_STEPS if course else tolerances.NEWTON_STEPS
+        if course and course.cycle and not np.array_equal(course.free, functional.free):  # type: ignore[arg-type]
+            course.cycle = None
         self.u, self.residual, self._trial, self._left = aligned((4, *u.shape), float)
-        self.u[...] = u
-        self.energy, self.error = functional.evaluate(self.u, self.residual), math.inf
-        self.reactions, self.norm = functional.reactions, 0.0
+        self.error, self.norm = math.inf, 0.0
+        self._least = tolerances.UNLOADED * self._course.norm
+        self.move_to(u)
         self.size = strong_size(functional.system)
         #: What the tolerance is relative to, as a share of the root of `norm`, which is u . H u.
         self.share = 1.0
@@ -60,6 +67,13 @@ class NewtonKrylov:
         self._arithmetic: type | None = None
         #: The steps of CG so far.
         self.iterations = 0
+
+    def move_to(self, u: np.ndarray) -> None:
+        self.u[...] = u
+        self.energy = self.functional.evaluate(self.u, self.residual)
+        self.reactions = self.functional.reactions
+        #: The step whose end is in `_trial`, and the energy there.
+        self._tried = _UNTRIED
 
     def predict(self, network: MultigridUNet) -> None:
         """The network's own steps, as its `forward` takes them."""
@@ -74,6 +88,7 @@ class NewtonKrylov:
                 cycle.set_up(self.functional.tangent(self.u))
             cycle(self.residual, correction, k)
             vectors.turn(update, momentum, correction, correction, step)
+            self._tried = _UNTRIED  # it has changed in place
             if system.convex or not network.safeguard:
                 self._accept(self._try(update))
                 continue
@@ -94,12 +109,15 @@ class NewtonKrylov:
         return length
 
     def _try(self, step: np.ndarray) -> float:
-        return self.functional.evaluate(np.add(self.u, step, out=self._trial), self._left)
+        if self._tried[0]() is not step:
+            energy = self.functional.evaluate(np.add(self.u, step, out=self._trial), self._left)
+            self._tried = weakref.ref(step), energy
+        return self._tried[1]
 
     def _accept(self, energy: float) -> None:
         self.energy, self.u, self._trial = energy, self._trial, self.u
         self.residual, self._left = self._left, self.residual
-        self.reactions = self.functional.reactions
+        self.reactions, self._tried = self.functional.reactions, _UNTRIED
 
     def refine(self, tolerance: float, target: float, previous: np.ndarray | None = None) -> None:
         """Until error <= share tolerance and size(r) <= target, and the next step would change the
@@ -112,20 +130,23 @@ class NewtonKrylov:
         is tightened, and must be met twice running. `previous` is a time step's start.
         """
         asked, stalls, largest, creeps = tolerance, 0, 0.0, False
-        contrast = self.functional.tangent(self.u).contrast
-        tolerance = min(tolerance, tolerances.STIFF_INCLUSION / contrast**0.5)
-        if (
-            self.u.ndim == 4
-            and tolerance >= tolerances.FLOAT32_TOLERANCE
-            and self._float32_serves()
-        ):
-            self._arithmetic = np.float32
-        for _ in range(tolerances.NEWTON_STEPS):
+        course, first = self._course, self.energy
+        course.contrast = course.contrast or self.functional.tangent(self.u).contrast
+        tolerance = min(tolerance, tolerances.STIFF_INCLUSION / course.contrast**0.5)
+        if self.u.ndim == 4 and tolerance >= tolerances.FLOAT32_TOLERANCE:
+            course.takes_float32 = course.takes_float32 or self._float32_serves()
+            self._arithmetic = np.float32 if course.takes_float32 else None
+        for count in range(self._most_steps):
             if not (size := self.size(self.residual)) > 0:
                 self.error = size
                 return
             last, step = self.error, self._newton_step(tolerance, target / size)
             fall, largest = abs(vectors.dot(self.residual, step)), max(largest, self.norm)
+            if count < 2:  # later, the errors of huge steps would pass for stress
+                elastic = max(course.norm, largest)
+            if self.functional.forgets and first - self.energy > tolerances.RUNAWAY * elastic:
+                self.error, self.settled = math.inf, False
+                return
             self.vanishes = (
                 self.norm <= tolerances.VANISHED_NORM * largest
                 or max(abs(self.energy), fall) <= tolerances.VANISHED_ENERGY * largest
@@ -141,9 +162,11 @@ class NewtonKrylov:
             patience = tolerances.CREEPING if creeps and self.error > tolerances.NOISY / 10 else 0
             if met or self.vanishes or stalls >= max(patience, tolerances.STALLS):
                 settled = met or self._reactions_settle(step, max(asked, tolerances.NOISY))
+                if met and self._ends_with(step, fall):
+                    return
                 if not self._confirmed(step, fall):
                     stalls, largest, self.error, self.vanishes = 0, 0.0, math.inf, False
-                    self._cycle = None
+                    course.cycle = None
                 elif not met or self._still_meets(tolerance, target):
                     self.settled = settled
                     return
@@ -168,6 +191,18 @@ class NewtonKrylov:
         if taken := lowers or energy <= self.energy + rise:
             self._accept(energy)
         return taken
+
+    def _ends_with(self, step: np.ndarray, fall: float) -> bool:
+        """Takes the step, if a convex law with history went along it as its Hessian foretold.
+
+        Then few points began to yield on the way, and the decrement needs no dearer check.
+        """
+        if not (self._course.is_convex and self.functional.forgets):
+            return False
+        energy = self._try(step)
+        if foretold := abs(vectors.dot(self._left, step)) <= tolerances.FORETOLD * fall:
+            self._accept(energy)
+        return foretold
 
     def _confirmed(self, step: np.ndarray, fall: float) -> bool:
         """Takes the step if it helps. Whether the residual that is left bears the decrement out.
@@ -196,7 +231,9 @@ class NewtonKrylov:
 
     def _share(self, step: np.ndarray, previous: np.ndarray | None, tolerance: float) -> float:
         """An offset or a penalty inflates the norm, and a time step may change u by far less."""
-        sizes = [self.norm, tolerances.WORK_FACTOR * abs(self.functional.work(self.u))]
+        sizes = [self.norm]
+        if not self.functional.forgets:  # or else the norm is that work
+            sizes.append(tolerances.WORK_FACTOR * abs(self.functional.work(self.u)))
         if previous is not None:
             change = self.u + step - previous
             sizes.append(abs(self.functional.tangent(self.u).norm_squared(change)))
@@ -208,7 +245,8 @@ class NewtonKrylov:
             return True
         self._try(step)
         change = np.abs(self.functional.reactions - self.reactions).sum()
-        return bool(change <= tolerance * np.abs(self.reactions).sum())
+        least = math.sqrt(tolerances.UNLOADED) * self._course.reactions
+        return bool(change <= tolerance * max(np.abs(self.reactions).sum(), least))
 
     def _float32_serves(self) -> bool:
         """For the Hessian's products, which it speeds up. Units or the law may rule it out."""
@@ -217,7 +255,7 @@ class NewtonKrylov:
         tangent, (exact, rough) = self.functional.tangent(self.u), np.empty((2, *self.u.shape))
         norm, tangent.arithmetic = abs(tangent.defect(None, self.u, exact)), np.float32
         tangent.defect(None, self.u, rough)
-        self.norm = norm if tangent.ground is None else 0.0
+        self.norm = norm if tangent.ground is None and not self.functional.forgets else 0.0
         (low, high), share = tolerances.FLOAT32_RANGE, tolerances.FLOAT32_AGREEMENT
         return low < norm < high and abs(rough - exact).max() < share * abs(exact).max()
 
@@ -229,24 +267,27 @@ class NewtonKrylov:
         """Whatever does not sum to zero, if only by rounding, would drive a level that is free."""
         system, free = self.functional.system, self.functional.free
         for c in np.flatnonzero(system.problem.unanchored[0]) if system.floats else ():
-            load[c, free[c]] -= load[c, free[c]].mean()
+            np.subtract(load[c], load[c].sum() / np.count_nonzero(free[c]), load[c], where=free[c])
         return load
 
     def _solver(self, load: np.ndarray) -> tuple[ConjugateGradients, Preconditioner]:
         tangent = self.functional.tangent(self.u)
         tangent.arithmetic = self._arithmetic
-        if self._cycle is None:
-            self._cycle = self._cycle_for(tangent)
-            self._cycle.set_up(tangent)
+        if (course := self._course).cycle is None:
+            course.cycle, course.free = self._cycle_for(tangent), tangent.free
+            course.cycle.set_up(tangent)
         cg = started(tangent, load)
         self._balanced(cg.residual)
-        return cg, Preconditioner(tangent, self._cycle)
+        return cg, Preconditioner(tangent, course.cycle)
 
     def _newton_step(self, tolerance: float, share: float) -> np.ndarray:
         """It also sets `error` and `norm`."""
         (cg, precondition), last = self._solver(self.residual), self.error
         if last > tolerances.SHORT_STEP**3 and (self.iterations or not self.norm):
-            self.norm = self.functional.norm_squared(cg.operator, self.u) or 1e-300
+            norm = self.functional.norm_squared(cg.operator, self.u)
+            if self.functional.forgets:
+                self._least = max(self._least, tolerances.RELAXED * norm)
+            self.norm = max(norm, self._least) or 1e-300
 
         def rule(cg: ConjugateGradients) -> float | None:
             error = math.sqrt(sum(cg.gains) / self.norm) or 1e-300
@@ -260,11 +301,11 @@ class NewtonKrylov:
             cg.u -= cg.slope / cg.curvature * cg.direction
         fall = vectors.dot(self.residual, cg.u)
         if not 0 < fall < math.inf:
-            self.error, self._cycle = math.inf, None
+            self.error, self._course.cycle = math.inf, None
             return self._downhill(0 * self.u)
         self.error = math.sqrt((fall + cg.rest() / tolerances.RATE_SAFETY) / self.norm)
         if self.error > tolerances.SHORT_STEP or len(cg.gains) > tolerances.FEW_STEPS:
-            self._cycle = None
+            self._course.cycle = None
         return cg.u
 
     def is_unstable(self) -> bool:

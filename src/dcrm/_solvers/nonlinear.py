@@ -17,8 +17,9 @@ from dcrm._solvers.newton_krylov import NewtonKrylov
 from dcrm._solvers.request import Request
 from dcrm._solvers.verification import Check, Outputs
 from dcrm._support import vectors
-from dcrm._support.errors import InputError
+from dcrm._support.errors import NoEquilibrium
 from dcrm.models import MultigridUNet
+from dcrm.physics._base import is_built_in
 
 _UNSTABLE = (
     "A solution is in equilibrium but unstable: the energy falls along some motion, as past a "
@@ -35,63 +36,81 @@ def answer(
     request: Request,
 ) -> Outputs:
     """From u if it is given and better than the guess, or else from the network's prediction."""
-    newton, tolerance = NewtonKrylov(functional, guess, cycle_for), request.tolerance
+    course, tolerance = request.course, request.tolerance
+    aim = tolerances.ROUNDING if request.exact else tolerance
+    # A guess that knows nothing of the past is no rival to the last step.
+    rivals = u is not None and not (course and functional.forgets)
+    newton = NewtonKrylov(functional, guess if rivals or u is None else u, cycle_for, course)
     first, scale = newton.energy, math.inf
     if request.predicts:
         scale = residual_scale(functional, guess, newton.size)
-    if u is not None:
-        given = NewtonKrylov(functional, u, cycle_for)
-        newton = given if given.energy < first or not tolerance else newton
-    if (tolerance or u is None) and not math.isfinite(newton.energy):
-        newton = _feasible(newton, network or untrained(MultigridUNet), cycle_for)
+    if u is not None and rivals:
+        newton.move_to(u)
+    if course and course.trend is not None and math.isfinite(newton.energy):
+        newton.search(course.trend[0].numpy())
+    if rivals and aim and not newton.energy < first:
+        newton.move_to(guess)
+    if (aim or u is None) and not math.isfinite(newton.energy):
+        _make_feasible(newton, network or untrained(MultigridUNet))
     if u is None and network is not None:
         newton.predict(network)
-    aim = tolerances.ROUNDING if request.exact else tolerance
     if aim and (math.isfinite(newton.energy) or not request.predicts):
         newton.refine(aim, aim * scale, guess if functional.system.physics.state else None)
     row = _checked(newton, first, tolerances.EXACT_FAILURE if request.exact else tolerance, request)
     if request.predicts:
-        return row | {"relative_residual": newton.size(newton.residual) / scale}
-    if not (row["converged"] or (not request.exact and newton.error < tolerances.NO_MINIMUM)):
-        raise InputError(
-            f"Newton's method found no minimum of {type(functional.system.physics).__name__}'s "
-            "energy. Check that the density is bounded below, and twice differentiable where the "
-            "gradient of u is zero (add a small constant under any root)."
+        row["relative_residual"] = newton.size(newton.residual) / scale
+    if request.predicts and not course:
+        return row
+    # Just past a limit load, the error is small and never vanishes. No strain has such a limit.
+    loaded = course and functional.system.problem.mean_gradient is None
+    least = tolerances.EXACT_FAILURE if loaded else tolerances.NO_MINIMUM
+    if not (row["converged"] or (not request.exact and newton.error < least)):
+        physics = functional.system.physics
+        advice = (
+            " Check that the density is bounded below, and twice differentiable where the gradient "
+            "of u is zero (add a small constant under any root)."
         )
+        raise NoEquilibrium(
+            f"Newton's method found no minimum of {type(physics).__name__}'s energy."
+            + ("" if course and is_built_in(physics) else advice)
+        )
+    if course and functional.forgets:
+        course.norm = max(course.norm, newton.norm)
+        course.reactions = max(course.reactions, float(np.abs(newton.reactions).sum()))
     unasked = ("error_estimate", "iterations", "converged") if request.exact else ()
     return {name: values for name, values in row.items() if name not in unasked}
 
 
-def _feasible(
-    newton: NewtonKrylov, network: MultigridUNet, cycle_for: Callable[[LinearOperator], Multigrid]
-) -> NewtonKrylov:
-    """Another, that starts where the energy is finite."""
-    if not network.safeguard:
-        return newton
-    system = newton.functional.system
-    inner, level = centred(system.physics, system.problem, network.mixing)
-    start = feasible_start(inner, partial(network.plain_cycles, spacing=system.grid.spacing))
-    u = system.constrain(start.cpu().double() + level)[0].numpy()
-    return NewtonKrylov(newton.functional, u, cycle_for)
+def _make_feasible(newton: NewtonKrylov, network: MultigridUNet) -> None:
+    """Moves it to where the energy is finite."""
+    if network.safeguard:
+        system = newton.functional.system
+        inner, level = centred(system.physics, system.problem, network.mixing)
+        start = feasible_start(inner, partial(network.plain_cycles, spacing=system.grid.spacing))
+        newton.move_to(system.constrain(start.cpu().double() + level)[0].numpy())
 
 
 def _checked(
     newton: NewtonKrylov, first: float, tolerance: float | None, request: Request
 ) -> Outputs:
     functional, error, system = newton.functional, newton.error, newton.functional.system
-    unstable = tolerance and math.isfinite(error) and not system.convex and newton.is_unstable()
+    convex = system.convex or (request.course and request.course.is_convex)
+    unstable = tolerance and math.isfinite(error) and not convex and newton.is_unstable()
     u = system.constrain(torch.tensor(newton.u)[None])[0].numpy() if system.floats else newton.u
     check, rounding = Check(functional, u, newton.residual), 0.0
     # Before any rounding, which a stiff material would turn into large forces.
-    outputs: Outputs = functional.measures(u) | {"reaction": functional.reaction(u)}
+    outputs: Outputs = {"mean_stress": functional.reactions}
+    if system.problem.mean_gradient is None:
+        outputs = functional.measures(u) | {"reaction": functional.reaction(u)}
     if request.dtype is not np.float64:
         exact, u = u, u.astype(request.dtype).astype(float)
         check = Check(functional, u, newton.residual)
         if tolerance and newton.norm:
             rounding = math.sqrt(abs(functional.tangent(u).norm_squared(u - exact)) / newton.norm)
+    has_supports = system.problem.mean_gradient is None or not all(system.grid.periodic)
     sound = check.judge(
         first + max(0.0, check.energy - newton.energy),
-        (error + rounding) ** 2 * newton.norm if tolerance else math.inf,
+        (error + rounding) ** 2 * newton.norm if tolerance and has_supports else math.inf,
     )
     outputs = {"solution": u, "energy": check.energy} | outputs
     if tolerance:
@@ -108,6 +127,8 @@ def _unstrained(newton: NewtonKrylov, check: Check) -> bool:
     """A law that is written in F = I + grad u cannot tell a tiny displacement from none, and nor
     can one with a stress at rest, whose energy is far from zero. A strain that Newton's method
     resolved is one, however small it is beside the displacement."""
+    if newton.functional.forgets:  # its norm is never lost, and its displacement may run away
+        return newton.vanishes
     least = tolerances.UNRESOLVED_DISPLACEMENT
     tiny = np.abs(newton.u).max() < least * max(newton.functional.system.grid.size)
     unloaded = newton.functional.system.problem.mean_gradient is None

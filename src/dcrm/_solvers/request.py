@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from dcrm._solvers.course import Course
+
 Bound = Literal["guaranteed", "estimate", "none"]
 
 
@@ -16,6 +18,8 @@ class Request:
     dtype: type = np.float64
     #: Whether it is for a surrogate's prediction, which with no tolerance is left as it is.
     predicts: bool = False
+    #: On a load path.
+    course: Course | None = None
 
     @property
     def exact(self) -> bool:

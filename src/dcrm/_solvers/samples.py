@@ -52,6 +52,8 @@ class Sample:
         mine, theirs, names = self._problem, other._problem, self.system.operator_fields
         if self.system.law is not other.system.law or names != other.system.operator_fields:
             return False
+        if self.system.law.history.keys() & names:  # a state changes in place
+            return False
         pairs = ((mine.fields[name], theirs.fields[name]) for name in names)
         return (mine.grid, mine.by_cell) == (theirs.grid, theirs.by_cell) and all(
             len(a) == 1 if a is b else np.array_equal(self.part(a), other.part(b)) for a, b in pairs

@@ -1,76 +1,148 @@
 """From one step's solution to its outputs, and from one step to many."""
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem
+from dcrm._grid.parts import surfaces
+from dcrm._grid.problem import BATCH_NODES, Problem
+from dcrm._solvers.path import Path, Stalled, Step, is_linear
+from dcrm._solvers.request import Request
+from dcrm._solvers.schedule import Schedule
+from dcrm._solvers.series import Series
 from dcrm._solvers.verification import Outputs
-from dcrm._support.errors import InputError
-from dcrm.physics import Physics
+from dcrm._support.errors import InputError, warn
+from dcrm.physics._base import Physics, history_of
+
+#: The outputs that hold a history field's last state, at the points, start so.
+STATE = "state_"
 
 
 def outputs_of(system: System, u: Tensor) -> Outputs:
     return {"solution": u, "energy": system.energy(u)} | system.derived(u)
 
 
-def check_steps(physics: Physics, steps: int) -> None:
-    if not isinstance(steps, int) or steps < 1:
-        raise InputError(f"steps must be a whole number from 1, not {steps}.")
-    if steps > 1 and physics.state is None:
-        raise InputError(f"{type(physics).__name__} is not a time step. Leave steps out.")
+def squeezed(name: str, values: Any, dim: int) -> Any:
+    """An output of (samples, ...) as users get it: a scalar field has no axis for components."""
+    is_scalar = values.ndim > 1 + dim and name != "resultants" and values.shape[-1 - dim] == 1
+    return values.squeeze(-1 - dim) if is_scalar else values
+
+
+def with_state(physics: Physics, outputs: dict[str, Any]) -> None:
+    """Gathers what the next call needs, if there is history, under `state`."""
+    if state := {name: outputs.pop(STATE + name) for name in history_of(physics)}:
+        outputs["state"] = state | ({physics.state: outputs["solution"]} if physics.state else {})
 
 
 def roll_out(
     physics: Physics,
     problem: Problem,
-    steps: int,
-    step: Callable[[System], Outputs],
-    progress: bool = False,
+    schedule: Schedule,
+    request: Request,
+    step: Step,
+    nodes: int = BATCH_NODES,
 ) -> Outputs:
-    """Over several steps, `solution` is the last, and all else gains a step axis as its second."""
-    system = discretise(physics, problem)
-    if steps == 1:
-        return step(system)
+    """Over several steps, `solution` is the last, and all else gains a step axis as its second.
+    A step is then given batches of about so many `nodes`.
+
+    If a load path stalls, one sample's outputs end there. Among several, its later steps are NaN.
+    """
+    system, is_path = discretise(physics, problem), schedule.is_path(physics)
+    if not (is_path or schedule.has_axis):
+        return step(system, request)
+    if history_of(physics) and not (request.tolerance or request.exact):
+        raise InputError(
+            f"{type(physics).__name__} has history, which would keep a prediction's errors. Give a "
+            "tolerance, or use dcrm.solve."
+        )
     # Samples with operators of their own go one at a time, so that each is set up once.
-    groups = list(problem.groups(*system.operator_fields)) if system.law.is_quadratic else [problem]
-    with tqdm(total=steps * len(groups), unit="step", leave=False, disable=not progress) as bar:
-        parts = [_series(physics, group, steps, step, bar) for group in groups]
-    series = (
-        {k: torch.cat([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
-    )
-    if "converged" in series:
-        series["converged"] = series["converged"].all(1)
+    names = system.operator_fields if system.law.is_quadratic else []
+    apart = is_path and not is_linear(system)
+    alike = problem.groups(*problem.fields if apart else names)
+    groups = [batch for group in alike for batch in group.batches(nodes)]
+    firsts = accumulate(map(len, groups), initial=0)
+    series, states, reached = Series(len(problem), schedule.steps, schedule.folder), [], 0
+    total, delay = schedule.steps * len(groups), schedule.progress
+    with tqdm(
+        total=total, unit="step", leave=False, disable=delay is None, delay=delay or 0
+    ) as bar:
+        for first, group in zip(firsts, groups, strict=False):
+            if is_path:
+                path = Path(physics, group, request, step, schedule.steps)
+                each = _along(path, physics, group, schedule, first, len(problem) > 1)
+                states.append(path.history.at_points() if path.history else {})
+            else:
+                each = _in_time(physics, group, schedule.steps, request, step)
+            for index, outputs in enumerate(each):
+                series.put(first, index, outputs)
+                reached = max(reached, index + 1)
+                bar.update()
+    outputs = series.finished(schedule.steps if schedule.joins or groups[1:] else reached)
+    outputs = _with_last(physics, outputs, schedule)
+    for name in history_of(physics):
+        outputs[STATE + name] = torch.cat([state[name] for state in states])
+    return outputs
+
+
+def _with_last(physics: Physics, series: Outputs, schedule: Schedule) -> Outputs:
+    if not schedule.has_axis:
+        return {name: values[:, 0] for name, values in series.items()}
+    ended = series["energy"].isfinite().sum(1) == schedule.steps
+    if "converged" in series or schedule.is_path(physics):
+        series["converged"] = ended & series.get("converged", ended[:, None]).all(1)
+    if schedule.is_path(physics):
+        series["stalled"] = ~ended
     return series | {
         "trajectory": series["solution"],
         "solution": series["solution"][:, -1].clone(),
     }
 
 
-def _series(
-    physics: Physics, problem: Problem, steps: int, step: Callable[[System], Outputs], bar: tqdm
-) -> Outputs:
-    """Outputs are written in place, which halves the memory, unless they carry a gradient."""
-    series: Outputs = {}
-    tied: dict[str, list[Tensor]] = defaultdict(list)
+def _in_time(
+    physics: Physics, problem: Problem, steps: int, request: Request, step: Step
+) -> Iterator[Outputs]:
     system = discretise(physics, problem)
-    for index in range(steps):
-        outputs = step(system)
+    for _ in range(steps):
+        yield (outputs := step(system, request))
         problem = problem.with_nodal_fields(**{str(physics.state): outputs["solution"]})
         system = system.following(problem)
-        for name, values in outputs.items():
-            if outputs["solution"].requires_grad:
-                tied[name].append(values)
-                continue
-            if not index:  # NumPy's, which raises MemoryError if it cannot be had
-                shape = len(values), steps, *values.shape[1:]
-                series[name] = torch.from_numpy(np.empty(shape, values.numpy().dtype))
-            series[name][:, index] = values
-        bar.update()
-    return series | {name: torch.stack(values, 1) for name, values in tied.items()}
+
+
+def _along(
+    path: Path, physics: Physics, problem: Problem, schedule: Schedule, first: int, batched: bool
+) -> Iterator[Outputs]:
+    """Of the samples from the `first` on. A history field shows as its mean round each node."""
+    for index in range(schedule.steps):
+        now = schedule.problem_at(physics, problem, index, slice(first, first + len(problem)))
+        try:
+            system, outputs = path.advance(now, schedule.ratio(index))
+        except Stalled as stall:
+            message = _told(stall, schedule, index, f"Sample {first}'s step" if batched else "Step")
+            if not index:
+                raise InputError(message) from None
+            warn(f"{message} The results end with step {index}, the last that converged.")
+            return
+        path.commit(system, outputs["solution"])
+        states = path.history.by_cell(now) if path.history else {}
+        nodal = {name: now.onto_nodes(values) for name, values in states.items()}
+        nodal = {name: values for name, values in nodal.items() if name not in outputs}
+        yield outputs | nodal | surfaces.resultants(physics, now, outputs)
+
+
+def _told(stall: Stalled, schedule: Schedule, index: int, step: str) -> str:
+    shares = stall.share, stall.share + stall.stride
+    where = "{:.0%} and {:.0%} of the step".format(*shares)
+    if factors := schedule.factors:
+        start, end = (0.0, *factors)[index : index + 2]
+        where = "the factors {:.4g} and {:.4g}".format(*(start + s * (end - start) for s in shares))
+    return (
+        f"{step} {index + 1} of {schedule.steps} has no equilibrium that could be found, even in "
+        f"{round(1 / stall.stride)} parts: it is lost between {where}. The load may be above the "
+        f"limit load; if so, lower it or fix a displacement instead. {stall}"
+    )

@@ -101,6 +101,8 @@ FLOAT32_TOLERANCE, FLOAT32_AGREEMENT, FLOAT32_RANGE = 1e-6, 1e-4, (1e-15, 1e25)
 #: A decrement stands if Jacobi's method finds no more than this many times its gain afterwards.
 #: With a steady Hessian it finds at most about 8 times; where a contact is opening, orders more.
 BORNE_OUT = 30
+#: A step went as foretold if the energy's slope falls along it to this share.
+FORETOLD = 0.2
 #: The squared norm is at most this many times the work of the stress, which no penalty inflates.
 WORK_FACTOR = 100
 #: Nothing is strained once the energy is this share of the largest norm, and the norm the second.
@@ -112,6 +114,29 @@ RESOLVED = 1e-2
 #: This share of the loads joins the residual's scale, lest rounding look large where the first
 #: guess is the answer.
 RESIDUAL_FLOOR = 1e-4
+
+# Load paths and bounds.
+
+#: A step is cut once Newton's method has taken so many. It is halved at most so often.
+PATH_NEWTON_STEPS, PATH_HALVINGS = 50, 4
+#: As a body with history is unloaded, errors stay relative to this share of its largest squared
+#: norm in earlier steps. Its stress may vanish while its displacement does not. Within a step,
+#: whose start may be far too stressed, the share is the second.
+UNLOADED, RELAXED = 1e-2, 1e-8
+#: It collapses once a step has lowered its energy by this many times the elastic one. No material
+#: flows so far, and rounding would soon pass for equilibrium.
+RUNAWAY = 1e5
+#: A state is kept in float32 on so many cells, if its rounding in all steps together is this share
+#: of the tolerance. That halves the largest array.
+MANY_CELLS, STATE_ROUNDING = 2**15, 0.1
+#: A value may be past its bound by this share of the solution's size, and is then put on it.
+PENETRATION = 1e-13
+#: Contacts may pull with this share of the tolerance, of all reactions. A node that barely touches
+#: would otherwise come and go for ever.
+TENSION = 0.1
+#: With more cells than this along each axis, the contacts are first found on a coarser grid. That
+#: is solved to the second, at best.
+COARSEST_CONTACT, COARSE_CONTACT = 24, 1e-4
 
 # The exit check.
 
@@ -133,6 +158,3 @@ CANCELLED = 1e-9
 FLOW_RESOLUTION, STRAIN_RESOLUTION = 1e-28, 2e-14
 #: The bounds are moved apart by this share, to cover rounding in the operator and the sums.
 BOUNDS_ROUNDING = {np.float64: 1e-12, np.float32: 1e-6}
-#: A mean stress is only of first order in the field's error. So the field's tolerance is cut by
-#: this factor, again and again, until the stress stays within the one asked for.
-STRESS_REFINEMENT = 10

@@ -10,7 +10,7 @@ import torch
 
 from dcrm._grid.operators import LinearOperator
 from dcrm._solvers import tolerances
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import NoEquilibrium, warn
 
 Outputs = dict[str, Any]
 _INFINITE = "it or its energy is not finite"
@@ -81,7 +81,7 @@ def report(faults: Iterable[str | None], *, fatal: bool, refined: bool = True) -
         message = f"A result failed its check, and is no answer: {found[0]}."
         advice = "Check the fields' units and their contrast."
         if fatal or _INFINITE in found:
-            raise InputError(f"{message} {advice}")
+            raise NoEquilibrium(f"{message} {advice}")
         warn(f"{message} {advice if refined else 'Set a tolerance, or use dcrm solve.'}")
 
 

@@ -18,6 +18,10 @@ class InputError(ValueError):
     """
 
 
+class NoEquilibrium(InputError):
+    """The solver found no minimum, which it might under a smaller load."""
+
+
 class AccuracyWarning(UserWarning):
     """A result was produced, but there is reason to doubt it.
 

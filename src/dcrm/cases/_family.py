@@ -70,7 +70,7 @@ class Family(Case):
             **parameters: A number for each.
 
         Returns:
-            Fields as `dcrm.solve` takes them, for one sample.
+            Fields as `dcrm.solve` takes them, for one sample; and any `load_path` or `steps`.
         """
         raise InputError(f"{type(self).__name__} has no fields. Write fields(self, **parameters).")
 
@@ -98,7 +98,12 @@ class Family(Case):
 
     def _joined(self, count: int, rng: np.random.Generator) -> Problem:
         members = Members(self)
-        return joined([members.problem(row) for row in members.space.latin_hypercube(count, rng)])
+        problems = [members.problem(row) for row in members.space.latin_hypercube(count, rng)]
+        if members.needs_solves:
+            raise InputError(
+                f"{members.name} has {members.needs_solves}, which only model=modes trains on."
+            )
+        return joined(problems)
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[Problem]:
         """A subclass may have its own `sample`."""

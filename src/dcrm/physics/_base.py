@@ -1,17 +1,20 @@
 """What a user writes to add an equation: an energy density."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar, cast
 
 from torch import Tensor
 
+#: The optional fields between which the solution must stay, each with the value that binds nothing.
+BOUNDS = {"lower": -math.inf, "upper": math.inf}
 # The optional fields that are given at nodes, and act outside the density.
-ON_NODES = ("point_load", "film_coefficient", "distance")
+ON_NODES = ("point_load", "film_coefficient", "distance", *BOUNDS)
 #: The conductivity along each axis. Where a later one is absent, the first stands for it.
 BY_AXIS = ("coefficient", "coefficient_y", "coefficient_z")
-Method = TypeVar("Method", bound=Callable[..., Tensor])
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +25,8 @@ class Field:
         default: The value where the field is left out. None makes it required.
         components: The number of values at each node.
         positive: Whether to refuse values that are not above zero.
+        history: Whether it is a state, which is kept at the quadrature points and which a method
+            marked `dcrm.update` advances after each step. `default` is where it starts.
 
     Examples:
         >>> inputs = {"source": dcrm.Field(default=0.0), "decay": dcrm.Field(positive=True)}
@@ -30,6 +35,7 @@ class Field:
     default: float | None = None
     components: int = 1
     positive: bool = False
+    history: bool = False
 
 
 def output(method: Method) -> Method:
@@ -49,7 +55,53 @@ def output(method: Method) -> Method:
         >>> dcrm.solve(physics=Joule(), source=np.ones((9, 5))).heating.shape
         (9, 5)
     """
-    vars(method)["_is_output"] = True
+    return _marked(method, "output")
+
+
+def update(method: Method) -> Method:
+    """Marks the method of a physics that gives the next value of its `history` fields.
+
+    It runs once after each step has converged, and is compiled as the density is.
+
+    Args:
+        method: It takes what `density` takes, with the step's solution and the old state. It
+            returns a dict, with a tensor for each such field in the shape that `fields` has it.
+
+    Examples:
+        >>> class Peak(dcrm.physics.Poisson):
+        ...     inputs = {**dcrm.Physics.inputs, "peak": dcrm.Field(default=0.0, history=True)}
+        ...     @dcrm.update
+        ...     def remember(self, u, grad, fields):
+        ...         return {"peak": torch.maximum(fields["peak"], u)}
+        >>> result = dcrm.solve(physics=Peak(), boundary=np.ones((5, 5)), load_path=[1, 3, 2])
+        >>> result.peak[:, 2, 2].round(9), result.state["peak"].shape
+        (array([1., 3., 3.]), (1, 4, 4, 4))
+    """
+    return _marked(method, "update")
+
+
+def reduced(method: Method) -> Method:
+    """Marks a further term of the density, which is taken at each cell's centre.
+
+    With a solid's volumetric term here, its cells do not lock as it nears incompressibility. This
+    is selective reduced integration, or the B-bar method (Hughes, 1980).
+
+    Args:
+        method: It takes and returns what `density` does. `density` must not call it.
+
+    Examples:
+        >>> class Gel(dcrm.physics.Elasticity):
+        ...     @dcrm.reduced
+        ...     def bulk(self, u, grad, fields):
+        ...         return 1e4 * (grad[0, 0] + grad[1, 1]) ** 2 / 2
+        >>> print(f"{dcrm.solve(physics=Gel(), source=np.ones((2, 9, 9))).energy:.4f}")
+        -0.0000
+    """
+    return _marked(method, "reduced")
+
+
+def _marked(method: Method, role: str) -> Method:
+    vars(method)["_role"] = role
     return method
 
 
@@ -88,6 +140,8 @@ class Physics:
     quadrature: ClassVar[Literal["gauss", "corners"]] = "gauss"
     shift_invariant: ClassVar[bool] = False
     state: ClassVar[str | None] = None
+    #: The inputs that may be zero, and no less.
+    _not_negative: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A new density does not inherit a built-in one's claim to ignore shifts."""
@@ -97,7 +151,8 @@ class Physics:
             owner = next(kind for kind in cls.__mro__ if name in vars(kind))
             return owner.__module__.startswith("dcrm.physics.")
 
-        if is_ours("shift_invariant") and not is_ours("density"):
+        terms = "density", *_marked_names(cast(type, cls), "reduced")
+        if is_ours("shift_invariant") and not all(map(is_ours, terms)):
             cls.shift_invariant = False
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
@@ -123,7 +178,9 @@ class Physics:
 
     def _optional_fields(self, dim: int) -> Mapping[str, Field]:
         """Fields that a problem holds only if they were given. Absent, each acts as its default."""
-        fields = {"point_load": Field(default=0.0, components=self._count_components(dim))}
+        like_u = {"point_load": 0.0, **BOUNDS}
+        count = self._count_components(dim)
+        fields = {name: Field(default=value, components=count) for name, value in like_u.items()}
         fields |= {"film_coefficient": Field(default=0.0), "distance": Field(default=-1.0)}
         return {name: field for name, field in fields.items() if name not in self.inputs}
 
@@ -133,11 +190,31 @@ class Physics:
         return {**self._input_fields(dim), **optional}
 
 
-@lru_cache(maxsize=64)
-def output_names(kind: type) -> list[str]:
-    """Of a physics' methods that are marked as outputs."""
-    members = {k: v for base in reversed(kind.__mro__) for k, v in vars(base).items()}
-    return [name for name, member in members.items() if getattr(member, "_is_output", 0) is True]
+def _role_of(member: object) -> str | None:
+    role = getattr(member, "_role", None)
+    return role if isinstance(role, str) else None
+
+
+@lru_cache(maxsize=256)
+def _marked_names(kind: type, role: str) -> list[str]:
+    """A subclass's term or update stays one when it is overridden, lest it be dropped unseen."""
+    members = [(k, v) for base in reversed(kind.__mro__) for k, v in vars(base).items()]
+    candidates = dict(members).items() if role == "output" else members
+    return [*dict.fromkeys(k for k, member in candidates if _role_of(member) == role)]
+
+
+def marked(physics: Physics, role: Literal["output", "update", "reduced"]) -> list[str]:
+    """The names of its methods that have that decorator."""
+    return _marked_names(cast(type, type(physics)), role)
+
+
+def history_of(physics: Physics) -> dict[str, Field]:
+    return {name: field for name, field in physics.inputs.items() if field.history}
+
+
+def bounds_among(physics: Physics, names: Collection[str]) -> list[str]:
+    """A physics of the user's may have an input that is named as a bound is."""
+    return [name for name in BOUNDS if name in names and name not in physics.inputs]
 
 
 def holds_tensors(physics: Physics) -> bool:

@@ -30,7 +30,7 @@ class FamilyJob(Job):
     def __init__(self, config: Config, run: RunFolder, checkpoint: Path | None = None) -> None:
         super().__init__(config, checkpoint)
         self._options = options = build(config.model, "model", Modes)
-        method = _METHODS.get(str(config.method.get("_target_")).removeprefix("dcrm.methods."))
+        method: Any = _METHODS.get(str(config.method.get("_target_")).removeprefix("dcrm.methods."))
         if method is None or config.method.get("scheme", "edge") != "edge":
             raise InputError("model=modes takes method=hybrid, data or dcrm, with no other scheme.")
         solves = config.method.get("labelled_samples", options.solves)
@@ -41,6 +41,12 @@ class FamilyJob(Job):
             raise InputError(f"model=modes has no use for {key}. Leave it out.")
         with torch.no_grad(), memory.explained():
             (members := members_of(config.made_case())).check()
+        if members.needs_solves:
+            cause = f"{members.name} has {members.needs_solves}, so no energy can judge a guess"
+            if method == "dcrm":
+                raise InputError(f"{cause}. Use method=data, which trains on solves.")
+            print(f"{cause}. It trains on solves.")
+            method = "data"
         sizes = {
             k: getattr(options, k) for k in ("modes", "most_modes", "held_out", "width", "depth")
         }

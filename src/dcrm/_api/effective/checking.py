@@ -14,7 +14,7 @@ from dcrm._grid.intake.arrays import as_tensor, check_values, checked, valid
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Elasticity, Physics
-from dcrm.physics._base import BY_AXIS
+from dcrm.physics._base import BY_AXIS, history_of
 
 #: The fields beside the coefficient that a conductor or Hooke's law takes, each with its physics.
 OTHERS = dict.fromkeys(BY_AXIS[1:], "poisson") | {
@@ -47,7 +47,8 @@ def materials_of(
     """Each sample's tests, and whether the arrays have a sample axis. `keys` are as for `solve`."""
     given = {name: as_array(name, values) for name, values in arrays.items() if values is not None}
     vectors = {name for name, count in field_components(physics, 3).items() if count > 1}
-    axes = max((array.ndim - (name in vectors) for name, array in given.items()), default=2)
+    gridded = {name: array for name, array in given.items() if name not in history_of(physics)}
+    axes = max((array.ndim - (name in vectors) for name, array in gridded.items()), default=2)
     frame = Frame.of(physics, keys, 3 if axes > 2 else 2)
     frame = dataclasses.replace(frame, cells=frozenset(given))
     grid, samples = (_of_moduli if has_moduli(physics) else _of_any_law)(physics, given, frame)

@@ -3,20 +3,23 @@
 from typing import Any
 
 import numpy as np
-import torch
+from torch.utils._pytree import tree_map
 
 from dcrm._api.effective import strength
 from dcrm._api.effective.material import Material
+from dcrm._api.effective.offset_yield import OffsetYield
 from dcrm._api.effective.tensor import Values, stacked
 from dcrm._compiler.definition import by_torch
 from dcrm._grid.components import find_components
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.frame import as_array
-from dcrm._solvers import tolerances
+from dcrm._grid.problem import Problem
 from dcrm._solvers.driver import Driver
+from dcrm._solvers.path import Path, Stalled
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
+from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError, warn
 
 
@@ -52,36 +55,94 @@ def by_superposition(units: Values, strains: np.ndarray) -> Values:
 def by_minimising(
     material: Material, strains: np.ndarray, tolerance: float, driver: Driver, field: bool, bar: Any
 ) -> Values:
-    """Each strain starts from the last one's field, scaled, or from a uniform one if better."""
-    solid, rows = _carrying(material), []
-    fields, free = material.cells(solid, np.float64).fields, material.free(solid)
-    loads, last, u = list(material.directions), np.zeros(strains.shape[-1]), np.zeros(free.shape)
-    for strain in strains.reshape(-1, len(loads)):
-        gradient = np.tensordot(strain, material.unit_gradients[loads], 1)
-        # A potential falls along its load, and `at_centres` takes the opposite field.
-        sign = 1 if material.is_solid else -1
-        system = material.system(fields, solid, free, sign * gradient)
-        _check_strain(material, system, strain)
-        u = u * (strain @ last / (last @ last) if last.any() else 0)
-        u, nominal, row = _equilibrium(system, u, tolerance, driver)
-        stress = material.scale * sign * nominal
-        mean = material.unit_gradients[loads].reshape(len(loads), -1) @ stress.mean(
-            tuple(range(1, u.ndim))
-        )
+    """The strains are a path: each starts from the last one's field and state."""
+    each = strains.reshape(-1, len(material.directions))
+    test, rows = _Test(material, tolerance, driver, len(each)), list[Values]()
+    history, shown = test.path.history, field or strains.ndim == 1
+    offset = OffsetYield.of(material, each, test.mean_stress_at) if history else None
+    for index, strain in enumerate(each):
+        try:
+            system, outputs = test.reach(strain)
+            row = test.measured(system, outputs, field, shown)
+            if offset:
+                offset.follow(index, test.whole_stress)
+        except Stalled as stall:
+            message = f"No equilibrium was found at the strain {np.squeeze(strain)}. {stall}"
+            if not rows:
+                raise InputError(message) from None
+            warn(f"{message} From there on, the curve is NaN.")
+            rows += [tree_map(_missing, rows[-1])] * (len(each) - index)
+            break
         if not row["converged"]:
             warn(f"At the strain {np.squeeze(strain)}, the tolerance was not reached. Loosen it.")
-        if field:
-            whole, row["flux"] = material.at_centres(sign * u, gradient, stress, solid)
-            row["solution"] = material.length * whole
-        if material.is_solid:
-            row |= strength.of_state(material, system, u, field or strains.ndim == 1)
-        rows.append(row | {"mean_stress": mean})
-        last = strain
+        test.path.commit(system, outputs["solution"])
+        for name, means in history.by_cell(system.problem).items() if history else ():
+            values = means[0].numpy().squeeze(0) if means.shape[1] == 1 else means[0].numpy()
+            row |= {f"mean_{name}": values[..., test.solid].mean(-1)}
+            row |= {name: values * test.solid} if shown else {}
+        rows.append(row)
         bar.update()
     curve = stacked(rows, strains.shape[:-1])
     if material.axis is not None:
-        curve["percolating"] = np.array([solid.sum() / material.solid.sum()])
-    return curve | {"iterations": curve["iterations"].sum(), "converged": curve["converged"].all()}
+        curve["percolating"] = np.array([test.solid.sum() / material.solid.sum()])
+    if offset:
+        curve["yield_stress"] = np.float64(offset.stress)
+    if history and field:
+        curve["state"] = {name: v[0].numpy() for name, v in history.at_points().items()}
+    return curve | {"iterations": np.array(test.iterations), "converged": curve["converged"].all()}
+
+
+def _missing(values: Any) -> np.ndarray:
+    return np.full_like(values, False if np.asarray(values).dtype == bool else np.nan)
+
+
+class _Test:
+    """One material, which is taken from strain to strain."""
+
+    def __init__(self, material: Material, tolerance: float, driver: Driver, steps: int) -> None:
+        self._material, self.solid = material, _carrying(material)
+        self._units = material.unit_gradients[list(material.directions)]
+        # A potential falls along its load, and `at_centres` takes the opposite field.
+        self._sign = 1 if material.is_solid else -1
+        fields, free = material.cells(self.solid, np.float64).fields, material.free(self.solid)
+        self._rest = material.system(fields, self.solid, free, 0 * self._units[0]).problem
+        self.path = Path(material.physics, self._rest, Request(tolerance), driver, steps)
+        self._strain, self._change = np.zeros((2, len(self._units)))
+        self.iterations = 0
+        #: A solid's mean stress where it was last `measured`, as `stress_and_strain` orders it.
+        self.whole_stress = np.zeros(0)
+
+    def reach(self, strain: np.ndarray) -> tuple[System, Outputs]:
+        problem = self._rest.with_fields()
+        problem.mean_gradient = self._sign * np.tensordot(strain, self._units, 1)
+        _check_strain(self._material, problem, strain)
+        last, self._change, self._strain = self._change, strain - self._strain, strain
+        ratio = self._change @ last / (last @ last) if last.any() else 0.0
+        system, outputs = self.path.advance(problem, ratio)
+        self.iterations += int(outputs["iterations"])
+        return system, outputs
+
+    def mean_stress_at(self, strain: np.ndarray) -> np.ndarray:
+        """As `whole_stress`. The state stays as it is."""
+        self.measured(*self.reach(strain), False, False)
+        return self.whole_stress
+
+    def measured(self, system: System, outputs: Outputs, field: bool, shown: bool) -> Values:
+        """With the whole `field`; or only the stress' size and the energy, if those are `shown`."""
+        material, sign, u = self._material, self._sign, outputs["solution"][0].numpy()
+        mean = self._units.reshape(len(self._units), -1) @ outputs["mean_stress"][0].numpy()
+        row: Values = {"mean_stress": material.scale * sign * mean}
+        row["converged"] = outputs["converged"][0].numpy()
+        if field:
+            functional = Sample(system, compiled=system.law.compiles_for(u.size)).functional
+            stress = material.scale * sign * functional.nominal_stress(u)
+            gradient = sign * np.asarray(system.problem.mean_gradient)
+            whole, row["flux"] = material.at_centres(sign * u, gradient, stress, self.solid)
+            row["solution"] = material.length * whole
+        if material.is_solid:
+            found, self.whole_stress = strength.of_state(material, system, u, shown)
+            row |= found
+        return row
 
 
 def _carrying(material: Material) -> np.ndarray:
@@ -99,9 +160,9 @@ def _carrying(material: Material) -> np.ndarray:
     return solid
 
 
-def _check_strain(material: Material, system: System, strain: np.ndarray) -> None:
+def _check_strain(material: Material, problem: Problem, strain: np.ndarray) -> None:
     name, law = type(material.physics).__name__, material.law
-    terms = by_torch(material.physics, points_of(law, system.problem))
+    terms = by_torch(material.physics, points_of(law, problem))
     if not np.isfinite(terms[0]).all():
         raise InputError(
             f"{name}'s energy is not finite at the strain {np.squeeze(strain)}. A strain is the "
@@ -112,22 +173,3 @@ def _check_strain(material: Material, system: System, strain: np.ndarray) -> Non
             f"{name}.density has a term in u itself, such as a load, so it has no effective "
             "property. Leave that term out."
         )
-
-
-def _equilibrium(
-    system: System, u: np.ndarray, tolerance: float, driver: Driver
-) -> tuple[np.ndarray, np.ndarray, Values]:
-    """The field, the density's derivative by cell, and what the solves report."""
-    start, aim, mean, steps = torch.from_numpy(u)[None], tolerance, np.inf, 0
-    while True:
-        outputs = driver(system, Request(aim), start)
-        start, steps = outputs["solution"], steps + int(outputs["iterations"])
-        sample = Sample(system, compiled=system.law.compiles_for(u.size))
-        nominal = sample.functional.nominal_stress(u := start[0].numpy())
-        earlier, mean = mean, nominal.mean(tuple(range(1, u.ndim)))
-        steady = np.abs(mean - earlier).max() <= tolerance * np.abs(mean).max()
-        steady |= float(outputs["error_estimate"]) <= tolerances.SMALLEST
-        aim /= tolerances.STRESS_REFINEMENT
-        if steady or not outputs["converged"] or aim < tolerances.SMALLEST:
-            met = steady or (bool(outputs["converged"]) and aim < tolerances.SMALLEST)
-            return u, nominal, {"iterations": np.array(steps), "converged": np.array(met)}

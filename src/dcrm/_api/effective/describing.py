@@ -11,6 +11,7 @@ from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
 from dcrm._grid.grid import AXES
 from dcrm._support.placement import Placement
 from dcrm._support.result import Context
+from dcrm.physics._base import history_of
 
 FIELDS = ("solution", "flux", "stress", "von_mises", "strain_energy_density")
 
@@ -37,7 +38,7 @@ def described(
             inputs[name] = [_by_cell(each[0], name) for each in samples]
     return Context(
         placement=placement,
-        fields=FIELDS,
+        fields=(*FIELDS, *history_of(first.physics)),
         loads=tuple(map(tuple, loads)),
         inputs=inputs,
         strains=strains,

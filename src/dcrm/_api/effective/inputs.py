@@ -12,6 +12,7 @@ from dcrm._grid.intake.frame import READ_KEYS, as_array, check_names
 from dcrm._grid.intake.materials import Materials, warn_of_labels
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
+from dcrm.physics._base import BOUNDS
 
 _KEYS = ("size", "spacing", "dim", "periodic", *READ_KEYS)
 
@@ -38,7 +39,9 @@ def gathered(
     fields |= more
     keys = {key: fields.pop(key, None) for key in _KEYS if key not in physics.inputs}
     fields.pop("cells", None)
-    for name in fields.keys() & {"distance", "conditions"} - physics.inputs.keys():
+    for name in (
+        fields.keys() & {"distance", "conditions", "load_path", *BOUNDS} - physics.inputs.keys()
+    ):
         raise InputError(
             f"An effective property takes whole cells and its own loads, so no {name}."
         )

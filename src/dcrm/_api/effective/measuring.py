@@ -53,10 +53,12 @@ class Measurement:
     def check(self, material: Material) -> None:
         name = type(material.physics).__name__
         if not self.schemes and (self.strains is None or self.subvolumes is not None):
+            known = "known to be " if material.law.obstacle else ""
+            cause = f"its energy is not {known}a convex quadratic"
+            cause = "it has history" if material.law.history else cause
             raise InputError(
-                f"{name} has no effective property, as its energy is not "
-                f"{'known to be ' if material.law.obstacle else ''}a convex quadratic. "
-                "Give strain= (--strain), for its mean stress there, and no subvolumes."
+                f"{name} has no effective property, as {cause}. Give strain= (--strain), for its "
+                "mean stress there, and no subvolumes."
             )
         by_load = material.apparent in ("mixed", "mirrored")
         if by_load and self.strains is not None and not self._superposes(material):

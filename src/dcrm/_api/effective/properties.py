@@ -73,8 +73,9 @@ def effective(
     Args:
         labels: An image, (nx, ny) or (nx, ny, nz); or what `dcrm.read` returns.
         materials: For each label, range such as "0-127", or colour: a conductivity, or (E, nu) or
-            (E, nu, alpha); or a matrix, a 3 x 3 conductivity or a 6 x 6 stiffness in Voigt's order.
-            Or a function, which gives those numbers for an array of grey values.
+            (E, nu, alpha) or (E, nu, yield stress, hardening); or a matrix, a 3 x 3 conductivity or
+            a 6 x 6 stiffness in Voigt's order. Or a function, which gives those numbers for an
+            array of grey values.
         orientations: For each label whose material is a matrix, a SciPy `Rotation` or a quaternion
             (x, y, z, w), which takes the material's axes to the grid's.
         coefficient: In place of labels, each cell's conductivity or Young's modulus; 0 is void. A
@@ -88,7 +89,7 @@ def effective(
         apparent: In place of either: the whole tensor of a sample that is not periodic, under
             "uniform" displacements, "mixed" conditions, or "mirrored" into a periodic cell.
         strain: Load it so: with `axis`, a number or a list; for a tensor, a row in Voigt's order or
-            several. A nonlinear law needs it.
+            several. A nonlinear law needs it, and one with history takes them in turn.
         failure_volume: By Pistoia's criterion, the share of the solid that is overstrained.
         failure_strain: And the energy-equivalent strain past which it is.
         subvolumes: Also measure its parts, with each side cut into 2, 3 and up to so many.
@@ -111,7 +112,8 @@ def effective(
         value or the tensor's diagonal; `converged`; `iterations`; `porosity`, `fractions` and
         `percolating`; `tortuosity`, `expansion` or the engineering constants. With `strain`,
         `mean_stress` in its shape and a solid's `von_mises`; with `axis` too, the `force` and
-        `failure_load`. docs/effective.md lists them all.
+        `failure_load`; with history, `yield_stress` and each state's mean, as
+        `mean_plastic_strain`. docs/effective.md lists them all.
 
     Examples:
         >>> layers = [[0, 0], [1, 1]]
@@ -215,7 +217,7 @@ def _is_quadratic(material: Material, given: dict[str, Any]) -> bool:
     warn_of_gradients("effective", given, system)
     if not law.agrees_with_torch(points := points_of(law, system.problem)):
         law.revise(points)
-    return law.is_quadratic and law.is_convex_at(points)
+    return law.is_quadratic and not law.history and law.is_convex_at(points)
 
 
 def _schemes(physics: Physics, scheme: Scheme | None, bracket: bool) -> list[Scheme]:

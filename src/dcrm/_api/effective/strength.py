@@ -8,8 +8,9 @@ import torch
 from dcrm._api.effective.material import Material
 from dcrm._api.effective.tensor import Solved, Values
 from dcrm._compiler import forms
-from dcrm._compiler.cells import Cells
+from dcrm._compiler.cells import Cells, loop_shape
 from dcrm._compiler.measures import with_von_mises
+from dcrm._grid.energy import measures
 from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.compiled import cells_of
 from dcrm._grid.energy.system import System
@@ -52,19 +53,23 @@ def of_unit_loads(material: Material, solved: Solved, amounts: np.ndarray, field
     return _summary(material, *_superposed(material, solved, amounts), field)
 
 
-def of_state(material: Material, system: System, u: np.ndarray, field: bool) -> Values:
-    """Of any law, where u is in equilibrium."""
+def of_state(
+    material: Material, system: System, u: np.ndarray, field: bool
+) -> tuple[Values, np.ndarray]:
+    """Of any law, where u is in equilibrium; and the mean of `stress_and_strain`'s stress."""
     law, dim = system.law, material.grid.dim
     if law.compiles_for(u.size):
-        out = np.zeros((len(law.outputs) + 1, *u.shape[1:]))
-        cells_of(law, system.problem).run(forms.at_centres, (*law.outputs, law.density), out, u=u)
+        out = np.zeros(
+            (len(terms := (*law.outputs[: 2 * dim], law.density)), *loop_shape(system.grid))
+        )
+        cells_of(law, system.problem).run(forms.at_centres, terms, out, u=u)
         out = out[:, *map(slice, material.grid.cells)]
     else:
-        stress, strain, density = system.at_centres(torch.from_numpy(u)[None])
-        terms = torch.stack([*stress, *strain, density()])[:, 0, 0]
-        out = terms.where(system.problem.mask[0], 0).numpy()
+        stress, _, density = measures.at_centres(system, torch.from_numpy(u)[None])
+        out = torch.stack([*stress, density()])[:, 0, 0].where(system.problem.mask[0], 0).numpy()
     von_mises = with_von_mises(out[: 2 * dim], None)["von_mises"][0]
-    return _summary(material, von_mises, out[-1], field)
+    mean = material.scale * out[: 2 * dim].mean(tuple(range(1, out.ndim)))
+    return _summary(material, von_mises, out[-1], field), mean
 
 
 def _superposed(

@@ -13,7 +13,7 @@ from dcrm._grid.energy.nonlinear import NodalPhaseField, PhaseField, Rubber
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import SHARES, Problem
 from dcrm.physics import AllenCahn, Elasticity, Heat, NeoHookean, Physics, Poisson
-from dcrm.physics._base import holds_tensors
+from dcrm.physics._base import history_of, holds_tensors, marked
 from dcrm.physics._elasticity import is_enhanced
 
 _CLOSED_FORMS: dict[tuple[Any, str], type[System]] = {
@@ -30,7 +30,7 @@ _CLOSED_FORMS: dict[tuple[Any, str], type[System]] = {
 
 def system_type(physics: Physics) -> type[System]:
     """A closed form is not differentiable in a parameter, so a tensor rules it out."""
-    if is_enhanced(physics):
+    if is_enhanced(physics) or history_of(physics) or marked(physics, "reduced"):
         return System
     known = _CLOSED_FORMS.get((type(physics).density, physics.quadrature), System)
     if known in (System, Rubber) or not holds_tensors(physics):

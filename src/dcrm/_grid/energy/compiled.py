@@ -40,7 +40,7 @@ def points_of(law: Law, problem: Problem, u: Tensor | None = None) -> Points:
     sites = rng.integers(counts, size=(POINT_COUNT, len(counts)))
     extremes = [
         np.unravel_index(pick(values[:, c]), values[:, c].shape)
-        for values in (nodal, *fields.values())
+        for values in (nodal, *(v for name, v in fields.items() if name not in law.history))
         for c in range(values.shape[1] if any(values.strides[2:]) else 0)
         for pick in (np.argmin, np.argmax)
     ][: POINT_COUNT // 2]
@@ -56,6 +56,7 @@ def points_of(law: Law, problem: Problem, u: Tensor | None = None) -> Points:
     slopes = np.stack([(at(nodal, cells + step) - at(nodal, cells)) / h for step, h in steps], 1)
     slopes += 0 if problem.mean_gradient is None else problem.mean_gradient[..., None]
     values = {k: at(v, cells if k in problem.by_cell else sites) for k, v in fields.items()}
+    values |= {name: values[name][:: 2**grid.dim] for name in law.history}  # at the first point
     return np.concatenate([at(nodal, sites)[:, None], solid * slopes], 1), values
 
 

@@ -9,7 +9,7 @@ from dcrm._grid.energy.closed_forms import discretise, is_conduction
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import Problem
 from dcrm._grid.stencil import Stencil
-from dcrm._support.errors import InputError
+from dcrm._support.errors import InputError, NoEquilibrium
 from dcrm.physics._base import Physics
 
 #: From an operator restricted to the unknowns, and a load, to roughly the response.
@@ -63,7 +63,7 @@ def _continued(system: System, cycles: Cycles) -> Tensor:
         if length == 1:
             return torch.where(problem.unknown, u + step, problem.prescribed)
         u = u + length / 2 * step  # well clear of the domain's edge
-    raise InputError(
+    raise NoEquilibrium(
         f"No field was found that meets the boundary values and has a finite energy under "
         f"{type(system.physics).__name__}. For a solid, they may turn a cell inside out: check "
         "them against the domain's size."

@@ -2,30 +2,35 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property, partial, reduce
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from dcrm._compiler.definition import density_of, in_space
+from dcrm._compiler.definition import Arguments, density_of, term_of
 from dcrm._compiler.laws import Law, law_of
-from dcrm._compiler.measures import stress_and_strain, with_von_mises
 from dcrm._grid import elements
 from dcrm._grid.boundary import transfinite
-from dcrm._grid.energy import enhanced
+from dcrm._grid.energy import centres, enhanced, measures
+from dcrm._grid.energy.autograd import derivative
 from dcrm._grid.energy.compiled import CompiledEnergy
-from dcrm._grid.problem import GROUND, LOAD, SHARES, Problem, first_value, per_sample, total
+from dcrm._grid.problem import (
+    CONTACT,
+    GROUND,
+    LOAD,
+    SHARES,
+    Problem,
+    first_value,
+    per_sample,
+    total,
+)
 from dcrm._grid.stencil import Stencil
 from dcrm._grid.surface import Surface
-from dcrm._support.errors import InputError
-from dcrm.physics._base import Physics, output_names
+from dcrm.physics._base import Physics, history_of, marked
 from dcrm.physics._elasticity import is_enhanced
 
 #: Ties each node to a value at rest: the stiffness or conductance, and that value.
 Spring = tuple[Tensor, Tensor]
-#: The results that an output of a physics' own may not replace.
-RESERVED = ["solution", "trajectory", "energy", "reaction", "converged", "iterations"]
-RESERVED += ["error_bound", "error_estimate", "relative_residual"]
 
 
 class System:
@@ -61,6 +66,7 @@ class System:
             "mask",
             SHARES,
             GROUND,
+            CONTACT,
         }
         return sorted(names & self.problem.fields.keys())
 
@@ -86,8 +92,8 @@ class System:
         if strained is None and self._compiled and self._compiled.serves(u):
             return self._compiled(u) + self.nodal_energy(u)
         values = elements.values_at_points(u, self.grid, self.physics.quadrature)
-        grad = self._gradient_at_points(u if strained is None else strained)
-        density = density_of(self.physics, values, grad, self._fields)
+        given = values, self.gradient_at_points(u if strained is None else strained), self._fields
+        density = density_of(self.physics, *given, self.centre(given))
         return per_sample((density * self._weights).sum(0)) + self.nodal_energy(u)
 
     def nodal_energy(self, u: Tensor) -> Tensor:
@@ -100,35 +106,49 @@ class System:
 
     def hessian(self, u: Tensor) -> Stencil:
         """The second derivative of the energy. No gradient flows back through it."""
-        return self._assembled(u, partial(density_of, self.physics, fields=self._fields))
+        given, physics = self.arguments(u.detach()), self.physics
+        matrices = self._matrices(partial(term_of, physics, name="density"), given)
+        for name in marked(physics, "reduced"):
+            second = self._second(partial(term_of, physics, name=name), self.centre(given) or given)
+            matrices = matrices + centres.matrices(second, self._shapes, self._shares)
+        return self._assembled(matrices)
 
     def convex_hessian(self, u: Tensor) -> Stencil:
         """What multigrid is given: the physics' convex tangent if it has one, or the Hessian."""
         if (tangent := self.convex_tangent) is None:
             return self.hessian(u)
-        grad = self._gradient_at_points(u.detach())
+        given = self.arguments(u.detach())
         return self._assembled(
-            u, lambda _, change: tangent(self.physics, grad, change, self._fields)
+            self._matrices(lambda _, *changed: tangent(self.physics, given[1], *changed), given)
         )
 
-    def _assembled(self, u: Tensor, density: Callable[[Tensor, Tensor], Tensor]) -> Stencil:
-        values, grad = self._at_points(u.detach())
+    def _second(self, density: Callable[..., Tensor], given: Arguments) -> Tensor:
+        """[component, slot, component, slot, point, N, *cells], times the points' weights."""
+        values, grad, fields = given
         with torch.enable_grad():
             point = torch.cat([values.unsqueeze(1), grad], 1).requires_grad_()
-            energy = (density(point[:, 0], point[:, 1:]) * self._weights).sum()
+            energy = (density(point[:, 0], point[:, 1:], fields) * self._weights).sum()
             (first,) = torch.autograd.grad(energy, point, create_graph=True)
             rows = [
                 torch.autograd.grad(row.sum(), point, retain_graph=True, materialize_grads=True)[0]
                 for row in first.flatten(0, 1)
             ]
-        second = torch.stack(rows).unflatten(0, point.shape[:2])
-        shapes = u.new_tensor(elements.basis(self.physics.quadrature, self.grid.spacing))
+        return torch.stack(rows).unflatten(0, point.shape[:2])
+
+    def _matrices(self, density: Callable[..., Tensor], given: Arguments) -> Tensor:
+        second, shapes = self._second(density, given), self._shapes.to(given[0])
         if is_enhanced(self.physics):
-            cells = enhanced.matrices(second, shapes, self._with_modes)
-        else:
-            pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
-            cells = torch.einsum("klqab,ckdlqn...->abncd...", pairs, second)
-        stencil = elements.assemble(cells, self.grid)
+            return enhanced.matrices(second, shapes, self._with_modes)
+        pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
+        return torch.einsum("klqab,ckdlqn...->abncd...", pairs, second)
+
+    @property
+    def _shapes(self) -> Tensor:
+        basis = elements.basis(self.physics.quadrature, self.grid.spacing)
+        return self.problem.boundary.new_tensor(basis)
+
+    def _assembled(self, matrices: Tensor) -> Stencil:
+        stencil = elements.assemble(matrices, self.grid)
         return stencil.plus_diagonal(self.film[0][0].detach()) if self.film else stencil
 
     def work(self, u: Tensor, v: Tensor) -> Tensor:
@@ -156,82 +176,14 @@ class System:
         return outputs
 
     def measures(self, u: Tensor) -> dict[str, Tensor]:
-        """A solid's stress and strain, or any other law's flux, as `Law.outputs` has them."""
-        if self.law.kinematics:
-            both = self.at_centres(u)[:2]
-            nodal = (self._onto_nodes(torch.stack(terms)).movedim(1, 0) for terms in both)
-            return {name: v.movedim(0, 1) for name, v in with_von_mises(*nodal).items()}
-        nominal = self._nominal(u, centred=self.law.quadrature == "gauss")[0]
-        corners = torch.arange(nominal.shape[2])
-        if len(corners) > 1:  # a flux is the mean over its edge
-            other_ends = [corners ^ 1 << k for k in reversed(range(self.grid.dim))]
-            far = [nominal[:, k, ends] for k, ends in enumerate(other_ends)]
-            nominal = (nominal + torch.stack(far, 1)) / 2
-        return {"flux": self._onto_nodes(-nominal.flatten(0, 1))}
-
-    def at_centres(self, u: Tensor) -> tuple[list[Tensor], list[Tensor], Callable[[], Tensor]]:
-        """A solid's stress and strain, as by `stress_and_strain`; and what gives its density."""
-        (nominal, values, grad, fields), law = self._nominal(u, centred=True), self.law
-        across = torch.zeros_like(values[0])
-        if law.is_plane_strain:
-            whole = partial(in_space, self.physics, values, grad, fields=fields)
-            across = derivative(whole, across, torch.is_grad_enabled() and u.requires_grad)
-        both = stress_and_strain(nominal, grad, law.kinematics or "small strain", across)
-        return *both, partial(density_of, self.physics, values, grad, fields)
-
-    def _nominal(
-        self, u: Tensor, *, centred: bool
-    ) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
-        """At the points or the cells' centres: the density's derivative by the gradient, and the
-        density's arguments."""
-        (values, grad), fields = self._at_points(u), self._fields
-        if centred:
-            values, grad = values.mean(1, keepdim=True), grad.mean(2, keepdim=True)
-            fields = {name: field.mean(1, keepdim=True) for name, field in fields.items()}
-        values, grad = (self._for_each_sample(v) for v in (values, grad))
-        nominal = derivative(lambda g: density_of(self.physics, values, g, fields), grad)
-        return nominal, values, grad, fields
-
-    def _for_each_sample(self, values: Tensor) -> Tensor:
-        return values.expand(
-            torch.broadcast_shapes(values.shape, (len(self.problem), *self.grid.cells))
-        )
-
-    def _onto_nodes(self, values: Tensor) -> Tensor:
-        """From (components, 1 or corners, N, *cells) to the mean of the cells round each node."""
-        problem, sites = self.problem, values.movedim(0, 2)
-        if len(sites) == 1:
-            return problem.onto_nodes(sites[0])
-        return self.grid.gather((sites * problem.fractions).unbind()) / problem.cover
+        return measures.at_nodes(self, u)
 
     def totals(self, u: Tensor) -> dict[str, Tensor]:
         """Further outputs that are one number a sample."""
         return {}
 
     def further_outputs(self, u: Tensor) -> dict[str, Tensor]:
-        """The `totals`, and the physics' own. Those get u and the nodal fields at the node itself,
-        and the gradient where the stress or flux does."""
-        outputs, problem, grid = self.totals(u), self.problem, self.grid
-        if not (names := output_names(cast(type, type(self.physics)))):
-            return outputs
-        values, grad = elements.values_at_points(u, grid, "corners"), self._gradient_at_points(u)
-        if self.physics.quadrature == "gauss":
-            grad = grad.mean(2, keepdim=True).expand_as(grad)
-        fields = self._fields_at("corners")
-        for name in names:
-            found = getattr(self.physics, name)(self._for_each_sample(values), grad, fields)
-            shape, points = tuple(getattr(found, "shape", ())), (2**grid.dim, *grid.cells)
-            if (
-                name in RESERVED
-                or (*shape[-2 - grid.dim : -1 - grid.dim], *shape[-grid.dim :]) != points
-            ):
-                raise InputError(
-                    f"The output {type(self.physics).__name__}.{name} must return a tensor whose "
-                    f"shape ends as u[0]'s does, and have none of the names {', '.join(RESERVED)}."
-                )
-            found = self._for_each_sample(found.to(u.dtype).reshape(-1, *shape[-2 - grid.dim :]))
-            outputs[name] = self._onto_nodes(found.where(problem.mask[:, 0], 0.0))
-        return outputs
+        return self.totals(u) | measures.own_outputs(self, u)
 
     def applied_load(self) -> Tensor:
         """The force on every node where u is zero."""
@@ -321,11 +273,29 @@ class System:
         """The one by which multigrid chooses the axes to halve."""
         return self.grid.spacing
 
-    def _at_points(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def arguments(self, u: Tensor) -> Arguments:
+        """The density's, at the points."""
         values = elements.values_at_points(u, self.grid, self.physics.quadrature)
-        return values, self._gradient_at_points(u)
+        return values, self.gradient_at_points(u), self._fields
 
-    def _gradient_at_points(self, u: Tensor) -> Tensor:
+    def centre(self, given: Arguments) -> Arguments | None:
+        """What the reduced terms take at each point, if there are any."""
+        if not marked(self.physics, "reduced"):
+            return None
+
+        def mean(values: Tensor) -> Tensor:
+            return torch.broadcast_tensors(self.cell_mean(values), values)[0]
+
+        return mean(given[0]), mean(given[1]), {name: mean(v) for name, v in given[2].items()}
+
+    def cell_mean(self, values: Tensor) -> Tensor:
+        return centres.cell_mean(values, self.grid.dim, self._shares)
+
+    @property
+    def _shares(self) -> Tensor | None:
+        return self.problem.fields.get(SHARES)
+
+    def gradient_at_points(self, u: Tensor) -> Tensor:
         """Zero in masked cells, which u may well turn inside out."""
         grad = elements.gradient_at_points(u, self.grid, self.physics.quadrature)
         grad = self._with_modes(grad) if is_enhanced(self.physics) else grad
@@ -334,32 +304,34 @@ class System:
         return grad * self.problem.cells[:, 0] if "mask" in self.problem.fields else grad
 
     def _with_modes(self, grad: Tensor) -> Tensor:
-        fields, shares = self.problem.fields, self.problem.fields.get(SHARES)
+        fields = self.problem.fields
         by_component = {k: fields[k].movedim(1, 0) for k in fields.keys() & {"poisson_ratio"}}
         lam, mu = self.physics._lame(by_component, self.grid.dim)  # type: ignore[attr-defined]
-        return enhanced.with_modes(grad, lam / (lam + 2 * mu), shares)
+        return enhanced.with_modes(grad, lam / (lam + 2 * mu), self._shares)
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:
-        return self._fields_at(self.physics.quadrature)
+        return self.fields_at(self.physics.quadrature)
 
-    def _fields_at(self, rule: str) -> dict[str, Tensor]:
-        problem = self.problem
-        return {
-            name: elements.constant_at_points(values, self.grid)
-            if name in problem.by_cell
-            else elements.values_at_points(values, self.grid, rule)
-            for name, values in problem.fields.items()
-            if name in self.physics._pointwise_fields(self.grid.dim)
-        }
+    def fields_at(self, rule: str) -> dict[str, Tensor]:
+        problem, grid = self.problem, self.grid
+
+        def at_points(name: str, values: Tensor) -> Tensor:
+            if name in history_of(self.physics):
+                return (
+                    values.to(problem.boundary.dtype).unflatten(1, (-1, 2**grid.dim)).movedim(0, 2)
+                )
+            if name in problem.by_cell:
+                return elements.constant_at_points(values, grid)
+            return elements.values_at_points(values, grid, rule)
+
+        names = self.physics._pointwise_fields(grid.dim)
+        return {name: at_points(name, v) for name, v in problem.fields.items() if name in names}
 
     @cached_property
     def _weights(self) -> Tensor:
-        whole, shares = (
-            self.problem.cells[:, 0] * self.grid.corner_volume,
-            self.problem.fields.get(SHARES),
-        )
-        return whole if shares is None else whole * shares.movedim(1, 0)
+        whole = self.problem.cells[:, 0] * self.grid.corner_volume
+        return whole if self._shares is None else whole * self._shares.movedim(1, 0)
 
 
 def spring_energy(u: Tensor, springs: list[Spring]) -> Tensor | float:
@@ -368,13 +340,3 @@ def spring_energy(u: Tensor, springs: list[Spring]) -> Tensor | float:
 
 def spring_force(u: Tensor, springs: list[Spring]) -> Tensor | float:
     return sum(stiffness * (rest - u) for stiffness, rest in springs)
-
-
-def derivative(energy: Callable[[Tensor], Tensor], u: Tensor, tied: bool = False) -> Tensor:
-    """It is differentiable if u needs that, or if it is to be `tied` to all else."""
-    differentiable = u.requires_grad and torch.is_grad_enabled()
-    with torch.enable_grad():
-        point = u if differentiable else u.detach().requires_grad_()
-        return torch.autograd.grad(
-            energy(point).sum(), point, create_graph=differentiable or tied, materialize_grads=True
-        )[0]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.grid import Grid, by
+from dcrm._grid.intake import history
 from dcrm._grid.intake.footprint import Footprint
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
 from dcrm._grid.intake.materials import warn_of_labels
@@ -29,7 +30,7 @@ from dcrm._grid.problem import (
 )
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Field, Physics
-from dcrm.physics._base import BY_AXIS
+from dcrm.physics._base import BOUNDS, BY_AXIS, bounds_among, history_of
 from dcrm.physics._elasticity import is_enhanced
 
 Estimate = Callable[..., Footprint]
@@ -80,7 +81,7 @@ def checked(
     if "coefficient" in given.keys() & frame.cells:
         warn_of_labels(given["coefficient"])
     fields = {
-        name: as_tensor(array, name == "mask").reshape(shapes[name])
+        name: as_tensor(array, name == "mask").reshape(shapes[name][0], -1, *shapes[name][2:])
         for name, array in given.items()
     }
     if (fields.keys() - physics.inputs.keys()) & set(BY_AXIS) & frame.cells:
@@ -120,6 +121,10 @@ def checked(
     fields["boundary_type"] = types
 
     components["boundary_type"] = components["boundary"]
+    for name, field in history_of(physics).items():
+        values = fields[name] if fields[name].ndim else fields[name][(None,) * (2 + grid.dim)]
+        fields[name], by_cell = history.at_points(values, field, grid), by_cell | {name}
+        components[name] = fields[name].shape[1]
     fields = {
         name: v.expand(
             len(v) if v.ndim else 1, components[name], *(grid.cells if name in by_cell else nodes)
@@ -220,7 +225,12 @@ def _is_positive(physics: Physics, name: str) -> bool:
 def valid(physics: Physics, name: str, values: Tensor, by_cell: bool) -> tuple[Tensor, str]:
     """Which values are allowed, and the rule that the first of the others breaks."""
     good, rule = values.isfinite(), "must be finite"
-    if name == "poisson_ratio" and name not in physics.inputs:
+    if bounds_among(physics, [name]):
+        free = BOUNDS[name]
+        return good | (values == free), f"must be a number, or {free} where there is none"
+    if name in physics._not_negative:
+        allowed, stricter = values >= 0, "must be zero or above"
+    elif name == "poisson_ratio" and name not in physics.inputs:
         allowed, stricter = (values > -1) & (values < 0.5), "must be above -1 and below 0.5"
     elif name == "film_coefficient" and name not in physics.inputs:
         allowed, stricter = values >= 0, "must be zero (insulated) or above"
@@ -257,7 +267,8 @@ def _excused(physics: Physics, name: str, values: Tensor, by_cell: bool, used: T
     """With a harmless number in place of each bad value that is not used, such as NaN in a hole."""
     good, _ = valid(physics, name, values, by_cell)
     positive = _is_positive(physics, name) and good.any()
-    return torch.where(good | used, values, values[good].max() if positive else 0.0)
+    harmless = BOUNDS[name] if bounds_among(physics, [name]) else 0.0
+    return torch.where(good | used, values, values[good].max() if positive else harmless)
 
 
 def _require(good: Tensor, values: Tensor, rule: str, place: str, first: int) -> None:

@@ -12,6 +12,7 @@ from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
 from dcrm._grid.grid import by
 from dcrm._support import memory
 from dcrm.physics import Physics
+from dcrm.physics._base import history_of
 
 # By whether it is a solid, its axes and whether it is in float32: what a cell problem takes, and
 # what a whole tensor and a written field add.
@@ -33,6 +34,8 @@ _STRENGTH = 32
 _QUEUE = 36
 # Past this many unknowns, an effective property is tried in float32.
 _LARGE = 2**20
+#: The outputs of many steps go to a file, if they would take more bytes than this.
+IN_MEMORY = 2**26
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,10 @@ def require_for_labels(shape: Sequence[int], fields: int) -> None:
     Footprint(f"An image of {by(shape)} cells", (8.0 * fields + 5) * math.prod(shape)).require()
 
 
+def _state_bytes(physics: Physics, dim: int) -> int:
+    return 8 * 2**dim * sum(field.components for field in history_of(physics).values())
+
+
 def of_effective(
     physics: Physics,
     cells: Sequence[int],
@@ -93,7 +100,9 @@ def of_effective(
         physics
     ):  # its fields are copied, and Newton's method has more vectors
         law = law_of(physics, dim)
-        each = each * (1.3 if law.is_quadratic else 3) + 24 * sum(map(len, law.fields.values()))
+        plain = sum(len(leaves) for name, leaves in law.fields.items() if name not in law.history)
+        each = each * (1.3 if law.is_quadratic and not law.history else 3) + 24 * plain
+        each += _state_bytes(physics, dim) * (0.5 + field)
     if (
         is_hooke(physics) and not voids
     ):  # the lower bound: by Fourier transforms, or a further solve
@@ -120,6 +129,8 @@ def of_solve(
     each = _SOLVES[components > 1, dim] * (1 if linear else 2) + _PART * part
     if exact and dim == 2 and linear:
         each += 6700 if components > 1 else 1050 * (part or not uniform)
-    outputs = 8 * components * (3 + dim) * steps * samples
     count, queue = float(math.prod(nodes)), _QUEUE if is_conduction(physics) else 0
+    outputs = 8.0 * components * (3 + dim) * samples
+    outputs += min(outputs * (steps - 1), IN_MEMORY / count)
+    outputs += _state_bytes(physics, dim) * (1 + 2 * samples)
     return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * count, queue * count)

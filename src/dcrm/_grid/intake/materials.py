@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise, zip_longest
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 from dcrm._support.errors import InputError, warn
 
 PROPERTIES = {"coefficient": "MODULUS", "poisson_ratio": "RATIO", "expansion": "EXPANSION"}
+#: Where any material has four numbers. One that has two then never yields.
+PLASTIC = {**dict([*PROPERTIES.items()][:2]), "yield_stress": "YIELD", "hardening": "HARDENING"}
+_ELASTIC = (1e30, 0.0)
 OPTION = "--materials (in Python, materials=; in training, case.read.materials)"
 _NUMBER = r"-?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGE = re.compile(rf"({_NUMBER})?(?:\.\.|-|:)({_NUMBER})?")
@@ -24,7 +27,7 @@ class _Material:
     name: str
     low: float
     high: float
-    #: The first of `PROPERTIES`, or more.
+    #: The first of `PROPERTIES`, or more; or `PLASTIC`.
     properties: tuple[float, ...]
     is_colour: bool
 
@@ -46,14 +49,19 @@ def _parsed(key: Any, value: Any) -> _Material:
         properties = tuple(
             map(float, value.split(":") if isinstance(value, str) else np.ravel(value))
         )
-        if low > high or not 0 < len(properties) <= len(PROPERTIES):
+        if low > high or not 0 < len(properties) <= len(PLASTIC):
             raise ValueError
     except (ValueError, TypeError, OverflowError):
         raise InputError(
             f"{name}={value} is no material. Write {OPTION} as VALUE=PROPERTY, LOW-HIGH=PROPERTY "
-            "or #RRGGBB=PROPERTY, and for elasticity as VALUE=MODULUS:RATIO[:EXPANSION]."
+            "or #RRGGBB=PROPERTY, for elasticity as VALUE=MODULUS:RATIO[:EXPANSION], and for "
+            "plasticity as VALUE=MODULUS:RATIO:YIELD:HARDENING."
         ) from None
     return _Material(key, name, low, high, properties, colour is not None)
+
+
+def _layout(count: int) -> dict[str, str]:
+    return PLASTIC if count == len(PLASTIC) else PROPERTIES
 
 
 def packed(colours: np.ndarray) -> np.ndarray:
@@ -104,17 +112,23 @@ class Materials:
         for one, other in combinations(self._all, 2):
             if other.low <= one.high and not one.low < one.high == other.low < other.high:
                 raise InputError(f"The materials {one.name} and {other.name} overlap. Part them.")
+        most = max((len(m.properties) for m in self._all), default=0)
+        if (layout := _layout(most)) is PLASTIC:
+            self._all = [
+                replace(m, properties=m.properties + _ELASTIC) if len(m.properties) == 2 else m
+                for m in self._all
+            ]
         self._solid = [material for material in self._all if material.properties[0]]
         #: The fields that they give, and whether they are named by colour.
-        self.names = [*PROPERTIES][: max((len(m.properties) for m in self._all), default=0)]
+        self.names = [*layout][:most]
         self.by_colour = any(material.is_colour for material in self._all)
         self.has_void = len(self._solid) < len(self._all)
         for material in self._solid:
             if (count := len(material.properties)) < len(self.names):
-                lacking = "Poisson's ratio" if count == 1 else "expansion"
+                lacking = "Poisson's ratio" if count == 1 else self.names[count]
                 raise InputError(
                     f"The material {material.name} has no {lacking}, and others have. Write it as "
-                    f"VALUE={':'.join(PROPERTIES[name] for name in self.names)}."
+                    f"VALUE={':'.join(layout[name] for name in self.names)}."
                 )
 
     @property
@@ -202,10 +216,11 @@ def _by_function(function: Callable[..., Any], image: np.ndarray) -> dict[str, n
         ]
     except (TypeError, ValueError):
         columns = []
-    if not 0 < len(columns) <= len(PROPERTIES):
+    if not 0 < len(columns) <= len(PLASTIC):
         raise InputError(
             "The function in materials must return a property for each grey value, or a tuple of "
-            "the modulus, Poisson's ratio and perhaps the expansion."
+            "the modulus, Poisson's ratio, and perhaps the expansion or the yield stress and "
+            "hardening."
         )
     if (bad := ~((columns[0] >= 0) & (columns[0] < np.inf))).any():
         raise InputError(
@@ -218,7 +233,7 @@ def _by_function(function: Callable[..., Any], image: np.ndarray) -> dict[str, n
         name: np.append(column, np.nan)[places]
         if name == "coefficient" or np.ptp(column)
         else np.full([1] * image.ndim, column[0])
-        for name, column in zip(PROPERTIES, columns, strict=False)
+        for name, column in zip(_layout(len(columns)), columns, strict=False)
     }
 
 

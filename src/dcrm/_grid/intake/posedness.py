@@ -10,11 +10,12 @@ from torch import Tensor
 
 from dcrm._compiler.forms import fields_in
 from dcrm._compiler.laws import Law, law_of
+from dcrm._grid.bounds import Bounds
 from dcrm._grid.components import find_components
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.intake.frame import field_components
 from dcrm._grid.intake.motions import FreeMotions, holds_one_part
-from dcrm._grid.problem import CONVECTION, GROUND, NEUMANN, Problem, repeated, total
+from dcrm._grid.problem import CONTACT, CONVECTION, GROUND, NEUMANN, Problem, repeated, total
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Physics
 
@@ -30,13 +31,16 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
     shifts = physics.shift_invariant or law.ignores_shifts
     for batch in problem.batches():
         _check_boundary(physics, batch, sample)
+        if bounds := Bounds.of(physics, batch):  # which of them hold it is found by solving
+            bounds.check(batch, sample, fixed_values=False)
+            batch = batch.in_contact(bounds.binding(batch), batch.boundary)
         if shifts and ("mask" in batch.fields or _is_vector(physics, batch)):
             for index, group in enumerate(
-                batch.groups("boundary_type", "mask", "film_coefficient", GROUND)
+                batch.groups("boundary_type", "mask", "film_coefficient", GROUND, CONTACT)
             ):
                 kept = _kept_cells(physics, group, sample + index, notes, law)
                 masks.append(repeated(kept, len(group)))
-        elif shifts and not problem.anchored:
+        elif shifts and not batch.anchored:
             _balanced_load(physics, batch, sample)
         sample += len(batch)
     if notes["isolated"]:
@@ -48,6 +52,17 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
     if not problem.anchored:
         problem.anchored = not any(batch.unanchored.any() for batch in problem.batches())
     return problem, notes
+
+
+def is_held(physics: Physics, problem: Problem) -> bool:
+    """For one sample in contact: whether no load drives a motion that is free."""
+    law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
+    try:
+        if physics.shift_invariant or law.ignores_shifts:
+            _kept_cells(physics, problem, 0, Counter(), law)
+    except InputError:
+        return False
+    return True
 
 
 def is_held_whatever_the_loads(problem: Problem) -> bool:

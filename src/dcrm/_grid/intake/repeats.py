@@ -86,6 +86,10 @@ class Intake:
             if not floor < values.min() <= values.max() < math.inf:
                 return None
             whole = values.size == like.numel()
+            if (name in self._physics._not_negative and values.min() < 0) or (
+                name in declared and declared[name].history and not whole
+            ):
+                return None
             shape = like.shape if whole else (1, -1, *[1] * last.problem.grid.dim)
             tensors[name] = torch.from_numpy(values.reshape(shape)).expand_as(like)
         problem = last.problem.with_fields(**tensors)

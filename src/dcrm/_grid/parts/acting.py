@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -42,6 +42,10 @@ class Action:
     rest: Tensor | None = None
     stiffness: Tensor | None = None
     load: Tensor | None = None
+
+    def scaled(self, factor: float) -> "Action":
+        rest, load = (None if v is None else factor * v for v in (self.rest, self.load))
+        return replace(self, values=factor * self.values, rest=rest, load=load)
 
 
 def name_of(index: int, condition: Any) -> str:

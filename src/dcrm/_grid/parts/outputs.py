@@ -8,7 +8,7 @@ from dcrm._compiler.laws import Law
 from dcrm._compiler.measures import stress_and_strain, with_von_mises
 from dcrm._grid.parts.acting import Action
 from dcrm._grid.parts.facets import Facets, hats_at
-from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at
+from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at, interpolated
 from dcrm._grid.parts.recovery import recovered
 from dcrm._grid.problem import FREE, Problem
 
@@ -18,26 +18,37 @@ _NEWTON_STEPS = 3
 
 
 def on_surface(
-    law: Law, sample: Problem, facets: Facets, actions: list[Action], u: Tensor
+    law: Law, sample: Problem, facets: Facets, actions: list[Action], nodal: dict[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Each has a row for each distinct vertex, but `surface_facets`, which lists them by facet."""
+    """Each has a row for each distinct vertex, but `surface_facets`, which lists them by facet.
+
+    No state is known on the surface. So with history, the `nodal` outputs are interpolated.
+    """
     numbers, _ = facets.mesh
     first = np.unique(numbers, return_index=True)[1]
     cells, hats = facets.cells[first // law.dim], hats_at(facets.local.flatten(0, 1)[first])
-    values, grad = recovered(sample, facets, u)
-    response = Response(law, values, fields_at(law, sample, facets, cells, hats))
-    normals, tractions, known = _tractions(sample, facets, actions, values)
-    for _ in range(1 if law.is_quadratic else _NEWTON_STEPS):
-        grad = _balanced(response, grad, normals, tractions, known)
-    nominal = response.nominal(grad)
+    values, grad = recovered(sample, facets, nodal["solution"])
     outputs = {"points": facets.vertices.flatten(0, 1)[first].T, "solution": values}
-    if law.kinematics:
-        both = stress_and_strain(nominal, grad, law.kinematics, response.across(grad))
-        outputs |= with_von_mises(*map(torch.stack, both))
+    if law.history:
+        shown = {k: v for k, v in nodal.items() if k not in ("solution", "reaction")}
+        outputs |= {k: interpolated(v, sample, facets, cells, hats) for k, v in shown.items()}
     else:
-        outputs["flux"] = -nominal.flatten(0, 1)
+        response = Response(law, values, fields_at(law, sample, facets, cells, hats))
+        outputs |= _measures(law, response, grad, _tractions(sample, facets, actions, values))
     rows = {f"surface_{name}": v.T.squeeze(1) for name, v in outputs.items() if name != "strain"}
     return rows | {"surface_facets": torch.from_numpy(numbers)}
+
+
+def _measures(
+    law: Law, response: Response, grad: Tensor, tractions: tuple[Tensor, Tensor, Tensor]
+) -> dict[str, Tensor]:
+    for _ in range(1 if law.is_quadratic else _NEWTON_STEPS):
+        grad = _balanced(response, grad, *tractions)
+    nominal = response.nominal(grad)
+    if not law.kinematics:
+        return {"flux": -nominal.flatten(0, 1)}
+    both = stress_and_strain(nominal, grad, law.kinematics, response.across(grad))
+    return with_von_mises(*map(torch.stack, both))
 
 
 def _tractions(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,10 @@ class Part:
     conditions: Sequence[Any] | None
     #: Where the grid's first node lies, for conditions and for results.
     origin: np.ndarray
-    #: The last surface that was found, with the fields that it is for.
-    _last: tuple[Any, Facets, list[Action]] | None = field(default=None, repr=False)
+    #: On the conditions' loads and values, as a load path has it.
+    factor: float = 1.0
+    #: The last surface that was found, with the fields that it is for. Scaled copies share it.
+    _last: list[Any] = field(default_factory=list, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(given := self.conditions, Fixed | Load | Film):
@@ -64,13 +66,17 @@ class Part:
         key = [
             sample.fields.get(name) for name in ("mask", "distance", *sorted(law.stiffness_fields))
         ]
-        if self._last is None or any(a is not b for a, b in zip(key, self._last[0], strict=True)):
+        if not self._last or any(a is not b for a, b in zip(key, self._last[0], strict=True)):
             distance = distance_of(physics, sample)
             distance = None if distance is None else continued(distance, sample.grid)[0, 0]
             facets = Facets(sample.grid, sample.mask[0, 0].numpy(), distance)
             actions = actions_of(law, sample, facets, self.conditions or (), self.origin)
-            self._last = key, facets, actions
-        return self._last[1:]
+            self._last[:] = key, facets, actions
+        _, facets, actions = self._last
+        return facets, actions if self.factor == 1 else [a.scaled(self.factor) for a in actions]
+
+    def scaled(self, factor: float) -> "Part":
+        return replace(self, factor=factor)
 
     def afresh(self) -> "Part":
         return Part(self.conditions, self.origin)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcrm._compiler.definition import density_of, in_space
 from dcrm._compiler.laws import Law
-from dcrm._grid.energy.system import derivative
+from dcrm._grid.energy.autograd import derivative
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.problem import Problem
 
@@ -21,17 +21,26 @@ def fields_at(
     law: Law, problem: Problem, facets: Facets, cells: np.ndarray, hats: Tensor
 ) -> dict[str, Tensor]:
     """Of its one sample, in those cells, where the corners weigh `hats`: [component, point]."""
-    places = np.moveaxis((cells[:, None] + facets.corners) % problem.grid.shape, -1, 0)
 
     def taken(name: str) -> Tensor:
         values = problem.fields[name][0]
-        if not any(values.stride()[1:]):
+        if not (any(values.stride()[1:]) or name in law.history):
             return values.flatten(1)[:, :1].expand(-1, len(cells))
-        return (
-            values[:, *cells.T] if name in problem.by_cell else (values[:, *places] * hats).sum(2)
-        )
+        if name in law.history:
+            return values[:, *cells.T].unflatten(0, (-1, 2**law.dim)).mean(1).double()
+        if name in problem.by_cell:
+            return values[:, *cells.T]
+        return interpolated(values, problem, facets, cells, hats)
 
     return {name: taken(name) for name in law.fields}
+
+
+def interpolated(
+    values: Tensor, problem: Problem, facets: Facets, cells: np.ndarray, hats: Tensor
+) -> Tensor:
+    """The same for one nodal array, (components, *grid)."""
+    places = np.moveaxis((cells[:, None] + facets.corners) % problem.grid.shape, -1, 0)
+    return (values[:, *places] * hats).sum(2)
 
 
 class Response:
@@ -56,5 +65,9 @@ class Response:
         zero = torch.zeros_like(self._u[0])
         if not self._law.is_plane_strain:
             return zero.flatten()
-        whole = partial(in_space, self._law.physics, self._u, self._laid(grad), fields=self._fields)
+
+        def whole(strain: Tensor) -> Tensor:
+            given = in_space(self._u, self._laid(grad), strain, self._fields)
+            return density_of(self._law.physics, *given)
+
         return derivative(whole, zero, self._tied or grad.requires_grad).flatten()

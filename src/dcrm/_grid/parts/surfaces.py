@@ -23,15 +23,21 @@ def each_sample(
     """For the `solution` and `reaction` in these outputs; after several steps, for the last."""
     assert problem.part is not None
     law, origin = law_of(physics, problem.grid.dim, frozenset(problem.fields)), problem.part.origin
-    shape = problem.boundary.shape[1:]
+    grid = problem.grid
+    counts = dict.fromkeys(["solution", "reaction"], law.components)
+    if law.history:
+        solid = {"stress": 3 * grid.dim - 3, "von_mises": 1}
+        counts |= solid if law.kinematics else {"flux": law.components * grid.dim}
+        counts |= {name: field.components for name, field in law.history.items()}
     for index in range(len(problem)):
         sample = problem[index : index + 1] if len(problem) > 1 else problem
-        u, reaction = (
-            torch.as_tensor(outputs[name][index]).double().reshape(-1, *shape)[-1]
-            for name in ("solution", "reaction")
-        )
+        nodal = {
+            name: torch.as_tensor(outputs[name][index]).reshape(-1, count, *grid.shape)[-1].double()
+            for name, count in counts.items()
+        }
+        u, reaction = nodal["solution"], nodal["reaction"]
         facets, actions = problem.part.surface(physics, sample)
-        found = on_surface(law, sample, facets, actions, u)
+        found = on_surface(law, sample, facets, actions, nodal)
         found["surface_points"] = found["surface_points"] + torch.from_numpy(origin)
         if warns and not index:
             sizes = found.get("surface_von_mises", found.get("surface_flux", u)).detach()
@@ -39,6 +45,17 @@ def each_sample(
             if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
                 warn(doubt)
         yield found | (of_conditions(actions, u, reaction) if actions else {})
+
+
+def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Of one step, if there are conditions: (samples, conditions, ...)."""
+    if not (problem.part and problem.part.conditions):
+        return {}
+    rows = []
+    for index, solved in enumerate(zip(outputs["solution"], outputs["reaction"], strict=True)):
+        sample = problem[index : index + 1] if len(problem) > 1 else problem
+        rows.append(of_conditions(problem.part.surface(physics, sample)[1], *solved)["resultants"])
+    return {"resultants": torch.stack(rows)}
 
 
 def of_all(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,131 @@
+"""A solution's stress or flux, and a physics' own outputs, at the nodes and in torch."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from dcrm._compiler.definition import Arguments, density_of, in_space
+from dcrm._compiler.measures import stress_and_strain, with_von_mises
+from dcrm._grid import elements
+from dcrm._grid.energy.autograd import derivative
+from dcrm._support.errors import InputError
+from dcrm.physics._base import marked
+
+if TYPE_CHECKING:
+    from dcrm._grid.energy.system import System
+
+#: The results that an output of a physics' own may not replace.
+RESERVED = ["solution", "trajectory", "energy", "reaction", "converged", "iterations"]
+RESERVED += ["error_bound", "error_estimate", "relative_residual"]
+
+
+def at_nodes(system: "System", u: Tensor) -> dict[str, Tensor]:
+    """A solid's stress and strain, or any other law's flux, as `Law.outputs` has them."""
+    law = system.law
+    if law.kinematics:
+        both = at_centres(system, u)[:2]
+        nodal = (onto_nodes(system, torch.stack(terms)).movedim(1, 0) for terms in both)
+        return {name: v.movedim(0, 1) for name, v in with_von_mises(*nodal).items()}
+    by_edge = law.quadrature == "corners"
+    flux = -nominal(system, _arguments(system, u, centred=not (by_edge or law.is_averaged)))
+    if by_edge:  # a flux is the mean over its edge
+        other_ends = [torch.arange(flux.shape[2]) ^ 1 << k for k in reversed(range(law.dim))]
+        far = [flux[:, k, ends] for k, ends in enumerate(other_ends)]
+        flux = (flux + torch.stack(far, 1)) / 2
+    elif law.is_averaged:
+        flux = system.cell_mean(flux)
+    return {"flux": onto_nodes(system, flux.flatten(0, 1))}
+
+
+def at_centres(
+    system: "System", u: Tensor
+) -> tuple[list[Tensor], list[Tensor], Callable[[], Tensor]]:
+    """A solid's stress and strain, as by `stress_and_strain`; and what gives its density."""
+    law, physics = system.law, system.physics
+    given = _arguments(system, u, centred=not law.is_averaged)
+    centre, across = system.centre(given), torch.zeros_like(given[0][0])
+
+    def whole(strain: Tensor) -> Tensor:
+        inner = centre and in_space(*centre[:2], strain, centre[2])
+        return density_of(physics, *in_space(*given[:2], strain, given[2]), inner)
+
+    if law.is_plane_strain:
+        across = derivative(whole, across, torch.is_grad_enabled() and u.requires_grad)
+    kinematics = law.kinematics or "small strain"
+    stress, strain = stress_and_strain(nominal(system, given), given[1], kinematics, across)
+    mean = system.cell_mean if law.is_averaged else torch.as_tensor
+    density = partial(density_of, physics, *given, centre)
+    return [*map(mean, stress)], [*map(mean, strain)], lambda: mean(density())
+
+
+def nominal(system: "System", given: Arguments) -> Tensor:
+    """At each point, the density's derivative by the gradient."""
+    (u, grad, fields), centre = given, system.centre(given)
+
+    def density(change: Tensor) -> Tensor:
+        moved = centre and (centre[0], centre[1] + change, centre[2])
+        return density_of(system.physics, u, grad + change, fields, moved)
+
+    return derivative(density, torch.zeros_like(grad), torch.is_grad_enabled() and u.requires_grad)
+
+
+def stiffness(system: "System", given: Arguments) -> Tensor:
+    """At each point, C_ijij of the density's tangent C."""
+    u, grad, fields = given
+    with torch.enable_grad():
+        grad = grad.detach().requires_grad_()
+        slopes = derivative(lambda g: density_of(system.physics, u, g, fields), grad)
+        slopes = (slopes + 0 * grad).flatten(0, 1)
+        rows = (torch.autograd.grad(row.sum(), grad, retain_graph=True)[0] for row in slopes)
+        return torch.stack([row.flatten(0, 1)[k] for k, row in enumerate(rows)]).sum(0)
+
+
+def _arguments(system: "System", u: Tensor, *, centred: bool) -> Arguments:
+    """The density's, at the points or the cells' centres."""
+    values, grad, fields = system.arguments(u)
+    if centred:
+        values, grad = values.mean(1, keepdim=True), grad.mean(2, keepdim=True)
+        fields = {name: field.mean(1, keepdim=True) for name, field in fields.items()}
+    return _for_each_sample(system, values), _for_each_sample(system, grad), fields
+
+
+def _for_each_sample(system: "System", values: Tensor) -> Tensor:
+    shape = len(system.problem), *system.grid.cells
+    return values.expand(torch.broadcast_shapes(values.shape, shape))
+
+
+def onto_nodes(system: "System", values: Tensor) -> Tensor:
+    """From (components, 1 or corners, N, *cells) to the mean of the cells round each node."""
+    problem, sites = system.problem, values.movedim(0, 2)
+    if len(sites) == 1:
+        return problem.onto_nodes(sites[0])
+    return system.grid.gather((sites * problem.fractions).unbind()) / problem.cover
+
+
+def own_outputs(system: "System", u: Tensor) -> dict[str, Tensor]:
+    """They get u and the nodal fields at the node itself, and the gradient where the stress or flux
+    does. With history, that is at the nearest point, whose state they get too."""
+    physics, grid, outputs = system.physics, system.grid, dict[str, Tensor]()
+    if not (names := marked(physics, "output")):
+        return outputs
+    values, grad = elements.values_at_points(u, grid, "corners"), system.gradient_at_points(u)
+    if physics.quadrature == "gauss" and not system.law.history:
+        grad = grad.mean(2, keepdim=True).expand_as(grad)
+    fields = system.fields_at("corners")
+    for name in names:
+        found = getattr(physics, name)(_for_each_sample(system, values), grad, fields)
+        shape, points = tuple(getattr(found, "shape", ())), (2**grid.dim, *grid.cells)
+        if (
+            name in RESERVED
+            or (*shape[-2 - grid.dim : -1 - grid.dim], *shape[-grid.dim :]) != points
+        ):
+            raise InputError(
+                f"The output {type(physics).__name__}.{name} must return a tensor whose shape ends "
+                f"as u[0]'s does, and have none of the names {', '.join(RESERVED)}."
+            )
+        found = _for_each_sample(system, found.to(u.dtype).reshape(-1, *shape[-2 - grid.dim :]))
+        outputs[name] = onto_nodes(system, found.where(system.problem.mask[:, 0], 0.0))
+    return outputs
