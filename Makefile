@@ -38,7 +38,7 @@ gallery: .venv/.base
 builtins: .venv/.base
 	$(BIN)/python -m scripts.train_builtins
 
-benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
+benchmark: .venv/.benchmark  # of ParOSol, only the program is needed; FANS must be on the path
 	$(BIN)/python -m pip install --quiet --no-deps parosol-py==0.1.26
 	$(BIN)/python -m scripts.benchmarks.families
 	$(BIN)/python -m scripts.benchmarks.other_families "$(DATA)"
@@ -50,6 +50,7 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed
 	$(BIN)/python -m scripts.benchmarks.laws "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.heat
 	$(BIN)/python -m scripts.benchmarks.parts
+	$(BIN)/python -m scripts.benchmarks.history "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.batches "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.coarse_cells "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.nonlinear "$(DATA)"

@@ -1,6 +1,7 @@
 """What the measuring scripts share: trained runs, clocks and tables."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -93,6 +94,19 @@ def cost(solve: Callable[[Problem], Tensor], problem: Problem) -> tuple[float, f
     batches = [batch.to("cpu", torch.float32) for batch in problem.batches()]
     error = mean_error(torch.cat([solve(batch) for batch in batches]), problem)
     return seconds(lambda: solve(batches[0][:])) / len(batches[0]), error
+
+
+def peak_from_now() -> Callable[[], float]:
+    """What gives the most bytes that this process will have added by then, on Linux."""
+
+    def status(name: str) -> float:
+        return 1024.0 * int(
+            re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        )
+
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = status("VmRSS")
+    return lambda: status("VmHWM") - before
 
 
 def percent(error: float) -> str:

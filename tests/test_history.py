@@ -282,6 +282,8 @@ def test_a_composite_between_grips_follows_the_independent_return_map():
     rest = dcrm.effective(DISC, **given, strain=strains[2:], **first.state)
     np.testing.assert_allclose(rest.mean_stress, stresses[2:], atol=1e-3 * max(stresses))
     assert "yield_stress" not in rest
+    with pytest.raises(dcrm.InputError, match="Choose the physics plasticity"):
+        dcrm.effective(DISC, materials=PHASES, axis=0)
     with pytest.raises(dcrm.InputError, match="it has history"):
         dcrm.effective(DISC, **given)
 

@@ -76,6 +76,19 @@ def test_a_users_loads_are_read_off_the_density():
     assert distance(dcrm.solve(**fields, load_path=[3]).trajectory, 3 * unit[None]) < 1e-10
 
 
+def test_a_law_that_cannot_be_probed_has_its_source_scaled():
+    class Graded(dcrm.Physics):
+        grades = torch.linspace(1, 2, 36).reshape(6, 6)
+
+        def density(self, u, grad, f):
+            return self.grades * (grad**2).sum((0, 1)) / 2 - f["source"][0] * u[0]
+
+    given = {"physics": Graded(), "source": np.ones((7, 7))}
+    with pytest.warns(UserWarning, match="runs in torch"):
+        unit, result = (dcrm.solve(**given, load_path=factors) for factors in (None, [3]))
+    assert distance(result.solution, 3 * unit.solution) < 1e-10
+
+
 def test_a_users_input_named_load_path_stays_a_field():
     class Named(dcrm.Physics):
         inputs: ClassVar = {"load_path": dcrm.Field(), "lower": dcrm.Field()}

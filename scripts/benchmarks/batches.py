@@ -5,7 +5,6 @@ import contextlib
 import io
 import multiprocessing
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -18,11 +17,12 @@ import numpy as np
 import psutil
 import tifffile
 
-from scripts.measuring import print_row
+from scripts.measuring import peak_from_now, print_row
 
 PORES = "--materials 0=1,85=0,170=0"
 SOLID = "--physics elasticity --materials 0=0,85=140:0.3,170=20:0.3"
 DENSE = "--physics elasticity --materials 0=10:0.3,85=140:0.3,170=20:0.3"
+PLASTIC = "--physics plasticity --materials 0=10:0.3,85=140:0.3:0.2:3,170=20:0.3"
 HEAT = "--materials 0=1,85=10,170=3 --constants source=1 -o out.h5"
 #: The command, and the sides of the electrode's part or mirrored whole.
 JOBS = [
@@ -54,6 +54,11 @@ JOBS = [
     (f"solve {DENSE} --constants source=1 -o out.h5 --tolerance 1e-3", (80,) * 3),
     (f"solve {DENSE} --constants source=1 -o out.h5 --tolerance 1e-3", (1024,) * 2),
     (f"solve {DENSE} --constants source=1 -o out.h5", (400,) * 2),
+    (f"effective {PLASTIC} --axis x --strain 0.002 0.003 --tolerance 0.01", (72,) * 3),
+    (
+        f"solve {PLASTIC} --constants source=0.3 -o out.h5 --tolerance 0.01 --load-path 1,0",
+        (72,) * 3,
+    ),
 ]
 
 
@@ -68,23 +73,19 @@ def _measured(path: Path, command: str, shape: tuple[int, ...]) -> tuple[float, 
     from dcrm._cli.main import main
     from dcrm._grid.intake.footprint import Footprint
 
-    def kilobytes(name: str) -> int:
-        return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
     name, *options = command.split()
     quiet = contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO())
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), quiet[0], quiet[1]:
         tifffile.imwrite("small.tif", part(tifffile.imread(path), (24,) * len(shape)))
         tifffile.imwrite("large.tif", part(tifffile.imread(path), shape))
         main([name, "small.tif", *options])  # loads the libraries and the loops
-        Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-        before, start = kilobytes("VmRSS"), time.perf_counter()
+        added, start = peak_from_now(), time.perf_counter()
         with mock.patch.object(
             Footprint, "require", autospec=True, side_effect=Footprint.require
         ) as asked:
             main([name, "large.tif", *options])
     estimate = max(call.args[0].bytes for call in asked.call_args_list)
-    return estimate, 1024.0 * (kilobytes("VmHWM") - before), time.perf_counter() - start
+    return estimate, added(), time.perf_counter() - start
 
 
 def memory(path: Path, jobs: list = JOBS, workers: int = 2) -> None:

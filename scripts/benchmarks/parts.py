@@ -6,7 +6,6 @@ for _pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[_pool] = "1"
 
 import multiprocessing
-import re
 import tempfile
 import time
 import warnings
@@ -22,7 +21,7 @@ from scipy import ndimage
 import dcrm
 from dcrm.conditions import Film, Fixed, Load
 from dcrm.physics import Elasticity
-from scripts.measuring import interleaved, percent, print_row
+from scripts.measuring import interleaved, peak_from_now, percent, print_row
 
 NU = 0.3
 #: Of each shape from the grid's lines, in cells.
@@ -125,17 +124,11 @@ def _solved(fields: dict[str, Any], tolerance: float) -> dcrm.Result:
 
 def _peak(fields: dict[str, Any]) -> float:
     """In a process of its own: gigabytes above the idle one."""
-
-    def gigabytes(name: str) -> float:
-        status = Path("/proc/self/status").read_text()
-        return int(re.findall(rf"{name}:\s*(\d+)", status)[0]) * 1024 / 1e9
-
     few = {"distance": np.linalg.norm(np.indices((25,) * 3), axis=0) - 22.3}
     _solved(few | {"conditions": [Fixed("left"), Load("back", total=(0, 1, 0))]}, TOLERANCES[0])
-    Path("/proc/self/clear_refs").write_text("5")
-    before = gigabytes("VmRSS")
+    added = peak_from_now()
     _solved(fields, TOLERANCES[0])
-    return gigabytes("VmHWM") - before
+    return added() / 1e9
 
 
 def costs() -> None:

@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +20,7 @@ from mooney_rivlin import MooneyRivlin
 
 import dcrm
 from scripts import media
-from scripts.measuring import interleaved, percent, print_row, seconds
+from scripts.measuring import interleaved, peak_from_now, percent, print_row, seconds
 from scripts.peers import solids as solid_peers
 
 stiffness = partial(dcrm.effective, physics="elasticity")
@@ -69,15 +68,11 @@ def tensile_tests(data: Path) -> None:
 
 def _footprint(data: Path, side: int) -> tuple[object, ...]:
     """In a process of its own. The peak includes the input, in float64."""
-
-    def kilobytes(name: str) -> int:
-        return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
     stiffness(coefficient=bone(data)[:72, :72, :72], axis=0)  # loads the loops
-    before, results = kilobytes("VmRSS"), []
+    added, results = peak_from_now(), []
     young = np.pad(bone(data, 200), (0, side - 200), "symmetric")
     taken = seconds(lambda: results.append(stiffness(coefficient=young, axis=0)))
-    peak = 1024 * (kilobytes("VmHWM") - before) / side**3
+    peak = added() / side**3
     return f"{results[0].effective:.6g}", results[0].iterations, f"{taken:.1f}", f"{peak:.0f}"
 
 

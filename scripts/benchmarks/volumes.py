@@ -1,7 +1,6 @@
 """The part of benchmark_solvers.py on a real volume: peers, threads, memory and bandwidth."""
 
 import multiprocessing
-import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from dcrm._grid.components import find_components
 from dcrm._solvers.networks import compiled
 from dcrm._support import vectors
 from dcrm.physics import Poisson
-from scripts.measuring import interleaved, print_row, untrained
+from scripts.measuring import interleaved, peak_from_now, print_row, untrained
 from scripts.peers import linear as peers
 
 # What a cycle reads and writes at a node of the finest level: the operator, the residual, the error
@@ -64,16 +63,12 @@ def pyamg(pores: np.ndarray) -> float:
 
 def _footprint(path: Path, side: int) -> tuple[float, float]:
     """In a process of its own: nanoseconds and peak bytes a voxel, with a float64 input."""
-
-    def kilobytes(name: str) -> int:
-        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
     pores = tifffile.imread(path) == 0
     dcrm.effective(coefficient=pores[:104, :104, :104] * 1.0, axis=0)  # loads the kernels
-    before = kilobytes("VmRSS")
+    added = peak_from_now()
     cells = np.pad(pores, (0, max(0, side - 256)), "symmetric")[:side, :side, :side] * 1.0
     (taken,) = interleaved({0: lambda: dcrm.effective(coefficient=cells, axis=0)}, 3).values()
-    return 1e9 * taken / side**3, 1024 * (kilobytes("VmHWM") - before) / side**3
+    return 1e9 * taken / side**3, added() / side**3
 
 
 def bandwidth(pores: np.ndarray) -> tuple[float, float]:

@@ -136,11 +136,16 @@ def trial(trip: Trip) -> Verdict:
         exact, ended = equilibrium(body, factor), step == len(result["trajectory"])
         if ended or exact is None:
             beyond = equilibrium(copy.copy(body), factor * (1 + (2 * ended - 1) * _NEAR_THE_LIMIT))
-            if ended and trip.forces.any() and beyond is None:
+            collapses = (
+                beyond is None
+                and trip.forces.any()
+                and not np.any(body.material.get("hardening", 1))
+            )
+            if ended and collapses:
                 return Verdict("refused", compared="limit loads")
             if ended:
                 return Verdict("unconverged", f"It stalled at step {step + 1}.")
-            if beyond is None and trip.forces.any():
+            if collapses:
                 return Verdict("wrong", f"Step {step + 1} is above the limit load.")
             return Verdict("unjudged", f"The reference failed at step {step + 1}.")
         u, found = exact, result["trajectory"][step].ravel()

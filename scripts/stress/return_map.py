@@ -55,6 +55,7 @@ class Body:
         self.b = sparse.csr_array((values, where), (rows.size, count * size))
         self.b.eliminate_zeros()
         self.plastic, self.accumulated = np.zeros((len(self.weights), 9)), 0 * self.weights
+        self._diagonal, self._size = self.stiffness(np.zeros(count * size)).diagonal(), mesh.p.max()
 
     def response(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """At the points: the stress, its tangent, and the plastic strain and its sum after it."""
@@ -99,13 +100,15 @@ class Body:
         self, u: np.ndarray, load: np.ndarray, low: np.ndarray, high: np.ndarray, scale: float
     ) -> np.ndarray | None:
         """A fixed value has equal bounds. Forces are rounding beside `scale`. None if it fails."""
-        u, floor = u.clip(low, high), 1e-11 * abs(self.stiffness(0 * u).diagonal())
-        for _ in range(400):
+        u, floor = u.clip(low, high), self._diagonal
+        for _ in range(200):
             residual = load - (forces := self.forces(u))
             held = ((u <= low) & (residual <= 0)) | ((u >= high) & (residual >= 0)) | (floor == 0)
-            if abs(residual[~held]).sum() <= 1e-11 * max(scale, abs(forces).sum()):
+            size = max(scale, abs(forces).sum(), 1e-4 * floor @ abs(u))  # the last for rounding
+            if (left := abs(residual[~held]).sum() / size) <= 1e-11:
                 return u
-            matrix = self.stiffness(u) + sparse.diags_array(floor)
+            # With no hardening the tangent may be singular, so it is shifted (Levenberg).
+            matrix = self.stiffness(u) + sparse.diags_array(max(1e-5 * left, 1e-12) * floor)
             while True:  # a value on a bound that the step would pass stays there
                 step, free = 0 * u, ~held
                 step[free] = splu(sparse.csc_array(matrix[free][:, free])).solve(residual[free])
@@ -113,7 +116,7 @@ class Body:
                     break
                 held |= blocked
             u = self._lowest(u, step, load, low, high)
-            if abs(u).max() > 1e6:
+            if abs(u).max() > 100 * self._size:
                 break
         return None
 

@@ -38,7 +38,6 @@ from dcrm._support import memory
 from dcrm._support.errors import InputError, warn
 from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
-from dcrm.physics._base import history_of
 
 Fields = dict[str, Any]
 # A call shows its progress once it has taken so many seconds.
@@ -195,8 +194,7 @@ class Solver:
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
         warn_if_doubtful(measures, request.tolerance)
         result = as_tensors(batches, problem.grid.dim, fields)
-        wanted = result if history_of(self.physics) else ("solution", "reaction", "resultants")
-        solved = {name: result[name].cpu() for name in wanted if name in result}
+        solved = {name: values.cpu() for name, values in result.items()}
         last = schedule.last_problem(self.physics, tied, result)
         result |= tree_map(
             partial(like_given, given=fields), surfaces.of_all(self.physics, last, solved)

@@ -30,6 +30,7 @@ from dcrm._grid.problem import BATCH_NODES, Problem, spans
 from dcrm._support.errors import InputError, check_version, warn
 from dcrm._support.placement import Placement
 from dcrm.physics import Physics
+from dcrm.physics._base import BOUNDS, bounds_among
 
 # Version 2 adds the keys dim and cells.
 FORMAT_VERSION = 2
@@ -38,9 +39,9 @@ Batch = dict[str, Any]
 
 def field_names(physics: Physics, *, materials: bool = False) -> list[str]:
     """The first is what a file of one array holds."""
-    names = sorted(
-        field_components(physics, 3), key=lambda name: materials and name != "coefficient"
-    )
+    fields = field_components(physics, 3)
+    names = [name for name in fields if name not in bounds_among(physics, fields)]
+    names.sort(key=lambda name: materials and name != "coefficient")
     return names + (["expansion"] if materials and is_hooke(physics) else [])
 
 
@@ -222,7 +223,8 @@ class Dataset:
                 if "format_version" in contents.arrays:
                     version = contents.arrays["format_version"].read("format_version").ravel()
                     check_version(int(version[0]) if version.size else None, FORMAT_VERSION, "It")
-                layout = identify(files.paths[0], contents, self._names, self.reading)
+                bounds = [] if self._materials else bounds_among(self.physics, BOUNDS)
+                layout = identify(files.paths[0], contents, self._names, bounds, self.reading)
                 fallback, volumes = self._setting.values, self._materials
                 plan = make_plan(layout, self.physics, self.reading, fallback, volumes=volumes)
             if len(self._sets) == 1 and all(

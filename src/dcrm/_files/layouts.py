@@ -46,9 +46,15 @@ class Layout:
     label_fault: str = ""
 
 
-def identify(path: Path, contents: Contents, known: list[str], reading: Reading) -> Layout:
-    """`known` lists the physics' fields, of which the first is what a lone array holds."""
-    names = [*known, *FRAME_KEYS]
+def identify(
+    path: Path, contents: Contents, known: list[str], bounds: list[str], reading: Reading
+) -> Layout:
+    """`known` lists the physics' fields, of which the first is what a lone array holds.
+
+    `bounds` have everyday names, which an effective property's file has too. So only a grid under
+    such a key is taken for one unasked.
+    """
+    names = [*known, *bounds, *FRAME_KEYS]
     for name in {*reading.keys, *reading.constants, reading.holds or known[0]} - set(names):
         raise InputError(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
@@ -65,7 +71,8 @@ def identify(path: Path, contents: Contents, known: list[str], reading: Reading)
     keys = {name: key for name, key in contents.keys.items() if key in arrays and key not in moved}
     for key, stored in arrays.items():  # a table's headings are typed in any case
         name = key.lower() if stored.origin.startswith(("column", "section")) else key
-        if name in names and key not in moved:
+        is_bound = _is_a_grid(stored) and "effective" not in arrays
+        if name in names and key not in moved and (name not in bounds or is_bound):
             keys[name] = key
 
     used = {*keys.values(), *stated.values()}
@@ -129,6 +136,10 @@ def _key(wanted: str, arrays: Arrays) -> str:
     return wanted if wanted in arrays else alike[0]
 
 
+def _is_a_grid(stored: Stored) -> bool:
+    return sum(n > 2 for n in stored.shape) > 1
+
+
 def _found(arrays: Arrays) -> str:
     return f"Found {quoted(arrays, 40) or 'no arrays'}."
 
@@ -180,7 +191,7 @@ def _check_strays(
         hint = suggestion(key, likely) or "".join(
             f" Did you mean {part!r}?" for part in key.split("/") if part in likely and strict
         )
-        if hint or (strict and sum(n > 2 for n in stored.shape) > 1 and axis_of(key) is None):
+        if hint or (strict and _is_a_grid(stored) and axis_of(key) is None):
             raise InputError(
                 f"{key!r} is none of the fields {', '.join(known)}.{hint} {_found(arrays)} {advice}"
             )

@@ -9,6 +9,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from dcrm._grid.grid import Grid
+from dcrm._support import mapping
 from dcrm._support.atomic import replacing
 
 Arrays = Mapping[str, np.ndarray]
@@ -51,6 +52,7 @@ def write_series(
         write(
             stack.enter_context(replacing(path.with_name(name))), at_step(arrays, grid, step), grid
         )
+        mapping.release()
     times = {name: k * duration for k, name in enumerate(names, 1)}
     if index.suffix == ".pvd":
         rows = (

@@ -1,5 +1,6 @@
 """Writing results a batch at a time, so that they need not fit in memory."""
 
+import io
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
@@ -17,6 +18,7 @@ from dcrm._files.dataset import FORMAT_VERSION
 from dcrm._files.series import at_step, write_series
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.footprint import IN_MEMORY
+from dcrm._support import mapping
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
@@ -32,8 +34,16 @@ def _with_grid(arrays: Arrays, grid: Grid) -> dict[str, Any]:
     return {**arrays, **extent, "dim": np.array(3), "format_version": np.array(FORMAT_VERSION)}
 
 
+class _Releasing(io.BufferedWriter):
+    """NumPy writes a large array in pieces, after each of which its memory can go."""
+
+    def write(self, piece: Any) -> int:
+        mapping.release()
+        return super().write(piece)
+
+
 def _npz(path: Path, arrays: Arrays, grid: Grid) -> None:
-    with path.open("wb") as file:
+    with _Releasing(io.FileIO(path, "w")) as file:
         np.savez(file, **_with_grid(arrays, grid))
 
 
@@ -80,7 +90,7 @@ def write(
                     spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
                 spools[name].writelines(piece.tobytes() for _, piece in _pieces(values))
         arrays: dict[str, np.ndarray] = {
-            name: np.memmap(spools[name], values.dtype, "r", shape=(count, *values.shape[1:]))
+            name: mapping.mapped(spools[name], values.dtype, (count, *values.shape[1:]))
             for name, values in batch.items()
             if spools[name].tell() == count * values[:1].nbytes  # not if some inputs lack it
         }
@@ -101,6 +111,7 @@ def _pieces(values: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray]
     for sample, first in product(range(len(values)), range(0, values.shape[1], rows)):
         place = slice(sample, sample + 1), slice(first, first + rows)
         yield place, values[place]
+        mapping.release()
 
 
 def _hdf5(path: Path, batches: Iterable[Arrays], count: int, grid: Grid) -> None:

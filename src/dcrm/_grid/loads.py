@@ -22,6 +22,13 @@ def load_fields(law: Law) -> list[str]:
 
     Of a product such as a mass times gravity, it has one factor.
     """
+    try:
+        return _probed_loads(law)
+    except RuntimeError:  # it holds a tensor of the grid's shape, and runs on no other points
+        return [*law.physics.inputs.keys() & {"source"}]
+
+
+def _probed_loads(law: Law) -> list[str]:
     physics, found = law.physics, list[str]()
     for sizes in PROBES:
         (u, fields), other = law.probe(*sizes), law.probe(*sizes, seed=1)[0]

@@ -261,6 +261,8 @@ class Problem:
     def prescribed(self) -> Tensor:
         """The boundary values on Dirichlet nodes, and zero elsewhere."""
         values = self.boundary
+        if self.mean_gradient is not None:  # they are zero, and take no memory
+            return values
         if CONTACT in self.fields:
             values = torch.where(self.fields[CONTACT], self.fields[OBSTACLE], values)
         return torch.where(self.dirichlet, values, 0.0)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -169,15 +170,16 @@ class Solids(Multigrid):
     def __init__(self, network: Any) -> None:
         super().__init__(network)
         self._network = copy.deepcopy(network).cpu().float().requires_grad_(False)
-        self._operator: LinearOperator | None = None
+        self._operator: Callable[[], LinearOperator | None] = lambda: None
         self._aggregates: RigidAggregates | None = None
 
     def set_up(self, operator: LinearOperator) -> None:
-        if operator is self._operator:
+        if operator is self._operator():
             return
         assert isinstance(operator, CellOperator)
         grid, free, cells = operator.cells.grid, operator.free, operator.cells
-        self._operator = self._levels = self._single = self._aggregates = None
+        self._levels = self._single = self._aggregates = None
+        self._operator = lambda: None
         if operator.dtype == np.float32:  # a cell problem, in units of 1. CG has half of `work`.
             modulus, ratio = cells.fields["coefficient"][0], cells.fields["poisson_ratio"][0]
             finest: Any = cells, operator.work.view(np.float32).reshape(2, *free.shape)[1]
@@ -198,11 +200,8 @@ class Solids(Multigrid):
         fixed.view(-1)[self._springs[0]] = True
         levels = self._network.levels(Level(grid, moduli, ratios, fixed[None]))
         sweeps = [self._network.sweeps(depth).numpy() for depth in range(len(levels))]
-        self._operator, self._levels, self._tried = (
-            operator,
-            Hierarchy(levels, sweeps, *finest),
-            False,
-        )
+        self._levels, self._tried = Hierarchy(levels, sweeps, *finest), False
+        self._operator = weakref.ref(operator)  # the levels may serve longer than it does
 
     def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
         assert self._levels is not None

@@ -131,5 +131,5 @@ def relative_error(tolerance: float) -> Rule:
 
 def started(operator: LinearOperator, load: np.ndarray) -> ConjugateGradients:
     """From u = 0."""
-    u, residual = aligned((2, *load.shape), float, zero=True)
+    u, residual = (aligned(load.shape, float, zero=True) for _ in range(2))
     return ConjugateGradients(operator, u, np.multiply(load, operator.free, out=residual))

@@ -10,7 +10,7 @@ from dcrm._multigrid.cycles import Multigrid
 
 @dataclass
 class Course:
-    #: Where the next solve starts; and a motion of the unknowns that is likely to follow.
+    #: Where the next solve starts; and a motion that its unknowns are likely to add.
     start: Tensor | None = None
     trend: Tensor | None = None
     #: As `Bounds.sides_of` gives them, at the last solve.

@@ -151,7 +151,7 @@ class Driver:
         if request.exact:
             u = None
         elif u is not None and request.course and request.course.trend is not None:
-            u = u + request.course.trend
+            u = u + request.course.trend * problem.unknown
         if request.course:
             request.course.cycle = None  # it is about to be set up for another operator
         lifted = physics.state or CONTACT in problem.fields
@@ -193,8 +193,11 @@ class Driver:
         return stack
 
     def _nonlinear(self, system: System, request: Request, u: Tensor | None) -> Stack:
-        inner, level = centred(self.physics, system.problem)
-        guesses = system.constrain(inner.first_guess() + level).numpy()
+        if u is not None and request.course and system.law.history and not request.predicts:
+            guesses = u.numpy()  # one that knows nothing of the past is no rival to the last step
+        else:
+            inner, level = centred(self.physics, system.problem)
+            guesses = system.constrain(inner.first_guess() + level).numpy()
         stack = Stack(len(guesses))
         request = replace(request, course=None) if len(guesses) > 1 else request
         network = self.network if isinstance(self.network, MultigridUNet) else None

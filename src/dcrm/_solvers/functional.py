@@ -136,7 +136,8 @@ class CompiledFunctional(Functional):
     def tangent(self, u: np.ndarray | None) -> LinearOperator:
         """A linear law needs no u."""
         system = self.system
-        if u is not None and system.law.ignores_shifts:  # as float32 would not hold the level
+        shifts = system.law.ignores_shifts and system.problem.mean_gradient is None
+        if u is not None and shifts:  # as float32 would not hold the level
             u = u - u[:, *[slice(1)] * system.grid.dim]
 
         def assemble() -> Stencil:  # a quadratic's is not taken at rest, where a norm has a kink

@@ -3,6 +3,8 @@
 import math
 import weakref
 from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,22 +17,28 @@ from dcrm._solvers.conjugate_gradients import ConjugateGradients, relative_error
 from dcrm._solvers.course import Course
 from dcrm._solvers.functional import Functional
 from dcrm._solvers.preconditioner import Preconditioner
-from dcrm._support import vectors
+from dcrm._support import memory, vectors
 from dcrm._support.aligned import aligned
 from dcrm._support.line_search import step_length
 from dcrm.models import MultigridUNet
 from dcrm.models._line_search import damped, next_damping
 
-_UNTRIED: tuple[Callable[[], np.ndarray | None], float] = lambda: None, math.nan
+
+class _Trial(NamedTuple):
+    """The end of a step, which is not kept alive for it."""
+
+    step: "weakref.ref[np.ndarray]"
+    u: np.ndarray
+    residual: np.ndarray
+    energy: float
+    reactions: np.ndarray
 
 
 def strong_size(system: System) -> Callable[[np.ndarray], float]:
     """From a residual to the norm of the strong form's."""
     areas = system.problem.areas[0].numpy()
-    weights = np.broadcast_to(
-        np.where(areas > 0, areas, 1.0) ** -2, system.problem.boundary.shape[1:]
-    ).copy()
-    return lambda residual: math.sqrt(vectors.weighted_square(weights, residual))
+    (weights,) = np.where(areas > 0, areas, 1.0) ** -2
+    return lambda residual: math.sqrt(sum(vectors.weighted_square(weights, r) for r in residual))
 
 
 class NewtonKrylov:
@@ -53,7 +61,7 @@ class NewtonKrylov:
         self._most_steps = tolerances.PATH_NEWTON_STEPS if course else tolerances.NEWTON_STEPS
         if course and course.cycle and not np.array_equal(course.free, functional.free):  # type: ignore[arg-type]
             course.cycle = None
-        self.u, self.residual, self._trial, self._left = aligned((4, *u.shape), float)
+        self.u, self.residual = (aligned(u.shape, float) for _ in range(2))
         self.error, self.norm = math.inf, 0.0
         self._least = tolerances.UNLOADED * self._course.norm
         self.move_to(u)
@@ -72,8 +80,7 @@ class NewtonKrylov:
         self.u[...] = u
         self.energy = self.functional.evaluate(self.u, self.residual)
         self.reactions = self.functional.reactions
-        #: The step whose end is in `_trial`, and the energy there.
-        self._tried = _UNTRIED
+        self._trial: _Trial | None = None
 
     def predict(self, network: MultigridUNet) -> None:
         """The network's own steps, as its `forward` takes them."""
@@ -88,7 +95,7 @@ class NewtonKrylov:
                 cycle.set_up(self.functional.tangent(self.u))
             cycle(self.residual, correction, k)
             vectors.turn(update, momentum, correction, correction, step)
-            self._tried = _UNTRIED  # it has changed in place
+            self._trial = None  # its step has changed in place
             if system.convex or not network.safeguard:
                 self._accept(self._try(update))
                 continue
@@ -98,26 +105,26 @@ class NewtonKrylov:
 
     def search(self, step: np.ndarray) -> float:
         """Take as much of the step as lowers the energy enough, and return that multiple."""
-        last = [math.nan, math.nan]
+        multiple = lru_cache(1)(lambda length: step if length == 1 else length * step)
 
         def energy_at(length: float) -> float:
-            last[:] = length, self._try(step if length == 1 else length * step)
-            return last[1]
+            return self._try(multiple(length)).energy
 
         if length := step_length(energy_at, self.energy, vectors.dot(self.residual, step)):
-            self._accept(last[1] if last[0] == length else energy_at(length))
+            self._accept(self._try(multiple(length)))
         return length
 
-    def _try(self, step: np.ndarray) -> float:
-        if self._tried[0]() is not step:
-            energy = self.functional.evaluate(np.add(self.u, step, out=self._trial), self._left)
-            self._tried = weakref.ref(step), energy
-        return self._tried[1]
+    def _try(self, step: np.ndarray) -> _Trial:
+        if (last := self._trial) is None or last.step() is not step:
+            u, residual = last[1:3] if last else (aligned(step.shape, float) for _ in range(2))
+            energy = self.functional.evaluate(np.add(self.u, step, out=u), residual)
+            last = _Trial(weakref.ref(step), u, residual, energy, self.functional.reactions)
+        self._trial = last
+        return last
 
-    def _accept(self, energy: float) -> None:
-        self.energy, self.u, self._trial = energy, self._trial, self.u
-        self.residual, self._left = self._left, self.residual
-        self.reactions, self._tried = self.functional.reactions, _UNTRIED
+    def _accept(self, end: _Trial) -> None:
+        _, self.u, self.residual, self.energy, self.reactions = end
+        self._trial = None
 
     def refine(self, tolerance: float, target: float, previous: np.ndarray | None = None) -> None:
         """Until error <= share tolerance and size(r) <= target, and the next step would change the
@@ -140,6 +147,7 @@ class NewtonKrylov:
             if not (size := self.size(self.residual)) > 0:
                 self.error = size
                 return
+            step = self.u  # so that the last one's memory serves CG
             last, step = self.error, self._newton_step(tolerance, target / size)
             fall, largest = abs(vectors.dot(self.residual, step)), max(largest, self.norm)
             if count < 2:  # later, the errors of huge steps would pass for stress
@@ -186,10 +194,10 @@ class NewtonKrylov:
 
     def _take(self, step: np.ndarray, rise: float) -> bool:
         """The whole step, if the residual falls or the energy rises by no more than that."""
-        energy = self._try(step)
-        lowers = math.isfinite(energy) and self.size(self._left) < self.size(self.residual)
-        if taken := lowers or energy <= self.energy + rise:
-            self._accept(energy)
+        end = self._try(step)
+        lowers = math.isfinite(end.energy) and self.size(end.residual) < self.size(self.residual)
+        if taken := lowers or end.energy <= self.energy + rise:
+            self._accept(end)
         return taken
 
     def _ends_with(self, step: np.ndarray, fall: float) -> bool:
@@ -199,9 +207,9 @@ class NewtonKrylov:
         """
         if not (self._course.is_convex and self.functional.forgets):
             return False
-        energy = self._try(step)
-        if foretold := abs(vectors.dot(self._left, step)) <= tolerances.FORETOLD * fall:
-            self._accept(energy)
+        end = self._try(step)
+        if foretold := abs(vectors.dot(end.residual, step)) <= tolerances.FORETOLD * fall:
+            self._accept(end)
         return foretold
 
     def _confirmed(self, step: np.ndarray, fall: float) -> bool:
@@ -243,8 +251,7 @@ class NewtonKrylov:
     def _reactions_settle(self, step: np.ndarray, tolerance: float) -> bool:
         if not self.reactions.size or self.error < tolerances.SMALLEST:
             return True
-        self._try(step)
-        change = np.abs(self.functional.reactions - self.reactions).sum()
+        change = np.abs(self._try(step).reactions - self.reactions).sum()
         least = math.sqrt(tolerances.UNLOADED) * self._course.reactions
         return bool(change <= tolerance * max(np.abs(self.reactions).sum(), least))
 
@@ -271,11 +278,12 @@ class NewtonKrylov:
         return load
 
     def _solver(self, load: np.ndarray) -> tuple[ConjugateGradients, Preconditioner]:
-        tangent = self.functional.tangent(self.u)
+        tangent, self._trial = self.functional.tangent(self.u), None
         tangent.arithmetic = self._arithmetic
         if (course := self._course).cycle is None:
             course.cycle, course.free = self._cycle_for(tangent), tangent.free
             course.cycle.set_up(tangent)
+        memory.trim(load.nbytes)
         cg = started(tangent, load)
         self._balanced(cg.residual)
         return cg, Preconditioner(tangent, course.cycle)
@@ -283,7 +291,9 @@ class NewtonKrylov:
     def _newton_step(self, tolerance: float, share: float) -> np.ndarray:
         """It also sets `error` and `norm`."""
         (cg, precondition), last = self._solver(self.residual), self.error
-        if last > tolerances.SHORT_STEP**3 and (self.iterations or not self.norm):
+        # After a short step the norm is as it was; and a stress that is capped changes less still.
+        short = tolerances.SHORT_STEP ** (1 if self.functional.forgets else 3)
+        if last > short and (self.iterations or not self.norm):
             norm = self.functional.norm_squared(cg.operator, self.u)
             if self.functional.forgets:
                 self._least = max(self._least, tolerances.RELAXED * norm)
@@ -322,4 +332,4 @@ class NewtonKrylov:
         allowed = (tolerances.CLAIM_FACTOR * self.error) ** 2 * self.norm
         allowed += tolerances.FLAT * max(abs(self.energy), self.norm)
         steps = (sign * 0.5**k * longest for k in range(tolerances.HALVINGS) for sign in (1, -1))
-        return any(self._try(step) < self.energy - allowed for step in steps)
+        return any(self._try(step).energy < self.energy - allowed for step in steps)

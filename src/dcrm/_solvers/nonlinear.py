@@ -38,16 +38,15 @@ def answer(
     """From u if it is given and better than the guess, or else from the network's prediction."""
     course, tolerance = request.course, request.tolerance
     aim = tolerances.ROUNDING if request.exact else tolerance
-    # A guess that knows nothing of the past is no rival to the last step.
-    rivals = u is not None and not (course and functional.forgets)
-    newton = NewtonKrylov(functional, guess if rivals or u is None else u, cycle_for, course)
+    newton = NewtonKrylov(functional, guess, cycle_for, course)
     first, scale = newton.energy, math.inf
     if request.predicts:
         scale = residual_scale(functional, guess, newton.size)
-    if u is not None and rivals:
+    if rivals := u is not None and not np.may_share_memory(u, guess):
         newton.move_to(u)
     if course and course.trend is not None and math.isfinite(newton.energy):
-        newton.search(course.trend[0].numpy())
+        newton.search(course.trend[0].numpy() * functional.free)
+        course.trend = None
     if rivals and aim and not newton.energy < first:
         newton.move_to(guess)
     if (aim or u is None) and not math.isfinite(newton.energy):

@@ -13,12 +13,13 @@ from dcrm._grid.bounds import Bounds
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import Problem, compact
 from dcrm._solvers import tolerances
 from dcrm._solvers.course import Course
 from dcrm._solvers.history import History
 from dcrm._solvers.request import Request
 from dcrm._solvers.verification import Outputs
+from dcrm._support import memory
 from dcrm._support.errors import NoEquilibrium
 from dcrm.physics._base import Physics, history_of
 
@@ -103,16 +104,18 @@ class Path:
     def _reach(self, problem: Problem, stride: float) -> tuple[System, Outputs]:
         system, course, lift = discretise(self._physics, problem), self._course, _lift(problem)
         if self._u is not None:
-            course.start = system.constrain(self._u + lift).detach()
+            course.start = system.constrain(self._u if lift is None else self._u + lift).detach()
+            self._u = course.start if lift is None else self._u
         if self._pace is not None:
-            course.trend = stride * self._pace * problem.unknown
+            course.trend, self._pace = stride * self._pace, None
         try:
             outputs = self._step(system, self._request)
         finally:
             course.start = course.trend = None
-        u = outputs["solution"].detach() - lift
+        u = outputs["solution"].detach() if lift is None else outputs["solution"].detach() - lift
         self._pace = (u if self._u is None else u - self._u) / stride
         self._u = u
+        memory.trim(u.nbytes)
         return system, outputs
 
     def commit(self, system: System, u: Tensor) -> None:
@@ -124,10 +127,10 @@ class Path:
             self._last = self._carrying(self._last)
 
 
-def _lift(problem: Problem) -> Tensor | float:
-    """The fixed values, spread over the domain."""
-    if not problem.prescribed.any():
-        return 0.0
+def _lift(problem: Problem) -> Tensor | None:
+    """The fixed values, spread over the domain, unless they are zero."""
+    if not compact(problem.boundary).any():
+        return None
     return transfinite(problem.prescribed.detach(), problem.dirichlet, problem.grid)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from dcrm._grid.intake.footprint import IN_MEMORY
 from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError
+from dcrm._support.mapping import mapped
 
 
 class Series:
@@ -83,9 +84,8 @@ class Series:
     def _stored(self, name: str) -> np.ndarray:
         if name in self._arrays:
             return self._arrays[name]
-        blank, file = self._blanks[name], self._files[name]
-        file.truncate(math.prod(self._shape) * blank.nbytes)
-        return np.asarray(np.memmap(file, blank.dtype, "r+", shape=(*self._shape, *blank.shape)))
+        blank = self._blanks[name]
+        return mapped(self._files[name], blank.dtype, (*self._shape, *blank.shape))
 
     def finished(self, steps: int) -> Outputs:
         """Of so many steps."""

@@ -86,7 +86,8 @@ def roll_out(
     outputs = series.finished(schedule.steps if schedule.joins or groups[1:] else reached)
     outputs = _with_last(physics, outputs, schedule)
     for name in history_of(physics):
-        outputs[STATE + name] = torch.cat([state[name] for state in states])
+        kept = [state[name] for state in states]
+        outputs[STATE + name] = torch.cat(kept) if kept[1:] else kept[0]
     return outputs
 
 

@@ -1,7 +1,9 @@
 """How much memory this process may still take."""
 
+import ctypes
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +20,8 @@ _FILES = {
     1: ("memory.limit_in_bytes", "memory.usage_in_bytes", r"^total_(?:in)?active_file (\d+)"),
     2: ("memory.max", "memory.current", r"^(?:in)?active_file (\d+)"),
 }
+# Smaller arrays leave holes that cost less than touching their pages afresh would.
+_WORTH_TRIMMING = 2**24
 
 
 class TooLarge(InputError):
@@ -90,3 +94,12 @@ def explained() -> Iterator[None]:
             "This job ran out of memory. Use a part of it, a coarser grid or fewer samples, or a "
             "machine with more memory."
         ) from None
+
+
+def trim(size: int) -> None:
+    """Hands freed memory back, before more arrays of that many bytes are made.
+
+    The GNU allocator keeps blocks of up to 32 MB, and the holes between them stay resident.
+    """
+    if size > _WORTH_TRIMMING and sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)

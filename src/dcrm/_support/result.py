@@ -114,5 +114,9 @@ class Result(dict[str, Any]):
 
 
 def _plain(values: dict[Any, Any]) -> str:
-    options: Any = {"precision": 6, "threshold": 36}
-    return ", ".join(f"{k}: {np.array2string(np.array(v), **options)}" for k, v in values.items())
+    def told(array: np.ndarray) -> str:
+        if array.ndim > 3 and array.size > 36:  # a state
+            return f"an array of shape {array.shape}"
+        return np.array2string(array, precision=6, threshold=36)
+
+    return ", ".join(f"{name}: {told(np.asarray(each))}" for name, each in values.items())

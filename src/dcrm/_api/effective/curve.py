@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from dcrm._api.effective import strength
@@ -76,11 +77,9 @@ def by_minimising(
         if not row["converged"]:
             warn(f"At the strain {np.squeeze(strain)}, the tolerance was not reached. Loosen it.")
         test.path.commit(system, outputs["solution"])
-        for name, means in history.by_cell(system.problem).items() if history else ():
-            values = means[0].numpy().squeeze(0) if means.shape[1] == 1 else means[0].numpy()
-            row |= {f"mean_{name}": values[..., test.solid].mean(-1)}
-            row |= {name: values * test.solid} if shown else {}
+        row |= _of_state(history.by_cell(system.problem), test.solid, shown) if history else {}
         rows.append(row)
+        del system, outputs
         bar.update()
     curve = stacked(rows, strains.shape[:-1])
     if material.axis is not None:
@@ -90,6 +89,14 @@ def by_minimising(
     if history and field:
         curve["state"] = {name: v[0].numpy() for name, v in history.at_points().items()}
     return curve | {"iterations": np.array(test.iterations), "converged": curve["converged"].all()}
+
+
+def _of_state(states: dict[str, Tensor], solid: np.ndarray, shown: bool) -> Values:
+    """Each one's mean over the cells that carry the load; and its field, if those are `shown`."""
+    fields = {name: values[0].squeeze(0).numpy() for name, values in states.items()}
+    axes = tuple(range(-solid.ndim, 0))
+    means = {f"mean_{name}": values.mean(axes, where=solid) for name, values in fields.items()}
+    return means | {name: values * solid for name, values in fields.items() if shown}
 
 
 def _missing(values: Any) -> np.ndarray:

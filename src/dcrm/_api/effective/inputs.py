@@ -66,6 +66,11 @@ def gathered(
         raise InputError("orientations turn a material that is a matrix. Give one in materials.")
     if materials:
         fields |= _mapped(fields, Materials(materials))
+        if "yield_stress" in fields.keys() - physics.inputs.keys():
+            raise InputError(
+                "A material of four numbers has a yield stress and a hardening. Choose the physics "
+                "plasticity, or leave them out."
+            )
     if has_moduli(physics):
         fields["coefficient"] = _masked(
             as_array("coefficient", fields.get("coefficient", 1.0)),

@@ -15,7 +15,7 @@ from dcrm._grid.components import ConnectedComponents
 from dcrm._grid.energy.closed_forms import discretise, is_conduction, is_hooke
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import AXES, Grid, at
-from dcrm._grid.intake.arrays import as_tensor, assembled, without_voids
+from dcrm._grid.intake.arrays import assembled, without_voids
 from dcrm._grid.intake.footprint import Footprint, of_effective, tries_float32
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS
@@ -198,9 +198,9 @@ class Material:
 
 
 def _shared(values: np.ndarray) -> torch.Tensor:
-    """A copy in float64, but of one number where that is all there is."""
+    """In float64, with no copy unless torch needs one, and then of one number if that is all."""
     kept = values[tuple(slice(None if step else 1) for step in values.strides)]
-    return as_tensor(kept).expand(values.shape)
+    return torch.from_numpy(np.require(kept, np.float64, ["C", "W"])).expand(values.shape)
 
 
 def load_names(physics: Physics, dim: int) -> list[str]:

@@ -142,6 +142,7 @@ def effective(
     equation, arrays, keys = gathered(equation, labels, materials, newer["orientations"], fields)
     schemes = _schemes(equation, scheme, bracket)
     samples, batched = materials_of(equation, arrays, keys, axis, grips, sides, newer["apparent"])
+    del arrays  # a law's own fields have been copied
     first, placement = samples[0][0], Placement.of(keys.get("placement"))
     strains = None if newer["strain"] is None else curve.checked_strains(newer["strain"], first)
     first.footprint(

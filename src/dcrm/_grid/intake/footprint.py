@@ -26,6 +26,8 @@ _CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
 }
 # By whether u is a vector, and the axes.
 _SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
+# A cell problem with history in 3-D, without its state.
+_PATH = 540
 # Cut cells' shares, the conditions' loads and springs, and the surface.
 _PART = 130
 # The stress and strain of each cell, in float32.
@@ -96,13 +98,14 @@ def of_effective(
     copies = tests if load == "axis" else 1.4 * dim if solid else dim
     each += field * for_field * (copies + tests * max(0, strains - 1) / 2) + 5 * (tests - 1)
     each += (_STRENGTH * (1 if single else 2) + 16 * tests) * bool(solid and strains)
-    if solid and not is_hooke(
-        physics
-    ):  # its fields are copied, and Newton's method has more vectors
+    if history_of(physics) and dim == 3:  # it has no unit loads
+        fields = field * for_field * tests * (1 + strains) / 2
+        each = _PATH + fields + _state_bytes(physics, dim) * (1 + field * tests)
+    elif solid and not is_hooke(physics):  # its fields are copied, and Newton has more vectors
         law = law_of(physics, dim)
         plain = sum(len(leaves) for name, leaves in law.fields.items() if name not in law.history)
         each = each * (1.3 if law.is_quadratic and not law.history else 3) + 24 * plain
-        each += _state_bytes(physics, dim) * (0.5 + field)
+        each += _state_bytes(physics, dim)
     if (
         is_hooke(physics) and not voids
     ):  # the lower bound: by Fourier transforms, or a further solve
@@ -132,5 +135,5 @@ def of_solve(
     count, queue = float(math.prod(nodes)), _QUEUE if is_conduction(physics) else 0
     outputs = 8.0 * components * (3 + dim) * samples
     outputs += min(outputs * (steps - 1), IN_MEMORY / count)
-    outputs += _state_bytes(physics, dim) * (1 + 2 * samples)
+    outputs += _state_bytes(physics, dim) * (2 * samples - 1)
     return Footprint(f"Solving on {by(nodes)} nodes", (each + outputs) * count, queue * count)

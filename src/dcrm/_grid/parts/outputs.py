@@ -22,14 +22,15 @@ def on_surface(
 ) -> dict[str, Tensor]:
     """Each has a row for each distinct vertex, but `surface_facets`, which lists them by facet.
 
-    No state is known on the surface. So with history, the `nodal` outputs are interpolated.
+    Neither a state nor a reduced term is known on the surface. With either, the `nodal` outputs are
+    interpolated.
     """
     numbers, _ = facets.mesh
     first = np.unique(numbers, return_index=True)[1]
     cells, hats = facets.cells[first // law.dim], hats_at(facets.local.flatten(0, 1)[first])
     values, grad = recovered(sample, facets, nodal["solution"])
     outputs = {"points": facets.vertices.flatten(0, 1)[first].T, "solution": values}
-    if law.history:
+    if law.is_averaged:
         shown = {k: v for k, v in nodal.items() if k not in ("solution", "reaction")}
         outputs |= {k: interpolated(v, sample, facets, cells, hats) for k, v in shown.items()}
     else:

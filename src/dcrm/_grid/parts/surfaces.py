@@ -25,7 +25,7 @@ def each_sample(
     law, origin = law_of(physics, problem.grid.dim, frozenset(problem.fields)), problem.part.origin
     grid = problem.grid
     counts = dict.fromkeys(["solution", "reaction"], law.components)
-    if law.history:
+    if law.is_averaged:
         solid = {"stress": 3 * grid.dim - 3, "von_mises": 1}
         counts |= solid if law.kinematics else {"flux": law.components * grid.dim}
         counts |= {name: field.components for name, field in law.history.items()}
