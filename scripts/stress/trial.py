@@ -399,15 +399,14 @@ def trial(d: Draw) -> Verdict:
         with warnings.catch_warnings(action="ignore"):
             torch.set_num_threads(d.options["threads"])
             return _trial(d, reference)
+    except dcrm.InputError as error:
+        return Verdict("unconverged" if reference.has_solution() else "refused", str(error)[:100])
     finally:
         torch.set_num_threads(threads)
 
 
 def _trial(d: Draw, reference: Reference) -> Verdict:
-    try:
-        result = _answer(d)
-    except dcrm.InputError as error:
-        return Verdict("unconverged" if reference.has_solution() else "refused", str(error)[:100])
+    result = _answer(d)
     if not reference.has_solution():
         return Verdict("wrong", "it has no solution, and was not refused")
     if d.call != "effective" and (verdict := _judge_field(d, reference, result)):
