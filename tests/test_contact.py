@@ -7,7 +7,7 @@ from helpers import cli, distance, refused, smoke, solved, told
 
 import dcrm
 from dcrm._grid import resampling
-from dcrm._solvers import active_set
+from dcrm._solvers import active_set, driver
 from dcrm.physics import Elasticity
 from scripts.closed_forms import membrane
 from scripts.stress import paths
@@ -95,6 +95,29 @@ def test_a_body_that_rests_on_its_bound_has_hertzs_pressure():
     assert forces[0] / 0.005 == pytest.approx(2 * weight / (np.pi * width), rel=0.03)
     with pytest.raises(dcrm.InputError, match="lifts or tips it off"):
         dcrm.solve(**cylinder(-weight), tolerance=1e-6)
+
+
+def test_a_bar_that_collapses_comes_to_rest_on_a_stop():
+    types, pull = np.zeros((2, 1, 2, 4, 4))
+    types[:, 0, 0], types[:, 1, 0, 0], types[:, 0, -1], pull[:, 0, -1] = 1, 1, 2, 400
+    stop = np.full((2, 4, 4), np.inf)
+    stop[0, -1] = 0.1
+    given = {"boundary_type": types, "boundary": pull, "coefficient": 2e5, "yield_stress": 250}
+    result = dcrm.solve(physics="plasticity", **given, upper=stop, load_path=[0.5, 1])
+    assert not result.stalled
+    assert result.reaction[0, :, 0, -1].sum(1) == pytest.approx([0, 500 / 3**0.5 - 400], abs=0.1)
+
+
+def test_an_exact_solve_factorises_only_if_cg_falls_short(monkeypatch):
+    (fields, _), factorised, exact = membrane(17), [], driver.exact_set_up
+    monkeypatch.setattr(
+        driver, "exact_set_up", lambda sample: factorised.append(0) or exact(sample)
+    )
+    by_cg = dcrm.solve(**fields)
+    assert not factorised
+    monkeypatch.setattr(active_set.tolerances, "MOST_STEPS", 1)
+    assert distance(dcrm.solve(**fields).solution, by_cg.solution) < 1e-9
+    assert factorised
 
 
 def test_a_nonlinear_law_meets_its_bounds():

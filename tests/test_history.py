@@ -16,6 +16,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.intake.arrays import build_problem
 from dcrm._solvers import history
 from dcrm._solvers.functional import CompiledFunctional, Functional
+from dcrm._solvers.newton_krylov import NewtonKrylov
 from dcrm.conditions import Fixed, Load
 from dcrm.physics import Elasticity, Plasticity
 from scripts import closed_forms
@@ -131,6 +132,19 @@ def test_the_compiled_loops_equal_torch_with_a_state_and_a_reduced_term(part):
         Functional(system).tangent(u).diagonal(diagonals[0])
         CompiledFunctional(system).tangent(u).diagonal(diagonals[1])
         assert distance(*diagonals) < 1e-12
+
+
+def test_a_law_with_history_that_softens_is_still_tested_for_stability(monkeypatch):
+    class Softening(Maxwell):
+        def density(self, u, grad, fields):
+            return (1 + ((grad[0] - fields["flow"]) ** 2).sum(0)).log()
+
+    probes, probe = [], NewtonKrylov.is_unstable
+    monkeypatch.setattr(NewtonKrylov, "is_unstable", lambda self: probes.append(0) or probe(self))
+    dcrm.solve(**beam(), load_path=[1, 0])
+    assert not probes
+    with pytest.warns(dcrm.AccuracyWarning, match="unstable"):
+        dcrm.solve(physics=Softening(), **ramp(), load_path=[0.1, 3], tolerance=1e-6)
 
 
 def test_a_reduced_term_cures_locking():

@@ -11,6 +11,7 @@ import numpy as np
 from dcrm._compiler import forms, loops
 from dcrm._compiler.expressions import Term
 from dcrm._compiler.laws import Law
+from dcrm._compiler.unrolling import as_volumes, fold, loop_shape, unroll
 from dcrm._support import threads
 from dcrm._support.aligned import aligned
 from dcrm._support.compiling import kernel
@@ -148,7 +149,7 @@ class Cells:
         for name, place in bound.places.items():
             table[place] = _address(array := self._laid_out(name, vectors[name]))
             if array is not vectors[name]:
-                copies[name] = _as_volumes(vectors[name]), _as_volumes(array)
+                copies[name] = as_volumes(vectors[name]), as_volumes(array)
         nodes = (1, *(n + 1 for n in self.grid.cells))[-3:]
         blocks, arguments = bound.blocks, (bound.start, _address(table), _address(values))
         rounds = self._once(("shares", len(blocks), threads.count()), lambda: self._shares(blocks))
@@ -163,11 +164,11 @@ class Cells:
 
         def call(*then: Any, keep_alive: object = (vectors, table, values)) -> float:
             for name, (vector, copy) in copies.items():
-                copy.fill(0) if name == "out" else _unroll(vector, copy, nodes)
+                copy.fill(0) if name == "out" else unroll(vector, copy, nodes)
             behind, size = () if copies else then, 64 * len(blocks)
             total = sum(threads.spread(some, len(part), size, part, behind) for part in rounds)
             if "out" in copies:
-                _fold(*copies["out"], nodes)
+                fold(*copies["out"], nodes)
             if then and copies:
                 threads.spread(then[0], out[0].size, out.size, *then[1:])
             return total
@@ -261,54 +262,10 @@ class Cells:
         return [shares, [rest]] if rest else [shares]
 
 
-def loop_shape(grid: Any) -> tuple[int, ...]:
-    """Of the arrays that loops run on: with periodic axes unrolled, and room for a whole block."""
-    across = [n + 1 for n in grid.cells[1:]]
-    reach = math.prod(across) + across[-1] * (grid.dim - 2)
-    return max(grid.cells[0] + 1, (reach + 16) // math.prod(across) + 1), *across
-
-
 def _is_constant(values: np.ndarray) -> bool:
     return all(
         n == 1 or not step for n, step in zip(values.shape[1:], values.strides[1:], strict=True)
     )
-
-
-def _as_volumes(values: np.ndarray) -> np.ndarray:
-    return values if values.ndim == 4 else values[:, None]
-
-
-@kernel
-def _unroll(values: np.ndarray, out: np.ndarray, nodes: tuple[int, int, int]) -> None:
-    """Onto so many nodes, of which a periodic axis' last is its first again."""
-    _, nx, ny, nz = values.shape
-    for c in range(len(values)):
-        for i in range(nodes[0]):
-            for j in range(nodes[1]):
-                row, to = values[c, i if i < nx else 0, j if j < ny else 0], out[c, i, j]
-                for k in range(nz):
-                    to[k] = row[k]
-                if nodes[2] > nz:
-                    to[nz] = row[0]
-
-
-@kernel
-def _fold(out: np.ndarray, sums: np.ndarray, nodes: tuple[int, int, int]) -> None:
-    """Adds the transpose of `_unroll`. A node's shares may cancel, so they are summed in place."""
-    _, nx, ny, nz = out.shape
-    for c in range(len(out)):
-        for j in range(nodes[1] if nodes[0] > nx else 0):
-            for k in range(nodes[2]):
-                sums[c, 0, j, k] += sums[c, nx, j, k]
-        for i in range(nodes[0]):
-            for k in range(nodes[2] if nodes[1] > ny else 0):
-                sums[c, i, 0, k] += sums[c, i, ny, k]
-            for j in range(nodes[1] if nodes[2] > nz else 0):
-                sums[c, i, j, 0] += sums[c, i, j, nz]
-            for j in range(ny if i < nx else 0):
-                row, of = out[c, i, j], sums[c, i, j]
-                for k in range(nz):
-                    row[k] += of[k]
 
 
 def _address(array: np.ndarray) -> int:

@@ -1,12 +1,10 @@
 """A physics as scalar expressions, and all that is read off them."""
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -27,6 +25,7 @@ from dcrm._compiler.expressions import (
     read,
     substitute,
 )
+from dcrm._compiler.fingerprint import seen_by
 from dcrm._compiler.forms import fields_in, slots
 from dcrm._compiler.measures import Kinematics, stress_and_strain
 from dcrm._compiler.rules import Untraceable
@@ -46,7 +45,6 @@ PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
 _MANY_OPERATIONS, _CELLS_TO_REPAY = 1500, 20_000
 _KEPT_LAWS = 32
 _NOT_POINTWISE = ("boundary", "boundary_type", "mask", *ON_NODES)
-_LIBRARIES = ("dcrm.", "torch.", "numpy.")
 
 
 class Law:
@@ -388,34 +386,6 @@ def _with_float_parameters(physics: Physics) -> Physics:
     return physics
 
 
-def _state(value: Any, depth: int = 3) -> Hashable:
-    """Equal for values that give one trace. What it misses, the check against torch finds."""
-    if isinstance(value, torch.nn.Module):
-        value = value.state_dict()
-    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) <= 2**16:
-        return repr(value.tolist())
-    if (
-        isinstance(value, FunctionType)
-        and depth
-        and not str(value.__module__).startswith(_LIBRARIES)
-    ):
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-        return id(value), *(_state(seen, depth - 1) for seen in (*named, *enclosed))
-    if isinstance(value, tuple | list | dict) and len(value) <= 2**8 and depth:
-        items = value.values() if isinstance(value, dict) else value
-        return tuple(_state(item, depth - 1) for item in items)
-    return repr(value) if isinstance(value, float | int | str | np.generic) else id(value)
-
-
-def _seen_by(physics: Physics) -> Hashable:
-    """The state of its parameters, of its class's attributes and of what its methods name."""
-    seen = [*vars(physics).values()]
-    for kind in () if is_built_in(physics) else type(physics).__mro__:
-        seen += [member for name, member in vars(kind).items() if not name.startswith("__")]
-    return tuple(map(_state, seen))
-
-
 _laws: dict[Any, Law] = {}
 
 
@@ -424,7 +394,7 @@ def law_of(physics: Physics, dim: int, optional: frozenset[str] = frozenset()) -
     optional = frozenset(
         k for k in optional.difference(physics.inputs, _NOT_POINTWISE) if k[0] != "_"
     )
-    key = type(physics) if is_built_in(physics) else id(physics), _seen_by(physics), dim, optional
+    key = type(physics) if is_built_in(physics) else id(physics), seen_by(physics), dim, optional
     law = _laws.pop(key, None) or Law(physics, dim, optional)
     _laws[key] = law  # now the last to be dropped
     for old in list(_laws)[:-_KEPT_LAWS]:

@@ -58,21 +58,22 @@ class _Search:
         self._problem = system.problem
         self._bounds: Bounds = Bounds.of(system.physics, system.problem)  # type: ignore[assignment]
         self._hangs = not is_held(system.physics, system.problem)
+        course = request.course
+        self._scales = (course.norm, course.reactions) if course else (0.0, 0.0)
 
     def __call__(self, u: Tensor | None) -> Stack:
-        course, request = self._request.course, self._request
-        if request.exact and self._system.law.is_quadratic:  # no factors would serve twice
-            request = replace(request, tolerance=tolerances.SMALLEST)
         sides, u = self._first(u)
-        seen, steps, patience = set[int](), 0, 1.0
+        seen, steps, patience, caught = set[int](), 0, 1.0, False
         for _ in range(tolerances.NEWTON_STEPS + 2 * max(self._problem.grid.shape)):
-            system = self._held(sides := self._supported(sides, u))
-            start = None if u is None else system.constrain(u)
-            stack = self._solve(system, request, start)
-            if request is not self._request and not stack.outputs["converged"]:
-                stack = self._solve(system, request := self._request, start)
-            if course:
-                course.trend = None
+            try:
+                stack = self._solved(sides := self._supported(sides, u), u)
+            except NoEquilibrium:
+                if caught:
+                    raise
+                # A body that collapses may come to rest on its bounds, so it starts from there.
+                nearer, gaps = self._nearest(u)
+                sides, caught = torch.where(gaps.isfinite() & (sides == 0), nearer, sides), True
+                continue
             u, steps = stack.outputs["solution"], steps + int(stack.outputs.get("iterations", 0))
             if (key := hash(sides.numpy().tobytes())) in seen:
                 patience /= 2
@@ -87,15 +88,30 @@ class _Search:
                 "The values that touch lower or upper did not settle. Check that the energy is "
                 "convex, or approach the load in steps, with load_path."
             )
-        if course:
+        if course := self._request.course:
             course.sides = sides
         stack.outputs["solution"] = u.where(~self._problem.unknown, u.clamp(*self._bounds))
         if "iterations" in stack.outputs:
             stack.outputs["iterations"][...] = steps
         return stack
 
-    def _held(self, sides: Tensor) -> System:
-        return self._system.following(self._bounds.held_at(self._problem, sides))
+    def _solved(self, sides: Tensor, u: Tensor | None) -> Stack:
+        system, request = (
+            self._system.following(self._bounds.held_at(self._problem, sides)),
+            self._request,
+        )
+        start = None if u is None else system.constrain(u)
+        if course := request.course:  # wrong contacts set no scale for the errors
+            course.norm, course.reactions = self._scales
+        try:
+            if request.exact and system.law.is_quadratic:  # no factors would serve twice
+                stack = self._solve(system, replace(request, tolerance=tolerances.SMALLEST), start)
+                if stack.outputs["converged"]:
+                    return stack
+            return self._solve(system, request, start)
+        finally:
+            if course:
+                course.trend = None
 
     def _first(self, u: Tensor | None) -> tuple[Tensor, Tensor | None]:
         problem, course = self._problem, self._request.course
@@ -136,14 +152,17 @@ class _Search:
         least = np.quantile(pulls[pulls > 0], 1 - share) if share < 1 else np.finfo(float).tiny
         return (sides + entering) * torch.from_numpy(pulls < least)
 
+    def _nearest(self, u: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each unknown's nearer side, and its gap to that."""
+        (lower, upper), u = self._bounds, self._system.first_guess() if u is None else u
+        gaps = torch.minimum(upper - u, u - lower).where(self._problem.unknown, torch.inf)
+        return torch.where(upper - u < u - lower, 1, -1).to(torch.int8), gaps
+
     def _supported(self, sides: Tensor, u: Tensor | None) -> Tensor:
         """A body that only its bounds hold gets the nearest as contacts, until they do."""
         if not self._hangs:
             return sides
-        (lower, upper), problem = self._bounds, self._problem
-        u = self._system.first_guess() if u is None else u
-        nearer = torch.where(upper - u < u - lower, 1, -1).to(torch.int8)
-        gaps = torch.minimum(upper - u, u - lower).where(problem.unknown, torch.inf)
+        (nearer, gaps), problem = self._nearest(u), self._problem
         order, count = gaps[gaps.isfinite()].sort().values, 1
         while not is_held(self._system.physics, self._bounds.held_at(problem, sides)):
             if count >= 2 * len(order):

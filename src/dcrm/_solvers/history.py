@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler import forms
-from dcrm._compiler.cells import loop_shape
 from dcrm._compiler.definition import next_state
+from dcrm._compiler.unrolling import loop_shape
 from dcrm._grid.energy.centres import cell_mean
 from dcrm._grid.energy.compiled import cells_of, points_of
 from dcrm._grid.energy.system import System

@@ -24,8 +24,9 @@ from dcrm._support.errors import NoEquilibrium
 from dcrm.physics._base import Physics, history_of
 
 Step = Callable[[System, Request], Outputs]
-# The sizes of the gradient at which a law is looked at, to see whether it is convex.
-_STRAINS = 10.0 ** np.arange(-7, 1)
+# The sizes at which a law is looked at, to see whether it is convex: of a solid's strain, and of
+# any other gradient, which has units.
+_STRAINS, _SLOPES = 10.0 ** np.arange(-7, 1), 10.0 ** np.arange(-12, 12)
 
 
 class Stalled(NoEquilibrium):
@@ -140,5 +141,5 @@ def _seems_convex(system: System) -> bool:
     if law.obstacle or not law.ignores_shifts:
         return False
     u, fields = points_of(law, system.problem)
-    sizes = np.resize(_STRAINS, u.shape[-1])
+    sizes = np.resize(_STRAINS if law.kinematics else _SLOPES, u.shape[-1])
     return law.is_convex_at((sizes * np.random.default_rng(0).normal(size=u.shape), fields))

@@ -36,9 +36,9 @@ class Preconditioner:
     """For one operator, which may be singular. `cycle` must have been set up for it.
 
     Coarse grids tie together parts that do not touch. So good conductors at high contrast are
-    deflated, and a slender solid's cycle is enriched. If it looks as though a factorisation would
-    cost less than the steps that are left, and it fits in memory, that takes over. With no cycle
-    it is there from the start.
+    deflated (Mandel, 1993), and a slender solid's cycle is enriched (after Jönsthövel et al.,
+    2011). If it looks as though a factorisation would cost less than the steps that are left, and
+    it fits in memory, that takes over. With no cycle it is there from the start.
     """
 
     def __init__(self, operator: LinearOperator, cycle: Apply | None = None) -> None:

@@ -44,7 +44,8 @@ class MultigridUNet(Cycles):
     interpolation, as in black box multigrid (Dendy, 1982). Each cycle maps the current residual to
     a correction. That path is linear and has no biases, so the amplitude and shape of the loads do
     not matter. It learns each node's relaxation factors from the stencil, and each cycle's step and
-    momentum. Nothing is inverted.
+    momentum. Nothing is inverted. Stretched cells are semi-coarsened, and a displacement is
+    interpolated linearly, as only that reproduces rigid-body rotations.
 
     Args:
         physics: Any.

@@ -28,7 +28,8 @@ class SolidMultigrid(Cycles):
     Each level is a grid of cells with two elastic constants, as in micro-finite-element solvers
     for bone (Flaig and Arbenz, 2011). A coarse cell has the mean modulus of what it covers, times a
     learned softening, since that mean is too stiff wherever the material varies. The smoother's
-    weights are learned too, and each cycle's step and momentum. One model serves any size.
+    weights are learned too, and each cycle's step and momentum. One model serves any size: a
+    coarse grid has half as many cells, rounded up, over the same length.
 
     Args:
         physics: Elasticity.

@@ -8,8 +8,9 @@ import torch
 from dcrm._api.effective.material import Material
 from dcrm._api.effective.tensor import Solved, Values
 from dcrm._compiler import forms
-from dcrm._compiler.cells import Cells, loop_shape
+from dcrm._compiler.cells import Cells
 from dcrm._compiler.measures import with_von_mises
+from dcrm._compiler.unrolling import loop_shape
 from dcrm._grid.energy import measures
 from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.compiled import cells_of
