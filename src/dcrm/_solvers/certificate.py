@@ -97,7 +97,8 @@ class Certificate:
         if not self.estimator:
             rest, left = self._estimate(cg, since, gained, spent)
             if spent or left <= room:
-                self.error = ratio(math.sqrt(gained + rest), math.sqrt(norm))
+                hidden = cg.operator.rounding(cg.u) if self._sharp else 0.0  # as a bound has it
+                self.error = ratio(math.sqrt(gained + rest) + hidden, math.sqrt(norm))
                 return None
         if self._report and left > allowed > 0:
             start = max(1.0, cg.gains[0] / allowed)
