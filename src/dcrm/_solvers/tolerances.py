@@ -132,8 +132,8 @@ MANY_CELLS, STATE_ROUNDING = 2**15, 0.1
 #: A value may be past its bound by this share of the solution's size, and is then put on it.
 PENETRATION = 1e-13
 #: Contacts may pull with this share of the tolerance, of all reactions. A node that barely touches
-#: would otherwise come and go for ever.
-TENSION = 0.1
+#: would otherwise come and go for ever. It is small, as one node may take all the pull.
+TENSION = 0.01
 #: With more cells than this along each axis, the contacts are first found on a coarser grid. That
 #: is solved to the second, at best.
 COARSEST_CONTACT, COARSE_CONTACT = 24, 1e-4
