@@ -96,6 +96,32 @@ def test_a_bent_beam_holds_its_force_and_its_state_starts_the_next_call():
         dcrm.solve(**beam(), plastic_strain=first.plastic_strain[0, -1])
 
 
+def test_a_command_starts_from_the_state_that_it_wrote(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fields = beam()
+    words = "--physics", fields.pop("physics"), "--load-path"
+    np.savez("in.npz", **fields)
+    cli("solve", "in.npz", *words, "1", "-o", "first.npz")
+    state = {k: v for k, v in np.load("first.npz").items() if k.startswith("state_")}
+    np.savez("next.npz", **fields, **state)
+    keys = ",".join(f"{key.removeprefix('state_')}={key}" for key in state)
+    cli("solve", "next.npz", "--keys", keys, *words, "0.2", "-o", "last.npz")
+    whole = dcrm.solve(**beam(), load_path=[1, 0.2])
+    assert distance(np.load("last.npz")["stress"][:, 0], whole.stress[:, 1]) < 1e-8
+
+
+def test_a_first_state_may_be_a_constant_or_by_cell():
+    hardened = dcrm.solve(**beam(yield_stress=290.0)).stress
+    by_cell = {
+        "equivalent_plastic_strain": np.full((8, 4), 0.01),
+        "cells": "equivalent_plastic_strain",
+    }
+    for given in ({"equivalent_plastic_strain": 0.01}, by_cell):
+        assert distance(dcrm.solve(**beam(**given)).stress, hardened) < 1e-9
+    sheared = dcrm.solve(physics=Maxwell(), **ramp(), flow=[0, 2])
+    assert sheared.flux[:, 2, 1] == pytest.approx([-0.8, 1.6])
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_paths_agree_with_an_independent_return_map(seed):
     verdict = paths.trial(paths.draw(seed, "plasticity", 2))
@@ -300,6 +326,16 @@ def test_a_composite_between_grips_follows_the_independent_return_map():
         dcrm.effective(DISC, materials=PHASES, axis=0)
     with pytest.raises(dcrm.InputError, match="it has history"):
         dcrm.effective(DISC, **given)
+
+
+def test_a_periodic_composite_in_three_dimensions_has_the_stresses_of_fans():
+    """Those are from FANS 0.6.2, on its B-bar cells."""
+    sphere = np.linalg.norm((np.indices([32] * 3) + 0.5) / 32 - 0.5, axis=0) < 0.3
+    strains = np.outer(2e-3 * np.r_[1:7, 5:3:-1], [1, -0.5, -0.5, 0, 0, 0])
+    given = {"materials": PHASES, "periodic": True, "strain": strains, "tolerance": 1e-2}
+    theirs = [103.563, 108.290, 111.463, 114.538, 117.572, 120.584, -10.151, -112.472]
+    result = dcrm.effective(sphere, physics="plasticity", **given)
+    np.testing.assert_allclose(result.mean_stress[:, 0], theirs, atol=0.12)
 
 
 def test_the_command_gives_a_curve_with_its_yield_stress_and_a_plot(tmp_path, monkeypatch, capsys):

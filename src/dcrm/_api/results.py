@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.intake.frame import as_array, field_components
+from dcrm._grid.intake.history import is_at_points
 from dcrm._grid.problem import Problem
 from dcrm._solvers.schedule import duration_of
 from dcrm._solvers.stepping import squeezed, with_state
@@ -93,8 +94,8 @@ def shaped_like(
 
     def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
         vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
-        is_state = name in history_of(physics) and shape[-1 - dim : -dim] == (2**dim,)
-        return len(shape) > dim + (2 if is_state and len(shape) > dim + 1 else vector)
+        field = history_of(physics).get(name)
+        return len(shape) > dim + (2 if field and is_at_points(field, shape, dim) else vector)
 
     batched = len(result["solution"]) > 1 or any(
         has_sample_axis(name, as_array(name, values).shape)

@@ -30,7 +30,7 @@ from dcrm._grid.problem import BATCH_NODES, Problem, spans
 from dcrm._support.errors import InputError, check_version, warn
 from dcrm._support.placement import Placement
 from dcrm.physics import Physics
-from dcrm.physics._base import BOUNDS, bounds_among
+from dcrm.physics._base import BOUNDS, bounds_among, history_of
 
 # Version 2 adds the keys dim and cells.
 FORMAT_VERSION = 2
@@ -167,7 +167,8 @@ class Dataset:
             }
         if self.placement != Placement() and "placement" not in self.physics.inputs:
             keys["placement"] = self.placement
-        return keys | {name: _plain(name, values) for name, values in batches[0].items()}
+        states = history_of(self.physics)  # their points could pass for samples
+        return keys | {k: v if k in states else _plain(k, v) for k, v in batches[0].items()}
 
     def read(self, numbers: Sequence[int]) -> list[Problem]:
         """Like samples, by their places in the whole. The last file is left open."""

@@ -81,7 +81,7 @@ def checked(
     if "coefficient" in given.keys() & frame.cells:
         warn_of_labels(given["coefficient"])
     fields = {
-        name: as_tensor(array, name == "mask").reshape(shapes[name][0], -1, *shapes[name][2:])
+        name: as_tensor(array, name == "mask").reshape(shapes[name])
         for name, array in given.items()
     }
     if (fields.keys() - physics.inputs.keys()) & set(BY_AXIS) & frame.cells:

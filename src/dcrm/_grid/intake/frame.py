@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.grid import Grid, axis_names, by, check_nodal_shape, check_node_count
-from dcrm._grid.intake.history import shape_in_cells
+from dcrm._grid.intake.history import shape_at_points
 from dcrm._support.errors import InputError, suggestion, warn
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS, history_of
@@ -203,11 +203,10 @@ class Frame:
         """Canonical shapes, and a frame that puts optional fields where the coefficient is."""
         components = field_components(physics, self.dim)
         states = {
-            name: shape_in_cells(name, field, given[name], self.dim, name in self.cells)
+            name: shape_at_points(name, field, given[name], self.dim, name in self.cells)
             for name, field in history_of(physics).items()
             if name in given
         }
-        given = {**given, **states}
         # Where a field lies along two axes, one along the first alone has a number for each sample.
         gridded = any(sum(n > 1 for n in s[-self.dim :]) > 1 for s in given.values())
 
@@ -217,7 +216,7 @@ class Frame:
                 return (shape[0], 1, *(1,) * self.dim)
             return self.canonical_shape(name, shape, count)
 
-        shapes = {name: canonical(name, shape) for name, shape in given.items()}
+        shapes = {name: states.get(name) or canonical(name, shape) for name, shape in given.items()}
         if "boundary_type" in given and self._typed_by_component(given, shapes, components):
             shapes["boundary_type"] = (1, *given["boundary_type"])
         cells = self.cells.union(states)

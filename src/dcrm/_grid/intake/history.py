@@ -1,6 +1,7 @@
 """From the state that a user gives to a history field, which is at the quadrature points."""
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,18 +12,25 @@ from dcrm.physics import Field
 Shape = tuple[int, ...]
 
 
-def shape_in_cells(name: str, field: Field, shape: Shape, dim: int, by_cell: bool) -> Shape:
-    """Of a field by cell that tells the same grid and samples. A state from a result is
-    (components, points, *cells), with any samples first."""
-    if shape[-2 - dim : -dim] == (field.components, 2**dim) and len(shape) <= 3 + dim:
-        return (*(shape[: -2 - dim] or (1,)), field.components, *shape[-dim:])
-    if not (by_cell or np.prod(shape) in (1, field.components)):
+def is_at_points(field: Field, shape: Shape, dim: int) -> bool:
+    """As a result has it, (components, points, *cells) after any samples; or a `Problem`."""
+    before = shape[:-dim]
+    split = before[-2:] == (field.components, 2**dim) and len(before) <= 3
+    return split or before[1:] == (field.components * 2**dim,)
+
+
+def shape_at_points(name: str, field: Field, shape: Shape, dim: int, by_cell: bool) -> Shape | None:
+    """As a `Problem` has it. None if it is a constant, or is given by cell."""
+    if is_at_points(field, shape, dim):
+        count = field.components * 2**dim
+        return math.prod(shape[:-dim]) // count, count, *shape[-dim:]
+    if not (by_cell or math.prod(shape) in (1, field.components)):
         raise InputError(
             f"{name} has shape {shape}, and is kept at each cell's {2**dim} quadrature points. "
             f"Give result.state[{name!r}], a number, or a value for each cell with cells=[{name!r}]"
             ". Values at the nodes, as a result shows them, are means that would lose part of it."
         )
-    return shape
+    return None
 
 
 def at_points(values: Tensor, field: Field, grid: Grid) -> Tensor:
