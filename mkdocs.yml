@@ -20,6 +20,7 @@ nav:
       - batches.md
       - heat.md
       - nonlinear.md
+      - history.md
       - gradients.md
       - physics.md
       - extending.md

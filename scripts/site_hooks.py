@@ -1,4 +1,4 @@
-"""What the site needs beyond docs/: the examples that it links to, and the public names."""
+"""What the site needs beyond docs/: the code that it links to, and the public names."""
 
 import json
 import re
@@ -26,7 +26,8 @@ MEMBERS = {
 
 
 def on_files(files: Files, config: Any) -> Files:
-    for path in [*ROOT.glob("examples/**/*.py"), *ROOT.glob("examples/**/*.yaml")]:
+    examples = [*ROOT.glob("examples/**/*.py"), *ROOT.glob("examples/**/*.yaml")]
+    for path in [*examples, ROOT / "src/dcrm/physics/_plasticity.py"]:
         files.append(
             File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path))
         )
@@ -59,4 +60,4 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
     markdown = re.sub(r"^\[.*\]\(\.\./(examples/.*\.py)\)$", with_script, markdown, flags=re.M)
     markdown = re.sub(r"^::: (.*)$", _public_names, markdown, flags=re.M)
-    return re.sub(r"\]\(\.\./examples/", "](examples/", markdown).replace(r"\|", "&#124;")
+    return re.sub(r"\]\(\.\./(examples|src)/", r"](\1/", markdown).replace(r"\|", "&#124;")

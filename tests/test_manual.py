@@ -80,6 +80,16 @@ def test_the_lightest_plate_meets_its_limit_by_a_solve(tmp_path):
     assert len((ROOT / "examples/gallery/lightest_plate.py").read_text().splitlines()) < 40
 
 
+def test_the_notched_square_breaks_and_does_not_heal_in_under_eighty_lines():
+    pulls = 1e-3 * np.array([3, 6, 9, 0, 3])
+    forces, damages = map(np.array, zip(*gallery("fracture")["pull"](40, pulls), strict=True))
+    assert forces[0] == pytest.approx(0.4, rel=0.05)
+    assert abs(forces[2:]).max() < 0.05 * forces.max()
+    assert damages[2][20:, 19:23].max(1).min() > 0.95
+    assert np.diff(damages, axis=0).min() > -1e-3
+    assert len((ROOT / "examples/gallery/fracture.py").read_text().splitlines()) < 80
+
+
 def test_a_conductivity_is_recovered():
     truth, found = gallery("inverse")["recover"](dcrm.load("builtin:poisson"), n=32, steps=25)
     assert distance(found, truth) < 0.25
@@ -159,7 +169,16 @@ def test_the_code_for_gradients_runs():
 def test_the_manual_meets_nafems_t4_and_t3():
     names = run_code("docs/heat.md")
     assert names["plate"].solution[-1, 20] == pytest.approx(18.25, abs=0.05)
-    assert names["u"][40] == pytest.approx(36.60, abs=0.1)
+    assert names["bar"].solution[40, 0] == pytest.approx(36.60, abs=0.1)
+
+
+def test_the_manuals_load_paths_run():
+    names = run_code("docs/history.md")
+    forces = names["beam"].resultants[:, 1, 1]
+    assert forces[2] == pytest.approx(forces[1])  # it is held
+    assert forces[3] < 0 < forces[0] < forces[1] < 1.5 * forces[0]  # it yields, and stays bent
+    assert names["relaxed"].flux[:, 0, 2, 2] == pytest.approx(-(1.25 ** -np.arange(1, 5)))
+    assert names["sheet"].solution.min() == -0.05
 
 
 def test_the_manuals_plate_has_three_times_the_mean_stress(tmp_path, monkeypatch):
