@@ -15,8 +15,10 @@ from dcrm._compiler import laws
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.intake.arrays import build_problem
 from dcrm._solvers import history
+from dcrm._solvers.driver import Driver
 from dcrm._solvers.functional import CompiledFunctional, Functional
 from dcrm._solvers.newton_krylov import NewtonKrylov
+from dcrm._support.errors import NoEquilibrium
 from dcrm.conditions import Fixed, Load
 from dcrm.physics import Elasticity, Plasticity
 from scripts import closed_forms
@@ -217,6 +219,43 @@ def test_a_linear_law_with_history_relaxes_at_its_rate(tolerance, monkeypatch):
     np.testing.assert_allclose(result.flux[:, 0, 2, 1], -(1.25 ** -np.arange(1, 5.0)), rtol=1e-6)
     assert result.state["flow"].shape == (2, 4, 4, 3)
     assert result.flow.shape == (4, 2, 5, 4)
+
+
+def test_a_state_that_is_named_stress_does_not_replace_the_stress():
+    class Counting(Elasticity):
+        inputs: ClassVar = {**Elasticity.inputs, "stress": dcrm.Field(default=0.0, history=True)}
+
+        @dcrm.update
+        def count(self, u, grad, fields):
+            return {"stress": fields["stress"] + 7}
+
+    given = {"physics": Counting(), "coefficient": np.ones((4, 4))}
+    assert dcrm.effective(**given, axis=0, strain=[1, 2]).mean_stress == pytest.approx([1, 2], 1e-3)
+    ends = [
+        Fixed("left", components="x"),
+        Fixed("bottom", components="y"),
+        Load("right", total=[1, 0]),
+    ]
+    result = dcrm.solve(**given, conditions=ends, load_path=[1, 2])
+    assert result.surface_stress[:, 0] == pytest.approx(2)
+    assert (result.state["stress"] == 14).all()
+
+
+def test_a_curve_is_nan_from_a_strain_with_no_equilibrium_on(monkeypatch):
+    answer = Driver.__call__
+
+    def failing(driver, system, request):
+        if system.problem.mean_gradient.max() > 0.0045:
+            raise NoEquilibrium("No minimum.")
+        return answer(driver, system, request)
+
+    monkeypatch.setattr(Driver, "__call__", failing)
+    with pytest.warns(dcrm.AccuracyWarning, match="No equilibrium was found at the strain 0.006"):
+        result = dcrm.effective(
+            DISC, materials=PHASES, physics="plasticity", axis=0, strain=[0.004, 0.006, 0.002]
+        )
+    assert np.isnan(result.mean_stress).tolist() == [False, True, True]
+    assert not result.converged
 
 
 def test_an_update_that_cannot_be_traced_runs_in_torch():

@@ -181,6 +181,9 @@ def test_one_sample_that_stalls_leaves_the_others_whole():
         result = dcrm.solve(physics="plasticity", **given, load_path=[0.5, 1.4, 0.1])
     assert result.stalled.tolist() == [True, False]
     assert np.isfinite(result.trajectory).all((2, 3, 4)).tolist() == [[1, 0, 0], [1, 1, 1]]
+    with pytest.warns(dcrm.AccuracyWarning, match="Sample 0's step 1 of 1"):
+        result = dcrm.solve(physics="plasticity", **given, load_path=[1.4])
+    assert np.isfinite(result.solution).all((1, 2, 3)).tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -68,21 +68,28 @@ def roll_out(
     groups = [batch for group in alike for batch in group.batches(nodes)]
     firsts = accumulate(map(len, groups), initial=0)
     series, states, reached = Series(len(problem), schedule.steps, schedule.folder), [], 0
-    total, delay = schedule.steps * len(groups), schedule.progress
-    with tqdm(
-        total=total, unit="step", leave=False, disable=delay is None, delay=delay or 0
-    ) as bar:
+    shown: dict[str, Any] = {"disable": schedule.progress is None, "delay": schedule.progress or 0}
+    stalls = list[str]()
+    with tqdm(total=schedule.steps * len(groups), unit="step", leave=False, **shown) as bar:
         for first, group in zip(firsts, groups, strict=False):
             if is_path:
                 path = Path(physics, group, request, step, schedule.steps)
-                each = _along(path, physics, group, schedule, first, len(problem) > 1)
+                each = _along(path, physics, group, schedule, first)
                 states.append(path.history.at_points() if path.history else {})
             else:
                 each = _in_time(physics, group, schedule.steps, request, step)
-            for index, outputs in enumerate(each):
-                series.put(first, index, outputs)
-                reached = max(reached, index + 1)
-                bar.update()
+            done = 0
+            try:
+                for done, outputs in enumerate(each, 1):
+                    series.put(first, done - 1, outputs)
+                    bar.update()
+            except Stalled as stall:
+                stalls.append(_told(stall, schedule, done, first if groups[1:] else None))
+            reached = max(reached, done)
+    if stalls and not (reached and schedule.has_axis):
+        raise InputError(stalls[0])
+    for message in stalls:
+        warn(f"{message} The results end with the step before.")
     outputs = series.finished(schedule.steps if schedule.joins or groups[1:] else reached)
     outputs = _with_last(physics, outputs, schedule)
     for name in history_of(physics):
@@ -116,19 +123,12 @@ def _in_time(
 
 
 def _along(
-    path: Path, physics: Physics, problem: Problem, schedule: Schedule, first: int, batched: bool
+    path: Path, physics: Physics, problem: Problem, schedule: Schedule, first: int
 ) -> Iterator[Outputs]:
     """Of the samples from the `first` on. A history field shows as its mean round each node."""
     for index in range(schedule.steps):
         now = schedule.problem_at(physics, problem, index, slice(first, first + len(problem)))
-        try:
-            system, outputs = path.advance(now, schedule.ratio(index))
-        except Stalled as stall:
-            message = _told(stall, schedule, index, f"Sample {first}'s step" if batched else "Step")
-            if not index:
-                raise InputError(message) from None
-            warn(f"{message} The results end with step {index}, the last that converged.")
-            return
+        system, outputs = path.advance(now, schedule.ratio(index))
         path.commit(system, outputs["solution"])
         states = path.history.by_cell(now) if path.history else {}
         nodal = {name: now.onto_nodes(values) for name, values in states.items()}
@@ -136,7 +136,8 @@ def _along(
         yield outputs | nodal | surfaces.resultants(physics, now, outputs)
 
 
-def _told(stall: Stalled, schedule: Schedule, index: int, step: str) -> str:
+def _told(stall: Stalled, schedule: Schedule, index: int, sample: int | None) -> str:
+    step = "Step" if sample is None else f"Sample {sample}'s step"
     shares = stall.share, stall.share + stall.stride
     where = "{:.0%} and {:.0%} of the step".format(*shares)
     if factors := schedule.factors:

@@ -77,8 +77,8 @@ def by_minimising(
         if not row["converged"]:
             warn(f"At the strain {np.squeeze(strain)}, the tolerance was not reached. Loosen it.")
         test.path.commit(system, outputs["solution"])
-        row |= _of_state(history.by_cell(system.problem), test.solid, shown) if history else {}
-        rows.append(row)
+        states = _of_state(history.by_cell(system.problem), test.solid, shown) if history else {}
+        rows.append(states | row)  # a state may be named stress
         del system, outputs
         bar.update()
     curve = stacked(rows, strains.shape[:-1])

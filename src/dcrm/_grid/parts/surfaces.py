@@ -28,7 +28,7 @@ def each_sample(
     if law.is_averaged:
         solid = {"stress": 3 * grid.dim - 3, "von_mises": 1}
         counts |= solid if law.kinematics else {"flux": law.components * grid.dim}
-        counts |= {name: field.components for name, field in law.history.items()}
+        counts = {k: f.components for k, f in law.history.items() if k != "strain"} | counts
     for index in range(len(problem)):
         sample = problem[index : index + 1] if len(problem) > 1 else problem
         nodal = {
