@@ -166,16 +166,14 @@ class Solver:
         known["progress"] = _LONG if is_watched() else None
         return Call(first, request, replace(schedule, **known), problem)
 
-    def _whole(self, call: Call) -> bool:
-        """Whether its samples go to `roll_out` together, which keeps a long run out of memory."""
-        return call.schedule.has_axis or call.schedule.is_path(self.physics)
-
     @memory.explained()
     @torch.no_grad()
     def _arrays(self, call: Call) -> Result:
         fields, request, schedule, problem = call
         compute = partial(self._outputs, request=request, schedule=schedule)
-        batches = [problem] if self._whole(call) else problem.batches(self._batch_nodes)
+        # Over several steps, `roll_out` takes all samples, and keeps a long run out of memory.
+        single = schedule.is_single_solve(self.physics)
+        batches = problem.batches(self._batch_nodes) if single else [problem]
         result = collect(batches, len(problem), compute)
         last = schedule.last_problem(self.physics, problem, result)
         result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, last, result))
@@ -188,7 +186,7 @@ class Solver:
         if is_single(fields) and not request.exact:
             request = replace(request, dtype=np.float32)
         tied = differentiate.attached(self.physics, problem, fields)
-        parts = [tied] if self._whole(call) else tied.batches()
+        parts = tied.batches() if schedule.is_single_solve(self.physics) else [tied]
         batches = [self._outputs(batch, request, schedule) for batch in parts]
         names = (name for name in (*MEASURES, "converged", "stalled") if name in batches[0])
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}

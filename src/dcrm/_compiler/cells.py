@@ -207,7 +207,7 @@ class Cells:
     def _field(self, name: str) -> np.ndarray:
         if name in self.law.history and self._is_laid_out(self.fields[name]):
             return self.fields[name]
-        return self._once(("field", name), lambda: self._unrolled(self.fields[name], None))
+        return self._once(("field", name), lambda: self._unrolled(self.fields[name]))
 
     def _is_laid_out(self, values: np.ndarray) -> bool:
         """Whether it is the cells' part of an array of `loop_shape`, as a `History` keeps it."""
@@ -226,9 +226,8 @@ class Cells:
             (name, shape, vector.dtype), lambda: aligned(shape, vector.dtype, zero=True)
         )
 
-    def _unrolled(self, values: np.ndarray, out: np.ndarray | None) -> np.ndarray:
-        if out is None:
-            out = aligned((len(values), *self._shape), values.dtype, zero=True)
+    def _unrolled(self, values: np.ndarray) -> np.ndarray:
+        out = aligned((len(values), *self._shape), values.dtype, zero=True)
         out[tuple(map(slice, values.shape))] = values
         for axis in np.flatnonzero(self.grid.periodic):
             layers = out.swapaxes(0, 1 + axis)

@@ -91,7 +91,7 @@ class Members:
             if at:
                 schedule = replace(schedule, varying=lambda index: self._intake(at(index)))
             problem = self._intake(at(0) if at else fields)
-            if schedule.has_axis or schedule.is_path(physics):
+            if not schedule.is_single_solve(physics):
                 self.needs_solves = "a load path or history"
             elif bounds_among(physics, problem.fields):
                 self.needs_solves = self.needs_solves or "bounds"
@@ -130,7 +130,7 @@ class Members:
         """No `start` helps a load path, which has to be followed from its beginning."""
         path = self._scheduled(values) if self.needs_solves else None
         with self.blamed(values):
-            if path and (path[1].has_axis or path[1].is_path(system.physics)):
+            if path and not path[1].is_single_solve(system.physics):
                 return roll_out(system.physics, *path, request, self.driver(system))
             return self.driver(system)(system, request, start)
 

@@ -60,6 +60,9 @@ class Schedule:
         """Whether its steps differ by more than a time step's previous values."""
         return bool(self.factors or self.varying or history_of(physics))
 
+    def is_single_solve(self, physics: Physics) -> bool:
+        return not (self.has_axis or self.is_path(physics))
+
     def problem_at(
         self, physics: Physics, problem: Problem, index: int, samples: slice = slice(None)
     ) -> Problem:

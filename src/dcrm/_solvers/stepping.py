@@ -54,7 +54,7 @@ def roll_out(
     If a load path stalls, one sample's outputs end there. Among several, its later steps are NaN.
     """
     system, is_path = discretise(physics, problem), schedule.is_path(physics)
-    if not (is_path or schedule.has_axis):
+    if schedule.is_single_solve(physics):
         return step(system, request)
     if history_of(physics) and not (request.tolerance or request.exact):
         raise InputError(
