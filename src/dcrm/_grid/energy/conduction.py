@@ -1,7 +1,7 @@
 """Conduction and heat in closed form: a network of links."""
 
 from dataclasses import replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import torch
@@ -15,6 +15,7 @@ from dcrm._grid.grid import Grid
 from dcrm._grid.links import Links, apparent_spacing
 from dcrm._grid.problem import per_sample
 from dcrm._grid.stencil import Stencil
+from dcrm._support.constants import cached_constant
 from dcrm.physics import Heat
 from dcrm.physics._base import BY_AXIS
 
@@ -27,8 +28,7 @@ def edge_conductances(grid: Grid, cells: list[Tensor]) -> list[Tensor]:
     ]
 
 
-@lru_cache(maxsize=4)
-@torch.inference_mode(False)
+@cached_constant(maxsize=4)
 def _unmasked_halves(grid: Grid, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """The same for every training step."""
     return edge_conductances(
