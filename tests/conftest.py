@@ -9,8 +9,12 @@ os.environ.setdefault("DCRM_CACHE", str(Path(__file__).with_name("__pycache__") 
 os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "WANDB_ERROR_REPORTING": "false"}
 
 import pytest
+import torch
 from helpers import EXAMPLE, SHARED, train
 from hypothesis import HealthCheck, Phase, settings
+
+if not torch.cuda.is_available():
+    import simulated.device  # noqa: F401 (autograd must know it before the first backward pass)
 
 settings.register_profile(
     "seeded",
