@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dcrm._api import storage
 from dcrm._api.differentiate import (
@@ -15,6 +15,7 @@ from dcrm._api.differentiate import (
     detached,
     needs_gradient,
 )
+from dcrm._api.modules import FieldModule
 from dcrm._api.results import (
     MEASURES,
     Outputs,
@@ -139,6 +140,26 @@ class Surrogate(Solver):
             "This surrogate takes fields, and has no named parameters. Call predict, or train a "
             "dcrm.Family with model=modes."
         )
+
+    def module(self) -> nn.Module:
+        """Return a trainable copy as a plain `nn.Module`, for a PyTorch loop of your own.
+
+        The module takes the input tensors by name, and returns the solution that `predict` gives.
+        It checks no values and computes no error bound. What never varied in training, such as the
+        size and the boundary types, may be left out. A family's module takes the parameters by
+        name, and returns the solution that `evaluate` gives. Training the module leaves this
+        surrogate as it is.
+
+        Returns:
+            The module, in evaluation mode. It follows `.to(device)`.
+
+        Examples:
+            >>> network = dcrm.load("builtin:poisson").module()
+            >>> u = network(source=torch.ones(4, 17, 17))
+            >>> u.shape, u.requires_grad
+            (torch.Size([4, 17, 17]), True)
+        """
+        return FieldModule(self._operator, self._support)
 
     def _take_in(
         self,

@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dcrm._api import storage
+from dcrm._api.modules import FamilyModule
 from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_doubtful
 from dcrm._api.solver import Solver, checked_request
@@ -109,6 +110,9 @@ class FamilySurrogate(Surrogate):
             outputs = {name: v.numpy()[()] for name, v in outputs.items()}
         context = Context(len(shape), model.grid.periodic, fields=("solution",))
         return Result(outputs)._on(model.grid.cells, model.grid.spacing, None, context)
+
+    def module(self) -> nn.Module:
+        return FamilyModule(self._model)
 
     def __call__(self, **parameters: Any) -> Result:
         tensors = {k: column(k, v) for k, v in parameters.items() if not isinstance(v, Tensor)}

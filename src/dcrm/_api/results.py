@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.intake.frame import as_array, field_components
+from dcrm._grid.intake.frame import Shape, as_array, field_components
 from dcrm._grid.intake.history import is_at_points
 from dcrm._grid.problem import Problem
 from dcrm._solvers.schedule import duration_of
@@ -86,22 +86,36 @@ def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> R
     return result
 
 
+def field_shapes(physics: Physics, given: Mapping[str, Any], dim: int) -> dict[str, Shape]:
+    """Return the shape of each given field. Options, such as `size`, are left out."""
+    return {
+        name: tuple((values if isinstance(values, Tensor) else as_array(name, values)).shape)
+        for name in field_components(physics, dim)
+        if (values := given.get(name)) is not None
+    }
+
+
+def has_sample_axis(shapes: Mapping[str, Shape], physics: Physics, dim: int) -> bool:
+    """Return whether any of the fields, which were given with these shapes, has a sample axis."""
+    components = field_components(physics, dim)
+
+    def axes_of_one_sample(name: str, shape: Shape) -> int:
+        field = history_of(physics).get(name)
+        if field and is_at_points(field, shape, dim):
+            return dim + 2
+        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
+        return dim + 1 if vector else dim
+
+    return any(len(shape) > axes_of_one_sample(name, shape) for name, shape in shapes.items())
+
+
 def shaped_like(
     result: Result, fields: Mapping[str, Any], physics: Physics, problem: Problem
 ) -> Result:
+    """Return the result as a caller gets it: with a sample axis only if the fields have one."""
     grid = problem.grid
-    components, dim = field_components(physics, grid.dim), grid.dim
-
-    def has_sample_axis(name: str, shape: tuple[int, ...]) -> bool:
-        vector = components[name] > 1 or (name == "boundary_type" and shape[:1] > (1,))
-        field = history_of(physics).get(name)
-        return len(shape) > dim + (2 if field and is_at_points(field, shape, dim) else vector)
-
-    batched = len(result["solution"]) > 1 or any(
-        has_sample_axis(name, as_array(name, values).shape)
-        for name, values in fields.items()
-        if name in components and values is not None
-    )
+    shapes = field_shapes(physics, fields, grid.dim)
+    batched = len(result["solution"]) > 1 or has_sample_axis(shapes, physics, grid.dim)
     result = result if batched else Result({name: values[0] for name, values in result.items()})
     with_state(physics, result)
     given = None if "placement" in physics.inputs else fields.get("placement")
