@@ -1,95 +1,117 @@
-"""The paper's figures for one case: error curves, and fields side by side."""
+"""The error curves of one case, against steps and against seconds, with the spread over seeds."""
 
-import re
-import textwrap
-import zipfile
-from contextlib import suppress
+import math
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dcrm._report.collect import Group
-from dcrm._report.plots import draw_field
+from dcrm._report.legends import FONT_SIZE, add_legend, group_labels, line_styles
 
-# Okabe and Ito's colours, which stay distinct under colour blindness.
-_COLOURS = {"dcrm": "#0072B2", "cpinn": "#D55E00", "data": "#009E73", "hybrid": "#CC79A7"}
-_DASHES = ("-", "--", ":", "-.")
-
-
-def file_stem(case: str) -> str:
-    return re.sub(r"[^\w-]", "_", case)
-
-
-def _label(group: Group, groups: list[Group]) -> str:
-    model = group.model if len({other.model for other in groups}) > 1 else ""
-    return textwrap.fill(" ".join(filter(None, [group.method, model, group.variant])), 32)
+METRICS = {"abs_error": "Normalised absolute error (%)", "rel_l2": "Relative L2 error (%)"}
+_SPLITS = {"train": "Training samples", "test": "Test samples"}
+_CLOCKS = {"step": "Steps", "seconds": "Training time (s)"}
+# Lengths are in inches. The width is that of a journal's page, and the height is the panels' alone.
+WIDTH = 7.0
+_HEIGHT = 5.2
+_MARKERS_PER_LINE = 6
 
 
-def draw_curves(axes: Axes, groups: list[Group], x: str, y: str) -> None:
-    """For each group, the geometric mean over its seeds, in a band from the least to the most."""
-    for index, group in enumerate(groups):
-        histories = [run.history for run in group.finished or group.runs]
-        histories = [history for history in histories if history and y in history[0]]
-        if not histories:
+class Spread(NamedTuple):
+    """Statistics over seeds at each `x`. `complete` is true where every seed has a value."""
+
+    x: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    complete: np.ndarray
+
+
+def over_seeds(group: Group, x: str, y: str) -> Spread | None:
+    """Return the geometric mean and the range of the history's column `y` against its column `x`.
+
+    Each run is interpolated, in the logarithm of the error, to every `x` at which any run was
+    evaluated. A run counts only between its own first and last evaluations. Unfinished runs are
+    used only if none has finished. Returns None if no run has the column.
+    """
+    curves = []
+    for run in group.finished or group.runs:
+        if points := [p for p in sorted(run.curve(x, y).items()) if math.isfinite(p[1])]:
+            curves.append(np.array(points).T)
+    if not curves:
+        return None
+    grid = np.unique(np.concatenate([xs for xs, _ in curves]))
+    logs = np.array(
+        [np.interp(grid, xs, np.log(ys.clip(min=1e-16)), np.nan, np.nan) for xs, ys in curves]
+    )
+    mean, low, high = (np.exp(reduce(logs, 0)) for reduce in (np.nanmean, np.nanmin, np.nanmax))
+    return Spread(grid, mean, low, high, np.isfinite(logs).all(0))
+
+
+def draw_curves(axes: Axes, groups: list[Group], x: str, y: str) -> dict[int, Line2D]:
+    """Draw each group's error in percent, and return the lines by the group's index."""
+    lines = {}
+    styles, labels = line_styles(groups), group_labels(groups)
+    for index, (group, style, label) in enumerate(zip(groups, styles, labels, strict=True)):
+        if (spread := over_seeds(group, x, y)) is None:
             continue
-        length = min(map(len, histories))
-        xs, ys = (np.array([[row[k] for row in h[:length]] for h in histories]) for k in (x, y))
-        ys = 100 * ys.clip(min=1e-16)
-        colour = _COLOURS.get(group.method, "grey")
-        dashes = _DASHES[sum(g.method == group.method for g in groups[:index]) % len(_DASHES)]
-        label, middle = _label(group, groups), np.exp(np.log(ys).mean(0))
-        axes.semilogy(
-            xs.mean(0), middle, dashes, marker=".", markersize=4, color=colour, label=label
+        # Each line's markers start at another place, so that close lines do not hide each other's.
+        stride = math.ceil(len(spread.x) / _MARKERS_PER_LINE)
+        marked = np.arange(len(spread.x)) % stride == index % stride
+        mean, complete = 100 * spread.mean, spread.complete
+        (lines[index],) = axes.plot(
+            spread.x, np.where(complete, mean, np.nan), markevery=marked, label=label, **style
         )
-        axes.fill_between(xs.mean(0), ys.min(0), ys.max(0), color=colour, alpha=0.15, linewidth=0)
-    axes.grid(alpha=0.3)
+        if not complete.all():
+            # The faint part includes the ends of the complete part, so that the two join.
+            faint = np.convolve(~complete, np.ones(3))[1:-1] > 0
+            axes.plot(spread.x, np.where(faint, mean, np.nan), markevery=marked, alpha=0.4, **style)
+        low, high = 100 * spread.low, 100 * spread.high
+        axes.fill_between(spread.x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    axes.set_yscale("log")
+    axes.grid(alpha=0.3, linewidth=0.5)
+    return lines
 
 
-def curves(groups: list[Group]) -> Figure | None:
-    figure = Figure(figsize=(10, 6.4), layout="constrained")
-    panels = figure.subplots(2, 2, sharey=True)
-    for row, (x, unit) in zip(
-        panels, (("step", "steps"), ("seconds", "seconds of training")), strict=True
-    ):
-        for axes, (split, title) in zip(
-            row, (("train", "training"), ("test", "test")), strict=True
-        ):
-            draw_curves(axes, groups, x, f"{split}/rel_l2")
-            axes.set(xlabel=unit, ylabel=f"{title} error, relative L2, %")
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    if not handles:
+def curves_figure(groups: list[Group], metric: str) -> Figure | None:
+    """Return four panels of the metric above a legend, or None if no run recorded the metric."""
+    # The layout is fixed by hand: a layout engine would draw the figure again for each format.
+    figure = Figure(figsize=(WIDTH, _HEIGHT))
+    panels = figure.subplots(2, 2, sharex="row", sharey=True)
+    lines: dict[int, Line2D] = {}
+    for row, (clock, clock_name) in zip(panels, _CLOCKS.items(), strict=True):
+        for axes, (split, split_name) in zip(row, _SPLITS.items(), strict=True):
+            lines |= draw_curves(axes, groups, clock, f"{split}/{metric}")
+            axes.set_title(split_name, fontsize=FONT_SIZE + 1, y=1)
+            axes.set_xlabel(clock_name, fontsize=FONT_SIZE)
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=clock == "step"))
+            axes.tick_params(labelsize=FONT_SIZE)
+        row[0].set_ylabel(METRICS[metric], fontsize=FONT_SIZE)
+    if not lines:
         return None
-    for text in figure.legend(handles, labels, loc="outside right upper").get_texts():
-        text.set_parse_math(False)
+    _set_log_ticks(panels[0, 0].yaxis, *panels[0, 0].get_ylim())
+
+    legend = add_legend(figure, [lines[index] for index in sorted(lines)], WIDTH - 0.3)
+    legend_height = legend.get_window_extent().height / figure.dpi
+    # The figure grows by the legend's height, so the panels always have the same size.
+    height = _HEIGHT + legend_height
+    figure.set_figheight(height)
+    bottom, top = (legend_height + 0.55) / height, 1 - 0.28 / height
+    figure.subplots_adjust(0.1, bottom, 0.975, top, wspace=0.1, hspace=0.42)
     return figure
 
 
-def fields(groups: list[Group]) -> Figure | None:
-    """Each group's first finished run, on its first test sample."""
-    samples = {}
-    for group in groups:
-        for run in group.finished[:1]:
-            with (
-                suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),
-                np.load(run.folder.sample) as file,
-            ):
-                samples[_label(group, groups)] = dict(file)
-    if not samples:
-        return None
-    figure = Figure(figsize=(10, 2.7 * len(samples)), layout="constrained")
-    worst = max(np.nanmax(abs(s["prediction"] - s["truth"])) for s in samples.values())
-    least = min(np.nanmax(abs(s["prediction"] - s["truth"])) for s in samples.values())
-    # One scale makes errors comparable, unless it would turn the smaller ones black.
-    scale = (0, worst) if worst < 20 * least else None
-    for row, (label, sample) in zip(
-        figure.subplots(len(samples), 3, squeeze=False), samples.items(), strict=True
-    ):
-        truth, prediction, size = sample["truth"], sample["prediction"], sample["size"]
-        limits = np.nanmin(truth), np.nanmax(truth)
-        draw_field(row[0], truth, size, "truth", limits=limits)
-        draw_field(row[1], prediction, size, label, limits=limits)
-        draw_field(
-            row[2], abs(prediction - truth), size, "absolute error", limits=scale, colours="magma"
-        )
-    return figure
+def _set_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Put ticks with plain numbers on a logarithmic axis, more of them the less it spans."""
+    decades = math.log10(high / low)
+    if decades < 0.7:
+        axis.set_major_locator(MaxNLocator(4))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

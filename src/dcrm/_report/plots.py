@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -159,6 +160,8 @@ def row_figure(fields: dict[str, np.ndarray], size: Sequence[float], unit: str =
     return figure
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
+    """Write the figure atomically, in the format that the path's suffix names."""
+    # Fonts are embedded as TrueType, since many journals refuse Matplotlib's default of Type 3.
+    with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(scratch, dpi=dpi)

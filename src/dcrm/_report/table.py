@@ -23,11 +23,17 @@ def _measures(run: Run, target: float) -> dict[str, float | None]:
         "steps_to_target": reached.get("step"),
         "seconds_to_target": reached.get("seconds"),
         "label_seconds": metrics.get("label_seconds"),
+        "test_abs_error": metrics.get("test/abs_error"),
+        "setup_seconds": metrics.get("setup_seconds"),
+        "skipped_steps": metrics.get("skipped_steps"),
     }
 
 
 def row(group: Group, target: float) -> Row:
-    """Means and sample standard deviations over the finished runs that have each measure."""
+    """Return a group's row of the CSV file.
+
+    Each measure has its mean and sample standard deviation over the finished runs that have it.
+    """
     runs = [_measures(run, target) for run in group.finished]
     result: Row = {"case": group.case, "method": group.method, "model": group.model}
     result |= {"variant": group.variant, "target": target}
@@ -38,7 +44,7 @@ def row(group: Group, target: float) -> Row:
         values = [value for run in runs if (value := run[name]) is not None]
         result[name] = statistics.fmean(values) if values else None
         result[f"{name}_std"] = statistics.stdev(values) if len(values) > 1 else None
-    return result
+    return result | {"tags": ", ".join(group.tags), "differences": group.differences}
 
 
 def _number(value: float, digits: int) -> str:
@@ -60,13 +66,12 @@ def _reach(row: Row, name: str) -> str:
 
 
 def readable(rows: list[Row], target: float) -> list[dict[str, str]]:
+    """Return the rows as text by column heading, without optional columns that no row fills."""
     goal = f"{100 * target:g}%"
-    names = [
-        "case",
-        "method",
-        "model",
-        *(["variant"] if any(row["variant"] for row in rows) else []),
-    ]
+    names = ["case", "method", "model"]
+    names += [name for name in ("variant", "tags") if any(row[name] for row in rows)]
+    optional = {"set-up, s": "setup_seconds", "skipped steps": "skipped_steps"}
+    filled = {title: name for title, name in optional.items() if any(row[name] for row in rows)}
     return [
         {name: row[name] for name in names}
         | {
@@ -75,12 +80,14 @@ def readable(rows: list[Row], target: float) -> list[dict[str, str]]:
             ),
             "test error, %": _spread(row, "test_rel_l2", 100),
             "worst sample, %": _spread(row, "test_rel_l2_max", 100),
+            "test abs_error, %": _spread(row, "test_abs_error", 100),
             "steps": _spread(row, "steps"),
             "ms a step": _spread(row, "ms_per_step"),
             f"steps to {goal}": _reach(row, "steps_to_target"),
             f"seconds to {goal}": _reach(row, "seconds_to_target"),
             "labels, s": _spread(row, "label_seconds"),
         }
+        | {title: _spread(row, name) for title, name in filled.items()}
         for row in rows
     ]
 
