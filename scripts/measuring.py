@@ -1,5 +1,6 @@
 """What the measuring scripts share: trained runs, clocks and tables."""
 
+import json
 import os
 import re
 import subprocess
@@ -19,6 +20,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.problem import Problem
 from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.driver import Driver
+from dcrm._support.atomic import write_text
 from dcrm.cases import Case
 from dcrm.models._operator import Operator
 
@@ -27,17 +29,59 @@ DARCY = "case=darcy"
 # No case draws its splits from this seed's own stream, so these problems are new to every model.
 _UNSEEN = 2024
 Key = TypeVar("Key")
+# The overrides that say where and for how long a run trains. They may change when it is resumed.
+_PLACEMENT = tuple(
+    f"trainer.{name}"
+    for name in ("accelerator", "devices", "num_nodes", "max_time", "enable_progress_bar")
+)
 
 
-def train(run: RunFolder, overrides: Iterable[str], threads: int | None = None) -> RunFolder:
-    """Train, or resume, unless the run has already ended."""
-    if not run.metrics.exists() and not run.failure.exists():
-        arguments = [*overrides, f'hydra.run.dir="{run.path}"']
-        if run.config.exists():
-            arguments = [f'resume="{run.path}"', "trust_code=true"]
-        command = [sys.executable, "-m", "dcrm", "train", "trainer.enable_progress_bar=false"]
-        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-        subprocess.run(command + arguments, env=environment, stdout=subprocess.DEVNULL)
+def override_key(override: str) -> str:
+    """Return the config key of a Hydra override, such as `a.b` for `+a.b=1`."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def record_overrides(folder: Path, overrides: Iterable[str]) -> None:
+    """Note the overrides in `folder`. Raise if it holds runs that were started with others."""
+    wanted = {key: text for text in overrides if (key := override_key(text)) not in _PLACEMENT}
+    record = folder / "overrides.json"
+    if not any(folder.rglob("config.yaml")):
+        write_text(record, json.dumps(wanted, indent=2) + "\n")
+        return
+    recorded = json.loads(record.read_text(encoding="utf-8")) if record.exists() else None
+    if recorded != wanted:
+        earlier = "unknown" if recorded is None else " ".join(recorded.values()) or "none"
+        raise dcrm.InputError(
+            f"{folder} holds results of other overrides ({earlier}) than these "
+            f"({' '.join(wanted.values()) or 'none'}). Give the same overrides, choose another "
+            "output folder, or delete this one."
+        )
+
+
+def run_command(*arguments: str, threads: int | None = None, quiet: bool = False) -> int:
+    """Run `dcrm` in a new process, and return its exit status. Errors show even if `quiet`."""
+    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    command = [sys.executable, "-m", "dcrm", *arguments]
+    output = subprocess.DEVNULL if quiet else None
+    return subprocess.run(command, env=environment, stdout=output).returncode
+
+
+def train(
+    run: RunFolder, overrides: Iterable[str], threads: int | None = None, *, retry: bool = False
+) -> RunFolder:
+    """Start or resume the run. A finished run is left as it is, as is a failed one unless `retry`.
+
+    Raises `dcrm.InputError` if the folder holds a run that was started with other overrides.
+    """
+    overrides = ["trainer.enable_progress_bar=false", *overrides]
+    record_overrides(run.path, overrides)
+    if run.metrics.exists() or (run.failure.exists() and not retry):
+        return run
+    arguments = [*overrides, f'hydra.run.dir="{run.path}"']
+    if run.config.exists():
+        arguments = [text for text in overrides if override_key(text) in _PLACEMENT]
+        arguments += [f'resume="{run.path}"', "trust_code=true"]
+    run_command("train", *arguments, threads=threads, quiet=True)
     return run
 
 

@@ -1,6 +1,6 @@
 """Test the paper's claims: choose each method's learning rate, then sweep seeds.
 
-    python scripts/study.py [--network compact|paper] [--output FOLDER] [--jobs 2] [OVERRIDE...]
+    python -m scripts.study.run [--network compact|paper] [--output DIR] [--jobs 2] [OVERRIDE...]
 
 Finished runs are kept and stopped ones resumed, so it can be started again at any point. Each run
 has one thread. Learning rates are chosen by the validation error of seed 0, never the test error.
@@ -9,20 +9,22 @@ has one thread. Learning rates are chosen by the validation error of seed 0, nev
 import argparse
 import os
 import statistics
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from dcrm import InputError
 from dcrm._report.collect import Group, collect
 from dcrm._report.figures import draw_curves
 from dcrm._report.page import report
 from dcrm._report.run_folder import RunFolder
 from scripts.measuring import train
+from scripts.paper import METHODS
 
-METHODS = ("dcrm", "cpinn", "data")
-CASES = ("case1", "case2", "case3")
+CASES = tuple(METHODS)
 # Case 1 is one problem, so it gets a search of its own; case 2 takes the rates of case 3.
 TUNED_ON = {"case1": "case1", "case2": "case3", "case3": "case3"}
 FIRST_RATE, RATIO = 2e-3, 2.0
@@ -112,7 +114,7 @@ class Study:
         return errors
 
     def run(self) -> None:
-        pairs = [(case, method) for case in ("case3", "case1") for method in methods_for(case)]
+        pairs = [(case, method) for case in ("case3", "case1") for method in METHODS[case]]
         with ThreadPoolExecutor(self.jobs) as pool:
             searches = dict(zip(pairs, pool.map(lambda p: self.search(*p), pairs), strict=True))
             chosen = {pair: min(found, key=found.__getitem__) for pair, found in searches.items()}
@@ -122,7 +124,7 @@ class Study:
                     case, method, chosen[TUNED_ON[case], method], seed, None, longer.get(case, ())
                 )
                 for case, seeds in self.plan.seeds.items()
-                for method in methods_for(case)
+                for method in METHODS[case]
                 for seed in range(seeds)
             ]
             printed = replace(trials[0], scheme="paper")
@@ -145,15 +147,12 @@ class Study:
             )
 
 
-def methods_for(case: str) -> tuple[str, ...]:
-    """With one problem its label is the answer, so the paper leaves `data` out of case 1."""
-    return METHODS[:2] if case == "case1" else METHODS
-
-
 def steps_to(group: Group, curve: str, error: float) -> float:
+    """Return the median over seeds of the first step at which `curve` is at most `error`."""
+    curves = (run.curve("step", curve) for run in group.runs)
     return statistics.median(
-        next((row["step"] for row in run.history if row[curve] <= error), float("inf"))
-        for run in group.runs
+        next((step for step, value in values.items() if value <= error), float("inf"))
+        for values in curves
     )
 
 
@@ -179,4 +178,7 @@ if __name__ == "__main__":
     folders = [str(Path(__file__).absolute().parents[2]), os.environ.get("PYTHONPATH")]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))  # for the callback
     output = options.output or Path(f"outputs/study-{options.network}")
-    Study(PLANS[options.network], output.absolute(), options.jobs, options.overrides).run()
+    try:
+        Study(PLANS[options.network], output.absolute(), options.jobs, options.overrides).run()
+    except InputError as error:
+        sys.exit(f"Error: {error}")
