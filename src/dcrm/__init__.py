@@ -12,6 +12,7 @@ from dcrm._support import collector as _collector
 
 if TYPE_CHECKING:
     from dcrm._api.effective.properties import effective
+    from dcrm._api.energy_loss import EnergyLoss
     from dcrm._api.loading import load
     from dcrm._api.predict import Surrogate
     from dcrm._api.results import Result
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "_api.effective.properties": ["effective"],
+    "_api.energy_loss": ["EnergyLoss"],
     "_api.loading": ["load"],
     "_api.predict": ["Surrogate"],
     "_api.results": ["Result"],
@@ -39,6 +41,7 @@ _HOMES = {
 _MODULES = ("cases", "conditions", "methods", "models", "optim", "physics", "training")
 __all__ = [
     "AccuracyWarning",
+    "EnergyLoss",
     "Family",
     "Field",
     "InputError",

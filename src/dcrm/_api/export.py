@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dcrm._api.storage import name_of
 from dcrm._api.support import Support
-from dcrm._grid.energy.closed_forms import discretise, system_type
-from dcrm._grid.intake.arrays import without_voids
-from dcrm._grid.intake.frame import field_components
-from dcrm._grid.problem import NEUMANN, Problem
+from dcrm._api.template import ProblemTemplate
+from dcrm._grid.energy.closed_forms import system_type
+from dcrm._grid.intake.frame import Frame, field_components
 from dcrm._modes.members import by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._support.atomic import replacing
@@ -28,46 +28,31 @@ class _Graph(nn.Module):
     def __init__(self, operator: Operator, support: Support) -> None:
         super().__init__()
         self.operator, self.grid = operator, support.grid
-        physics = operator.physics
-        dim, self.by_cell = self.grid.dim, frozenset(support.by_cell)
-        absent = {"solution", *physics._optional_fields(dim).keys() - support.optional}
-        components = field_components(physics, dim)
+        physics, grid = operator.physics, support.grid
+        self.by_cell = frozenset(support.by_cell)
+        absent = {"solution", *physics._optional_fields(grid.dim).keys() - support.optional}
+        components = field_components(physics, grid.dim)
         components["boundary_type"] = components["boundary"]
         self.components = {name: n for name, n in components.items() if name not in absent}
-        self.fixed = dict(support.layout)
+        fixed: dict[str, Any] = dict(support.layout)
         if not operator.network.general:
-            self.fixed |= {
-                name: torch.full((1, self.components[name], *self._shape(name)), value)
-                for name, value in support.constants.items()
-            }
-        self.inputs = [name for name in self.components if name not in self.fixed]
-        if "mask" in self.fixed and self.fixed["mask"].all():
-            del self.fixed["mask"]
-        types = self.fixed.get("boundary_type")
-        self.has_flux = types is None or bool((types == NEUMANN).any())
-        self.uniform = (
-            "mask" not in [*self.inputs, *self.fixed] and "coefficient" not in self.inputs
-        )
-
-    def _shape(self, name: str) -> tuple[int, ...]:
-        return self.grid.cells if name == "mask" or name in self.by_cell else self.grid.shape
+            fixed |= support.constants
+        self.inputs = [name for name in self.components if name not in fixed]
+        frame = Frame(grid.dim, grid.size, grid.periodic, self.by_cell)
+        self.template = ProblemTemplate.of(physics, grid.shape, fixed | frame.as_keys(physics))
+        self.template.placed(operator.weight.device, torch.float32)  # before tracing begins
 
     def example(self, name: str) -> Tensor:
         axis = [self.components[name]] if self.components[name] > 1 else []
-        return torch.full((2, *axis, *self._shape(name)), 0.25 if name == "poisson_ratio" else 1.0)
+        shape = self.grid.cells if name == "mask" or name in self.by_cell else self.grid.shape
+        return torch.full((2, *axis, *shape), 0.25 if name == "poisson_ratio" else 1.0)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        fields = self.fixed | {
+        fields = {
             name: values if self.components[name] > 1 else values[:, None]
             for name, values in zip(self.inputs, inputs, strict=True)
         }
-        if "coefficient" in self.by_cell and "mask" in self.inputs:
-            mask = fields["mask"] > 0
-            fields["coefficient"], fields["mask"] = without_voids(fields["coefficient"], mask)
-        problem = Problem(
-            self.grid, fields, by_cell=self.by_cell, has_flux=self.has_flux, uniform=self.uniform
-        )
-        u = self.operator(discretise(self.operator.physics, problem))
+        u = self.operator(self.template.system(fields, self.operator.weight.device, torch.float32))
         return u if self.components["boundary"] > 1 else u[:, 0]
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from dcrm._grid.intake.frame import Shape, as_array, field_components
 from dcrm._grid.intake.history import is_at_points
@@ -70,19 +71,28 @@ def is_single(fields: Mapping[str, Any]) -> bool:
     return bool(types) and torch.float64 not in types
 
 
-def like_given(values: Tensor, given: Mapping[str, Any]) -> Tensor:
-    """On the device of the real tensors that were given, and in the widest of their types."""
-    real = (v for v in given.values() if isinstance(v, Tensor) and v.is_floating_point())
+def like_given(values: Tensor, given: Mapping[str, Any], physics: Physics | None = None) -> Tensor:
+    """Return a result on the device of the given tensors, and in the widest of their real types.
+
+    If no field is a tensor, the device is that of the tensors in the conditions or in the law.
+    """
+    tensors = [v for v in given.values() if isinstance(v, Tensor)]
+    if not tensors:
+        owners = tree_leaves([given.get("conditions"), physics])
+        held = tree_leaves([getattr(owner, "__dict__", None) for owner in owners])
+        held += [weight for v in held if isinstance(v, nn.Module) for weight in v.parameters()]
+        tensors = [v for v in held if isinstance(v, Tensor)]
+    device = next((v.device for v in tensors if not v.is_cpu), "cpu")
     single = is_single(given) and values.is_floating_point()
-    device = next((v.device for v in real if not v.is_cpu), "cpu")
     return moved(values, device, torch.float32 if single else values.dtype)
 
 
-def as_tensors(batches: list[Outputs], dim: int, fields: Mapping[str, Any]) -> Result:
+def as_tensors(batches: list[Outputs], dim: int, like: Callable[[Tensor], Tensor]) -> Result:
+    """Join the batches' outputs, and convert each with `like`."""
     result = Result()
     for name, first in batches[0].items():
         values = torch.cat([batch[name] for batch in batches]) if batches[1:] else first
-        result[name] = like_given(squeezed(name, values, dim), fields)
+        result[name] = like(squeezed(name, values, dim))
     return result
 
 

@@ -191,12 +191,11 @@ class Solver:
         names = (name for name in (*MEASURES, "converged", "stalled") if name in batches[0])
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
         warn_if_doubtful(measures, request.tolerance)
-        result = as_tensors(batches, problem.grid.dim, fields)
+        like_inputs = partial(like_given, given=fields, physics=self.physics)
+        result = as_tensors(batches, problem.grid.dim, like_inputs)
         solved = {name: values.cpu() for name, values in result.items()}
         last = schedule.last_problem(self.physics, tied, result)
-        result |= tree_map(
-            partial(like_given, given=fields), surfaces.of_all(self.physics, last, solved)
-        )
+        result |= tree_map(like_inputs, surfaces.of_all(self.physics, last, solved))
         return shaped_like(result, fields, self.physics, problem)
 
     def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._api.results import field_shapes
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import by
@@ -67,14 +68,17 @@ class ProblemTemplate:
         components = field_components(physics, frame.dim)
         if (types == CONVECTION).any() and "film_coefficient" in components.keys() - constants:
             required.append("film_coefficient")
-        defaults = {name: absent[name].default for name in frame.cells & absent.keys()}
 
-        _check_grid(physics, frame, nodes, constants)
+        arrays: dict[str, Any] = dict.fromkeys(required, 1.0)
+        for name in frame.cells & absent.keys():
+            shape = (1, components[name], *frame.grid(nodes).cells)
+            default = absent[name].default
+            arrays[name] = np.broadcast_to(1.0 if default is None else default, shape)
         # A solution of zeros tells the intake the grid, even if every field is a number.
-        zeros = np.broadcast_to(0.0, (1, components["solution"], *nodes))
-        arrays = defaults | dict.fromkeys(required, 1.0) | constants | frame.as_keys(physics)
-        problem = checked(physics, arrays | {"solution": zeros}).with_solution(None)
-        return cls(physics, problem, frame, required)
+        arrays["solution"] = np.broadcast_to(0.0, (1, components["solution"], *nodes))
+        arrays |= constants | frame.as_keys(physics)
+        _check_grid(physics, frame, nodes, arrays)
+        return cls(physics, checked(physics, arrays).with_solution(None), frame, required)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}
@@ -200,9 +204,8 @@ def refuse_history_and_bounds(physics: Physics, names: Collection[str]) -> None:
 
 def _check_grid(physics: Physics, frame: Frame, nodes: Shape, arrays: Mapping[str, Any]) -> None:
     """Refuse a constant field that lies on another grid."""
-    components, grid = field_components(physics, frame.dim), frame.grid(nodes)
-    given = {name: as_array(name, arrays[name]).shape for name in components if name in arrays}
-    frame, shapes = frame.shapes(physics, given | {"solution": (1, components["solution"], *nodes)})
+    given, grid = field_shapes(physics, arrays, frame.dim), frame.grid(nodes)
+    frame, shapes = frame.shapes(physics, given)
     for name in given.keys() - {"mask"}:
         shape, by_cell = shapes[name], name in frame.cells
         wanted = (*shape[:2], *(grid.cells if by_cell else nodes))
