@@ -28,7 +28,7 @@ from dcrm._grid.problem import NEUMANN, Problem
 from dcrm._support.devices import moved
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import history_of, is_built_in, marked
+from dcrm.physics._base import history_of, is_built_in, marked, on_device_of
 
 #: From a problem, its solution and loads on its unknowns, to the Hessian's inverse times those.
 Adjoint = Callable[[Physics, Problem, Tensor, Tensor], Tensor]
@@ -125,7 +125,7 @@ def parameters_of(system: System) -> list[Tensor]:
         return []
     u, fields = as_tensors(points_of(system.law, system.problem))
     try:
-        with torch.no_grad(), finder:
+        with torch.no_grad(), finder, on_device_of(u, physics):
             for name in ("density", *marked(physics, "reduced"), *marked(physics, "output")):
                 getattr(physics, name)(u[:, 0], u[:, 1:], fields)
     except RuntimeError:  # it holds a tensor of the grid's shape

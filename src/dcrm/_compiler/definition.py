@@ -11,7 +11,7 @@ from torch.nn import functional
 from dcrm._compiler.eigenvalues import SmoothEigenvalues
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import history_of, marked
+from dcrm.physics._base import history_of, marked, on_device_of
 
 #: Values at some points, which are the last axis: u's by [component, value or derivative], and
 #: each field's by [component].
@@ -25,9 +25,9 @@ _SHAPES = {2: (4, 2, 3, 4), 3: (8, 1, 2, 3, 2)}
 
 
 def term_of(physics: Physics, u: Tensor, grad: Tensor, fields: Fields, name: str) -> Tensor:
-    """Of the density, or of a method that is marked as a further term of it."""
+    """Return the value at each point of the method `name`: the density, or a reduced term."""
     eigenvalues = SmoothEigenvalues()
-    with eigenvalues if torch.is_grad_enabled() else nullcontext():
+    with eigenvalues if torch.is_grad_enabled() else nullcontext(), on_device_of(u, physics):
         density = getattr(physics, name)(u, grad, fields)
     if (shape := tuple(getattr(density, "shape", ()))) not in (u.shape[1:], (1, *u.shape[1:])):
         raise InputError(
@@ -64,7 +64,9 @@ def next_state(physics: Physics, u: Tensor, grad: Tensor, fields: Fields) -> Ten
     """[component, *points]: the history fields after the update, one after another."""
     law, history, found = type(physics).__name__, history_of(physics), dict[str, Tensor]()
     for name in marked(physics, "update"):
-        if not isinstance(given := getattr(physics, name)(u, grad, fields), Mapping):
+        with on_device_of(u, physics):
+            given = getattr(physics, name)(u, grad, fields)
+        if not isinstance(given, Mapping):
             raise InputError(f"{law}.{name} must return a dict of the history fields, by name.")
         found |= given
     if found.keys() != history.keys():

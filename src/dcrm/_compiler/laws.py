@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ from dcrm._compiler.rules import Untraceable
 from dcrm._compiler.tracing import trace
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
-from dcrm.physics._base import ON_NODES, history_of, is_built_in, marked
+from dcrm.physics._base import ON_NODES, history_of, is_built_in, marked, on_device_of
 from dcrm.physics._elasticity import is_enhanced
 
 # Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
@@ -85,7 +85,12 @@ class Law:
         """A function of the physics, u, its gradient, any further arrays and the fields."""
         point = (..., *[None] * (2 + self.dim))
         fields = {key: leaves[point] for key, leaves in self.fields.items()}
-        bound = partial(function, _with_float_parameters(self.physics))
+        physics = _with_float_parameters(self.physics)
+
+        def bound(u: Tensor, *others: Any) -> Tensor:
+            with on_device_of(u, physics):
+                return function(physics, u, *others)
+
         arrays = (array[point] for array in (*self._split(self._u), *further))
         terms, parameters = trace(bound, name, *arrays, fields)
         if len(terms) != count:

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, wraps
 from typing import Any, ClassVar, Literal, TypeVar, cast
 
 from torch import Tensor
+
+from dcrm.physics._devices import OnDevice
 
 #: The optional fields between which the solution must stay, each with the value that binds nothing.
 BOUNDS = {"lower": -math.inf, "upper": math.inf}
@@ -55,7 +58,13 @@ def output(method: Method) -> Method:
         >>> dcrm.solve(physics=Joule(), source=np.ones((9, 5))).heating.shape
         (9, 5)
     """
-    return _marked(method, "output")
+
+    @wraps(method)
+    def on_any_device(self: "Physics", u: Tensor, *others: Any, **named: Any) -> Any:
+        with on_device_of(u, self):
+            return method(self, u, *others, **named)
+
+    return _marked(cast(Method, on_any_device), "output")
 
 
 def update(method: Method) -> Method:
@@ -224,3 +233,11 @@ def holds_tensors(physics: Physics) -> bool:
 def is_built_in(physics: Physics) -> bool:
     """Whether it is one of ours as it comes, with numbers for its parameters."""
     return type(physics).__module__.startswith("dcrm.physics.") and not holds_tensors(physics)
+
+
+def on_device_of(u: Tensor, physics: Physics) -> AbstractContextManager[Any]:
+    """Return the context in which to call a law's methods, so that its tensors follow u's device.
+
+    A built-in law with numbers for its parameters has no tensors, and gets an empty context.
+    """
+    return nullcontext() if is_built_in(physics) else OnDevice(u.device)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dcrm._support.options import STRICT
 from dcrm.physics._base import Field
+from dcrm.physics._devices import to_device
 from dcrm.physics._solid import VOIGT, Solid, is_thin
 
 
@@ -70,6 +71,8 @@ def incompatible(rises: Any, axis: int, contraction: Any) -> list[Any]:
     1973; Taylor, Beresford and Wilson, 1976). `contraction` is lambda / (lambda + 2 mu).
     """
     others = [k for k in range(len(rises)) if k != axis]
+    if isinstance(contraction, Tensor) and isinstance(rises, Tensor):
+        contraction = to_device(contraction, rises.device)  # Poisson's ratio may be on any device
     own = -contraction * sum(rises[k][k] for k in others)
     return [own if c == axis else -rises[axis][c] for c in range(len(rises))]
 
