@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from itertools import product
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from dcrm._grid.grid import Grid
 from dcrm._grid.problem import Problem
 from dcrm._grid.stencil import Stencil
+from dcrm._support.constants import cached_constant
 
 _POINTS = {"gauss": (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5), "corners": (0.0, 1.0)}
 
@@ -28,12 +28,24 @@ def basis(rule: str, spacing: tuple[float, ...]) -> np.ndarray:
     )
 
 
+@cached_constant(maxsize=64)
+def _basis_on(
+    rule: str, spacing: tuple[float, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    return torch.tensor(basis(rule, spacing), dtype=dtype, device=device)
+
+
+def basis_like(like: Tensor, rule: str, grid: Grid) -> Tensor:
+    """Return `basis` as a shared constant, with the type and the device of `like`."""
+    return _basis_on(rule, grid.spacing, like.dtype, like.device)
+
+
 def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
     """(N, components, *nodes) to (components, points, N, *cells)."""
     corners = torch.stack(grid.corners(values))
     if rule == "corners":
         return corners.movedim(2, 0)
-    shapes = values.new_tensor(basis(rule, grid.spacing)[0])
+    shapes = basis_like(values, rule, grid)[0]
     return torch.einsum("qa,anc...->cqn...", shapes, corners)
 
 
@@ -47,7 +59,7 @@ def gradient_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
     first, *others = grid.corners(values)
     # Differences come first, so that a large common value costs no digits.
     steps = torch.stack(others) - first
-    slopes = values.new_tensor(basis(rule, grid.spacing)[1:, :, 1:])
+    slopes = basis_like(values, rule, grid)[1:, :, 1:]
     return torch.einsum("kqa,anc...->ckqn...", slopes, steps).contiguous()
 
 
@@ -71,7 +83,7 @@ def body_load(problem: Problem, name: str) -> Tensor:
 
 def pressure_load(pressure: Tensor, grid: Grid) -> Tensor:
     """From (Gauss points, N, *cells), the integral of it times each hat's gradient."""
-    slopes = pressure.new_tensor(basis("gauss", grid.spacing)[1:] * grid.corner_volume)
+    slopes = basis_like(pressure, "gauss", grid)[1:] * grid.corner_volume
     return grid.gather(
         [torch.einsum("kq,qn...->nk...", slope, pressure) for slope in slopes.unbind(2)]
     )
@@ -92,15 +104,17 @@ def offset(row: int, column: int, dim: int) -> tuple[int, ...]:
 def assemble(matrices: Tensor, grid: Grid) -> Stencil:
     """Sum cell matrices, (corner, corner, N, components, components, *cells)."""
     weights = matrices.new_zeros(*[3] * grid.dim, *matrices.shape[2:5], *grid.shape)
-    for row, column in product(range(2**grid.dim), repeat=2):
-        weights[offset(row, column, grid.dim)] += grid.to_corner(matrices[row, column], row)
+    for row, couplings in enumerate(matrices.unbind()):
+        # Seen from one corner, the cell's corners fill a block of two offsets along each axis.
+        block = tuple(slice(start, start + 2) for start in offset(row, 0, grid.dim))
+        weights[block].add_(grid.to_corner(couplings, row).unflatten(0, (2,) * grid.dim))
     return Stencil(weights, grid.periodic)
 
 
 def laplacian(problem: Problem, components: int) -> Stencil:
-    """On the active cells, for each component on its own."""
-    grid, slopes = problem.grid, basis("gauss", problem.grid.spacing)[1:]
-    cell = problem.cells.new_tensor(
-        np.einsum("kqa,kqb,cd->abcd", slopes, slopes, np.eye(components))
-    )
-    return assemble(torch.einsum("abcd,n...->abncd...", cell, problem.cells[:, 0]), grid)
+    """Return the Laplacian's stencil on the active cells, for each component on its own."""
+    grid, cells = problem.grid, problem.cells[:, 0]
+    slopes = basis_like(cells, "gauss", grid)[1:]
+    identity = torch.eye(components, dtype=cells.dtype, device=cells.device)
+    cell = torch.einsum("kqa,kqb,cd->abcd", slopes, slopes, identity)
+    return assemble(torch.einsum("abcd,n...->abncd...", cell, cells), grid)

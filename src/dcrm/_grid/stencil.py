@@ -1,5 +1,7 @@
 """A symmetric operator that couples each node with the 8 or 26 round it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -10,10 +12,10 @@ from scipy import sparse
 from torch import Tensor
 
 from dcrm._grid.grid import halo
+from dcrm._support.launches import is_launch_bound
+from dcrm._support.linear_maps import apply_linear
 
 Point = tuple[int, ...]
-# Up to this many values, the number of calls costs more than the arithmetic.
-_FEW = 1024
 
 
 def all_points(dim: int) -> tuple[Point, ...]:
@@ -23,6 +25,21 @@ def all_points(dim: int) -> tuple[Point, ...]:
 def beside(dim: int, axis: int, end: int) -> Point:
     """The centre's neighbour on the low (0) or high (1) side along an axis."""
     return tuple(2 * end if other == axis else 1 for other in range(dim))
+
+
+def neighbourhoods(values: Tensor, periodic: Sequence[bool]) -> Tensor:
+    """Return each node's neighbours, with an axis of three offsets in front for each grid axis.
+
+    `result[1 + i, 1 + j, ..., x, y]` is `values[..., x + i, y + j]`, or zero past a boundary.
+    """
+    windows = halo(values, periodic)
+    for dim in reversed(range(-len(periodic), 0)):
+        count = values.shape[dim]
+        if torch.jit.is_tracing():  # ONNX cannot unfold a tensor with a batch of any size
+            windows = torch.stack([windows.narrow(dim, start, count) for start in range(3)])
+        else:
+            windows = windows.unfold(dim, count, 1).movedim((dim - 1, -1), (0, dim))
+    return windows
 
 
 @dataclass(eq=False)
@@ -59,34 +76,46 @@ class Stencil:
         return self.weights.shape[self.dim + 1]
 
     @property
+    def samples(self) -> int:
+        """The number of samples, or 1 if all share the operator."""
+        return self.weights.shape[self.dim]
+
+    @property
+    def size(self) -> int:
+        """The number of rows of one sample's matrix."""
+        return self.components * math.prod(self.shape)
+
+    def is_launch_bound(self, vectors: int) -> bool:
+        """Return whether it is best applied to that many vectors in the fewest operations."""
+        row_length = 3**self.dim * self.components
+        return is_launch_bound(vectors * self.size * row_length, self.weights.device)
+
+    @property
     def centre(self) -> Point:
         return (1,) * self.dim
 
-    def _window(self, padded: Tensor, point: Point, component: int | None = None) -> Tensor:
-        components = slice(None) if component is None else slice(component, component + 1)
+    def _window(self, padded: Tensor, point: Point, component: int) -> Tensor:
         nodes = [slice(i, i + n) for i, n in zip(point, self.shape, strict=True)]
-        return padded[(slice(None), components, *nodes)]
+        return padded[(slice(None), slice(component, component + 1), *nodes)]
 
     def _row_sums(self, terms: Tensor) -> Tensor:
         return terms.sum((*range(self.dim), self.dim + 2))
 
+    def _weighted_sums(self, neighbours: Tensor) -> Tensor:
+        return self._row_sums(self.weights * neighbours.unsqueeze(self.dim + 1))
+
     def inverse_magnitude(self) -> Tensor:
         """One over each row's absolute sum. So scaled, any operator has its spectrum in [0, 1]."""
         magnitude = self._row_sums(self.weights.abs())
-        return torch.where(magnitude > 1e-30, 1 / magnitude, 0.0)
+        return torch.where(magnitude > 1e-30, magnitude.reciprocal(), 0.0)
 
     def subtract_from(self, start: Tensor, u: Tensor) -> Tensor:
         """start - A u, for (N, components, *grid) tensors. No gradient reaches the weights."""
         if u.requires_grad and torch.is_grad_enabled():
             return SymmetricDefect.apply(start, u, self)
-        padded = halo(u, self.periodic)
-        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if not traced and u.numel() <= _FEW:
-            for axis, count in enumerate(self.shape):
-                padded = padded.unfold(2 + axis, count, 1)
-            windows = padded.movedim((0, 1), (self.dim, self.dim + 1))
-            return start - self._row_sums(self.weights * windows.unsqueeze(self.dim + 1))
-        result = None
+        if self.is_launch_bound(len(u)):
+            return start - self._weighted_sums(neighbourhoods(u, self.periodic))
+        padded, result = halo(u, self.periodic), None
         for point, d, weight in self._terms:
             neighbour = self._window(padded, point, d)
             if result is None:
@@ -98,10 +127,12 @@ class Stencil:
 
     def times_differences(self, u: Tensor) -> Tensor:
         """A u for an operator whose rows sum to zero, without the cancellation of a plain sum."""
-        if u.requires_grad and torch.is_grad_enabled():
-            return _SymmetricDifferences.apply(u, self)
-        padded = halo(u, self.periodic)
-        result = None
+        return apply_linear(self._times_differences, self._times_differences, u)
+
+    def _times_differences(self, u: Tensor) -> Tensor:
+        if self.is_launch_bound(len(u)):
+            return self._weighted_sums(neighbourhoods(u, self.periodic) - u)
+        padded, result = halo(u, self.periodic), None
         for point, d, weight in self._terms:
             if point != self.centre:
                 step = self._window(padded, point, d) - u[:, d : d + 1]
@@ -120,9 +151,8 @@ class Stencil:
     def restricted_to(self, unknown: Tensor) -> "Stencil":
         """The operator with the rows and columns of all other values set to zero."""
         keep = unknown.to(self.weights.dtype)
-        padded = halo(keep, self.periodic)
-        columns = torch.stack([self._window(padded, point) for point in all_points(self.dim)])
-        pairs = columns.reshape(*[3] * self.dim, -1, 1, *keep.shape[1:]) * keep.unsqueeze(2)
+        columns = neighbourhoods(keep, self.periodic).contiguous()  # or the products are strided
+        pairs = columns.unsqueeze(self.dim + 1) * keep.unsqueeze(2)
         return Stencil(self.weights * pairs, self.periodic, self.points)
 
     def matrix(self, unknown: Tensor) -> sparse.csc_array:
@@ -156,14 +186,3 @@ class SymmetricDefect(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None]:
         (grad,) = grads
         return grad, ctx.operator.subtract_from(grad.new_zeros(()), grad), None
-
-
-class _SymmetricDifferences(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, u: Tensor, stencil: Stencil) -> Tensor:
-        ctx.stencil = stencil
-        return stencil.times_differences(u)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
-        return ctx.stencil.times_differences(grads[0]), None

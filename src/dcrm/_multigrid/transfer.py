@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.grid import pad_axis, split
-from dcrm._grid.stencil import Stencil
+from dcrm._grid.stencil import Stencil, neighbourhoods
 
 _COARSEST = 3
 # A level of no more nodes is visited once, as a second visit would cost calls and gain nothing,
@@ -102,58 +102,49 @@ class Halving:
         return torch.stack([coarse, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, self.count)
 
 
-def _interpolation(
-    odd: Tensor, offsets: int, rotations: bool, blend: float
-) -> tuple[Tensor, Tensor]:
-    """What the odd nodes take from the low and the high side, along the first offset."""
+def _interpolation(odd: Tensor, offsets: int, rotations: bool, blend: float) -> Tensor:
+    """Return the shares that the odd nodes take from the low and the high side, (2, N, ...).
+
+    `odd` holds those nodes' stencils, whose first offset is along the axis that is halved.
+    """
     couplings = own_weights(odd, offsets)
     diagonal = couplings[(1,) * offsets]
-    before, centre, after = couplings.sum(tuple(range(1, offsets)))
-    leak = (before + centre + after).clamp(min=0)
-    before, after = (-before).clamp(min=0), (-after).clamp(min=0)
+    collapsed = couplings.sum(tuple(range(1, offsets)))
+    leak = collapsed.sum(0).clamp(min=0)
+    pulls = (-collapsed[::2]).clamp(min=0)
+    held = pulls.sum(0) + leak
     # A strip between two holes is coupled to neither side. It takes half from each, so that the
     # coarse grid can still move it.
-    spare = (1e-3 * diagonal - before - after - leak).clamp(min=0) / 2
-    scale = 1 / (before + after + leak + 2 * spare + 1e-30)
-    low, high = (before + spare) * scale, (after + spare) * scale
+    whole = torch.maximum(held, 1e-3 * diagonal)
+    shares = pulls.add(whole - held, alpha=0.5) * (whole + 1e-30).reciprocal()
     if not rotations:
-        return low, high
+        return shares
     # Rotations cost a displacement field no energy, and only equal weights reproduce them. So
     # those hold beside a hole too, and give way only beside a support.
-    free, equal = leak < 0.02 * diagonal, (low + high) / 2
+    free, equal = leak < 0.02 * diagonal, shares.mean(0)
     # At high contrast a share of the operator's own weights, `blend`, gains more than it spoils.
-    low, high = (
-        torch.where(free, equal.lerp(share, blend) if blend else equal, share)
-        for share in (low, high)
-    )
-    return low, high
+    return torch.where(free, equal.lerp(shares, blend) if blend else equal, shares)
 
 
 def halve(operator: Stencil, axis: int, blend: float) -> tuple[Halving, Stencil]:
+    """Return the interpolation P along one axis, and the coarse operator P' A P."""
     offsets, count, wraps = operator.dim, operator.shape[axis], operator.periodic[axis]
     dim = axis - offsets
     even, odd = split(operator.weights.movedim(axis, 0), dim)
-    low, high = _interpolation(odd, offsets, operator.components > 1 and count > 2, blend)
+    shares = _interpolation(odd, offsets, operator.components > 1 and count > 2, blend)
+    low, high = shares.unbind()
 
-    def as_columns(weight: Tensor) -> Tensor:
-        for other in reversed(range(offsets)):
-            if other != axis:
-                periodic = operator.periodic[other]
-                down, up = (_shift(weight, other - offsets, step, periodic) for step in (-1, 1))
-                weight = torch.stack([down, weight, up])
-        return weight.unsqueeze(offsets)
-
-    def previous(values: Tensor) -> Tensor:
-        return _shift(values, dim, -1, wraps)
-
-    low_row, high_row = low.unsqueeze(2), high.unsqueeze(2)
-    low_column, high_column = as_columns(low), as_columns(high)
-    to_low = torch.addcmul(odd[0], odd[1], low_column)
-    to_high = torch.addcmul(odd[2], odd[1], high_column)
-    back = torch.addcmul(previous(high_row * to_low), even[0], previous(low_column))
-    middle = torch.addcmul(even[1] + previous(high_row * to_high), low_row, to_low)
-    middle = middle.addcmul_(even[0], previous(high_column)).addcmul_(even[2], low_column)
-    ahead = torch.addcmul(low_row * to_high, even[2], high_column)
+    # The shares of the odd nodes that a stencil reaches, behind and ahead of each coarse node. Like
+    # `odd_rows` and `carried`, each is a pair: for the odd node's low and its high coarse node.
+    reached = neighbourhoods(shares, operator.periodic).movedim((axis, offsets), (0, 1))
+    shares_behind, shares_ahead, _ = reached.unsqueeze(offsets + 2).unbind()
+    # The odd rows of A P. P' then shares each out between its two coarse rows.
+    odd_rows = torch.addcmul(odd[::2], odd[1], shares_ahead)
+    carried = _shift(high.unsqueeze(2) * odd_rows, dim, -1, wraps)
+    back = torch.addcmul(carried[0], even[0], shares_behind[0])
+    middle = torch.addcmul(even[1] + carried[1], low.unsqueeze(2), odd_rows[0])
+    middle = middle.addcmul_(even[0], shares_behind[1]).addcmul_(even[2], shares_ahead[0])
+    ahead = torch.addcmul(low.unsqueeze(2) * odd_rows[1], even[2], shares_ahead[1])
 
     if count == 2:  # one node is left, so its neighbours are itself or nothing
         middle = middle + back + ahead if wraps else middle
@@ -198,6 +189,23 @@ class Extending:
 
 
 Transfer = Halving | Merging | Extending
+
+
+@dataclass(frozen=True)
+class Transfers:
+    """The interpolation between two levels, as steps along one axis each, from the finer level."""
+
+    steps: list[Transfer]
+
+    def restrict(self, residual: Tensor) -> Tensor:
+        for step in self.steps:
+            residual = step.restrict(residual)
+        return residual
+
+    def prolong(self, coarse: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            coarse = step.prolong(coarse)
+        return coarse
 
 
 def _extends(count: int, periodic: bool, components: int) -> bool:

@@ -1,6 +1,5 @@
 """What the multigrid networks share: learned cycles, each fed with the residual."""
 
-import torch
 from torch import Tensor, nn
 
 from dcrm.models._base import Network
@@ -17,5 +16,7 @@ class Cycles(Network):
 def advance(
     u: Tensor, update: Tensor, correction: Tensor, unknown: Tensor, mixing: Tensor
 ) -> tuple[Tensor, Tensor]:
-    update = torch.addcmul(mixing[1] * update, correction, unknown * mixing[0].exp())
+    """Return the next iterate and the step to it: the correction, plus momentum."""
+    log_step, momentum = mixing.unbind()
+    update = momentum * update + log_step.exp() * (correction * unknown)
     return u + update, update

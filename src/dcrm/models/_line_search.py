@@ -33,29 +33,35 @@ def damped(system: System, u: Tensor, damping: list[float]) -> Stencil:
 
 
 class LineSearch:
-    """Energies are compared in float64, where the device has it. No gradient passes through."""
+    """Shortens each sample's steps until they lower its energy enough.
+
+    Energies are compared in float64, where the device has it, and no gradient passes through them.
+    A step that all samples can take whole costs one read from the device.
+    """
 
     @torch.no_grad()
     def __init__(self, system: System, u: Tensor) -> None:
         self._dtype = u.dtype if u.is_mps else torch.float64
         self._system = discretise(system.physics, system.problem.to(u.device, self._dtype))
-        self._energies = self._energy(self._system, u)
+        self._energies = self._energy(self._system, u).tolist()
         self.damping = [0.0] * len(u)
 
-    def _energy(self, system: System, u: Tensor) -> list[float]:
-        return system.energy(u.to(self._dtype)).tolist()
+    def _energy(self, system: System, u: Tensor) -> Tensor:
+        return system.energy(u.to(self._dtype))
 
     def __call__(self, u: Tensor, update: Tensor, residual: Tensor) -> Tensor:
-        """As much of the update as may be taken. The caller must take it."""
-        update = update.nan_to_num(0.0, 0.0, 0.0)
+        """Return as much of the update as may be taken. The caller must add all of that to u."""
+        update, lengths = update.nan_to_num(0.0, 0.0, 0.0), [1.0] * len(u)
         with torch.no_grad():
-            falls = per_sample(residual.to(self._dtype) * update).tolist()
-            reached, lengths = self._energy(self._system, u + update), [1.0] * len(u)
+            slopes = per_sample(residual.to(self._dtype) * update)
+            falls, reached = torch.stack([slopes, self._energy(self._system, u + update)]).tolist()
             for k, (energy, fall) in enumerate(zip(self._energies, falls, strict=True)):
                 if not gains_enough(reached[k], energy, fall):
                     lengths[k], reached[k] = self._search(k, u[k : k + 1], update[k : k + 1], fall)
         self._energies = reached
         self.damping = list(map(next_damping, self.damping, lengths))
+        if all(length == 1 for length in lengths):
+            return update
         return update * u.new_tensor(lengths).reshape(-1, *[1] * (u.ndim - 1))
 
     def _search(self, index: int, u: Tensor, update: Tensor, fall: float) -> tuple[float, float]:
@@ -63,7 +69,7 @@ class LineSearch:
         tried = {0.0: self._energies[index]}
 
         def energy_at(length: float) -> float:
-            (tried[length],) = self._energy(system, u + length * update)
+            tried[length] = self._energy(system, u + length * update).item()
             return tried[length]
 
         length = step_length(energy_at, tried[0.0], fall)

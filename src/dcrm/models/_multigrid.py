@@ -1,5 +1,6 @@
 """The multigrid UNet: a learned V-cycle, fed with the residual."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -14,7 +15,10 @@ from dcrm._grid.energy.start import feasible_start
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import along
 from dcrm._grid.stencil import Stencil, beside
-from dcrm._multigrid.transfer import Transfer, coarsen, coarsening_plan, own_weights
+from dcrm._multigrid.matrices import SparseOperator, SparseTransfers, apply_dense, dense_matrices
+from dcrm._multigrid.transfer import Transfers, coarsen, coarsening_plan, own_weights
+from dcrm._support.constants import cached_constant
+from dcrm._support.linear_maps import LinearMap, apply_linear
 from dcrm._support.options import Count
 from dcrm.models._base import full_precision
 from dcrm.models._compile import Compiled
@@ -31,10 +35,10 @@ Stage = TypeVar("Stage", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class _Level:
-    operator: Stencil
-    before: Tensor
-    after: Tensor
-    transfers: list[Transfer]
+    """A level's operator, and the transfers between it and the next coarser level."""
+
+    operator: Stencil | SparseOperator
+    transfers: Transfers | SparseTransfers
 
 
 class MultigridUNet(Cycles):
@@ -101,7 +105,8 @@ class MultigridUNet(Cycles):
     def accelerate(self) -> None:
         stages: list[Callable[..., Any]] = [
             _finest,
-            self._level,
+            coarsen,
+            self._gates,
             _residual,
             _descend,
             _ascend,
@@ -109,10 +114,12 @@ class MultigridUNet(Cycles):
         ]
         self._compiled = {stage: Compiled(stage) for stage in stages}
 
+    def _compiles(self, like: Tensor) -> bool:
+        large = like.numel() >= _COMPILE_FROM
+        return bool(self._compiled) and not torch.is_grad_enabled() and large
+
     def _stage(self, stage: Stage, like: Tensor) -> Stage:
-        if self._compiled and not torch.is_grad_enabled() and like.numel() >= _COMPILE_FROM:
-            return self._compiled[stage]
-        return stage
+        return self._compiled[stage] if self._compiles(like) else stage
 
     def forward(self, system: System) -> Tensor:
         with full_precision(self.mixing):
@@ -124,18 +131,20 @@ class MultigridUNet(Cycles):
                 u = system.first_guess()
             unknown = system.problem.unknown.to(u.dtype)
             update = torch.zeros_like(u)
-            cycles = zip(self.relaxation.exp(), self.mixing, strict=True)
-            for k, (relaxation, mixing) in enumerate(cycles):
-                if k == 0 or not (linear or k % self.reuse):
+            # The cycles of one span share a linearisation, and so a hierarchy.
+            span = len(self.mixing) if linear else self.reuse
+            relaxations = self.relaxation.exp().split(span)
+            for k, mixing in enumerate(self.mixing.unbind()):
+                if k % span == 0:
                     hessian = damped(system, u, guard.damping if guard else [])
                     operator = self._stage(_finest, u)(hessian, system.problem.unknown)
-                    levels, coarsest = self._hierarchy(operator, system.spacing)
+                    cycles = self._cycles(operator, system.spacing, relaxations[k // span], u)
                 if linear:
                     load = cast(LinearSystem, system).forces(u)
                     residual = self._stage(_residual, u)(hessian, load, u, unknown)
                 else:
                     residual = -system.gradient(u) * unknown
-                correction = self._cycle(levels, coarsest, residual, relaxation)
+                correction = cycles[k % span](residual)
                 ahead, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
                 if guard is not None:
                     update = guard(u, update, residual)
@@ -143,72 +152,118 @@ class MultigridUNet(Cycles):
             return u
 
     def plain_cycles(self, operator: Stencil, load: Tensor, spacing: Sequence[float]) -> Tensor:
-        """Plain cycles on a linear problem, without the steps and momenta."""
-        levels, coarsest = self._hierarchy(operator, spacing)
-        relaxation, u = self.relaxation.exp().mean(0), torch.zeros_like(load)
+        """Approximate a linear problem's solution by cycles without learned steps or momenta."""
+        relaxation, u = self.relaxation.exp().mean(0, keepdim=True), torch.zeros_like(load)
+        (cycle,) = self._cycles(operator, spacing, relaxation, load)
         free = operator.inverse_magnitude() > 0
         for _ in range(_PLAIN_CYCLES):
-            u = u + free * self._cycle(
-                levels, coarsest, operator.subtract_from(load, u), relaxation
-            )
+            u = u + free * cycle(operator.subtract_from(load, u))
         return u
+
+    def _cycles(
+        self, operator: Stencil, spacing: Sequence[float], relaxations: Tensor, like: Tensor
+    ) -> list[LinearMap]:
+        """Return one V-cycle for each row of `relaxations`, for residuals shaped as `like`.
+
+        They are built from the coarsest level up. While the levels are small, the cycles are kept
+        as dense matrices, all found at once, so that a visit to those levels is one product.
+        """
+        stencils, transfers = self._hierarchy(operator, spacing)
+        gates = self._stage(self._gates, like)(stencils[:-1]) if transfers else []
+        count, dim, samples = relaxations.shape[0], operator.dim, like.shape[0]
+
+        coarsest, matrices = stencils[-1], None
+        sparse = SparseOperator(coarsest) if coarsest.is_launch_bound(samples) else coarsest
+        sweeps = partial(_sweep, sparse, coarsest.inverse_magnitude(), self.bottom)
+        bottom: LinearMap = partial(apply_linear, sweeps, sweeps)
+        if coarsest.is_launch_bound(samples * coarsest.size):
+            matrices = dense_matrices(bottom, coarsest)
+            bottom = partial(apply_dense, matrices, dim)
+        cycles = [bottom] * len(relaxations)
+
+        on_finest, on_others = relaxations[(..., *[None] * (2 + dim))].unbind(1)
+        for depth in reversed(range(len(transfers))):
+            fine, coarse = stencils[depth : depth + 2]
+            level, halves = _Level(fine, transfers[depth]), (_descend, _ascend)
+            before, after = ((on_others if depth else on_finest) * gates[depth]).unbind(1)
+            if self._compiles(before[0]):
+                matrices, halves = None, (self._compiled[_descend], self._compiled[_ascend])
+            elif fine.is_launch_bound(samples):
+                level = _Level(
+                    SparseOperator(fine), SparseTransfers(transfers[depth], fine, coarse)
+                )
+            visit = partial(_visit, *halves, level)
+            if matrices is not None and fine.is_launch_bound(count * samples * fine.size):
+                below = partial(apply_dense, matrices, dim)
+                all_cycles = partial(visit, before.unsqueeze(1), after.unsqueeze(1), below)
+                matrices = dense_matrices(all_cycles, fine)
+                cycles = [partial(apply_dense, matrix, dim) for matrix in matrices.unbind()]
+            else:
+                parts = zip(before.unbind(), after.unbind(), cycles, strict=True)
+                matrices, cycles = None, [partial(visit, *part) for part in parts]
+        return cycles
 
     def _hierarchy(
         self, operator: Stencil, spacing: Sequence[float]
-    ) -> tuple[list[_Level], Stencil]:
-        levels = []
+    ) -> tuple[list[Stencil], list[Transfers]]:
+        """Return every level's operator, from the finest, and the transfers between them."""
+        stencils, transfers = [operator], []
         for axes in coarsening_plan(
             operator.shape, operator.periodic, spacing, operator.components, self.coarsest
         ):
-            level, operator = self._stage(self._level, operator.weights[operator.centre])(
-                operator, axes
-            )
-            levels.append(level)
-        return levels, operator
+            stage = self._stage(coarsen, operator.weights[operator.centre])
+            steps, operator = stage(operator, axes, self.blend)
+            stencils.append(operator)
+            transfers.append(Transfers(steps))
+        return stencils, transfers
 
-    def _level(self, operator: Stencil, axes: tuple[int, ...]) -> tuple[_Level, Stencil]:
-        inverse = operator.inverse_magnitude()
-        before, after = self._gate(operator, inverse) * inverse
-        transfers, coarse = coarsen(operator, axes, self.blend)
-        return _Level(operator, before, after, transfers), coarse
+    def _gates(self, stencils: list[Stencil]) -> list[Tensor]:
+        """Return each level's Jacobi weights before and after the coarse correction.
 
-    def _gate(self, operator: Stencil, inverse: Tensor) -> Tensor:
-        """Two relaxation factors a node, from features that ignore scale, turns and mirrors."""
-        dim = operator.dim
-        couplings = own_weights(operator.weights, dim)
-        pairs = [
-            (couplings[beside(dim, axis, 0)], couplings[beside(dim, axis, 1)])
-            for axis in range(dim)
-        ]
-        parities = [
-            along((torch.arange(count, device=couplings.device) % 2).to(couplings.dtype), axis)
-            for axis, count in enumerate(operator.shape, -dim)
-        ]
-        odd, scale = reduce(torch.add, parities), 4 * inverse
+        Each is (2, N, components, *grid). The gate's features ignore scale, turns and mirrors. It
+        acts on each node alone, so the nodes of all levels pass through it together.
+        """
+        dim, like = stencils[0].dim, stencils[0].weights
+        shapes = tuple(tuple(int(count) for count in stencil.shape) for stencil in stencils)
+        inverse = torch.cat([stencil.inverse_magnitude().flatten(2) for stencil in stencils], -1)
+        couplings = torch.cat([_axial_couplings(stencil).flatten(3) for stencil in stencils], -1)
+        centre, low, high = (couplings * (4 * inverse)).split([1, dim, dim])
         features = [
-            couplings[operator.centre] * scale - 2,
-            reduce(torch.add, (weight for pair in pairs for weight in pair)) * scale + 1.5,
-            reduce(torch.add, ((low - high).abs() for low, high in pairs)) * scale,
-            2 * (odd % 2) - 1,
-            odd - dim / 2,
+            centre - 2,
+            (low + high).sum(0, keepdim=True) + 1.5,
+            (low - high).abs().sum(0, keepdim=True),
+            _parities(shapes, like.dtype, like.device).expand(-1, *inverse.shape),
         ]
-        x = torch.stack([feature.expand_as(inverse) for feature in features])
-        return 2.8 * _pointwise(self.gate_out, _pointwise(self.gate_in, x).relu()).sigmoid()
+        hidden = _pointwise(self.gate_in, torch.cat(features)).relu()
+        gates = _pointwise(self.gate_out, hidden).sigmoid() * (2.8 * inverse)
+        parts = gates.split([math.prod(shape) for shape in shapes], -1)
+        return [
+            part.reshape(*part.shape[:-1], *shape)
+            for part, shape in zip(parts, shapes, strict=True)
+        ]
 
-    def _cycle(
-        self, levels: list[_Level], coarsest: Stencil, residual: Tensor, relaxation: Tensor
-    ) -> Tensor:
-        finest, others = relaxation
-        skips = []
-        for depth, level in enumerate(levels):
-            factors = others if depth else finest
-            error, coarse = self._stage(_descend, residual)(level, residual, factors)
-            skips.append((level, residual, factors, error))
-            residual = coarse
-        error = _sweep(coarsest, residual, self.bottom)
-        for level, residual, factors, skipped in reversed(skips):
-            error = self._stage(_ascend, residual)(level, residual, factors, skipped, error)
-        return error
+
+def _axial_couplings(stencil: Stencil) -> Tensor:
+    """Stack each value's coupling to itself, to its low neighbours and to its high neighbours."""
+    dim, couplings = stencil.dim, own_weights(stencil.weights, stencil.dim)
+    sides = [beside(dim, axis, end) for end in (0, 1) for axis in range(dim)]
+    return torch.stack([couplings[point] for point in (stencil.centre, *sides)])
+
+
+@cached_constant(maxsize=16)
+def _parities(
+    shapes: tuple[tuple[int, ...], ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """Return two features of how many of a node's indices are odd, (2, 1, 1, all levels' nodes)."""
+    counts = []
+    for shape in shapes:
+        by_axis = [
+            along((torch.arange(count, device=device) % 2).to(dtype), dim)
+            for dim, count in enumerate(shape, -len(shape))
+        ]
+        counts.append(reduce(torch.add, by_axis).flatten())
+    odd = torch.cat(counts)
+    return torch.stack([2 * (odd % 2) - 1, odd - len(shapes[0]) / 2])[:, None, None]
 
 
 def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
@@ -227,31 +282,47 @@ def _residual(operator: Stencil, load: Tensor, u: Tensor, unknown: Tensor) -> Te
     return (load - operator.times_differences(u)) * unknown
 
 
-def _descend(level: _Level, residual: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
-    error = factors[0] * level.before * residual
+def _visit(
+    descend: Callable[..., tuple[Tensor, Tensor]],
+    ascend: Callable[..., Tensor],
+    level: _Level,
+    before: Tensor,
+    after: Tensor,
+    coarse_cycle: LinearMap,
+    residual: Tensor,
+) -> Tensor:
+    """Return the correction that a V-cycle from this level down makes of a residual."""
+    error, coarse = descend(level, before, residual)
+    return ascend(level, after, residual, error, coarse_cycle(coarse))
+
+
+def _descend(level: _Level, weights: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Return one Jacobi sweep from zero, and its residual on the next coarser level."""
+    error = weights * residual
     rest = level.operator.subtract_from(residual, error)
-    for transfer in level.transfers:
-        rest = transfer.restrict(rest)
-    return error, rest
+    return error, apply_linear(level.transfers.restrict, level.transfers.prolong, rest)
 
 
 def _ascend(
-    level: _Level, residual: Tensor, factors: Tensor, error: Tensor, coarse: Tensor
+    level: _Level, weights: Tensor, residual: Tensor, error: Tensor, coarse: Tensor
 ) -> Tensor:
-    for transfer in reversed(level.transfers):
-        coarse = transfer.prolong(coarse)
-    error = error + coarse
-    rest = level.operator.subtract_from(residual, error)
-    return torch.addcmul(error, factors[1] * level.after, rest)
+    """Add the coarse level's correction to the error, and return it after one Jacobi sweep."""
+    error = error + apply_linear(level.transfers.prolong, level.transfers.restrict, coarse)
+    return error + weights * level.operator.subtract_from(residual, error)
 
 
-def _sweep(operator: Stencil, residual: Tensor, count: int) -> Tensor:
-    """Jacobi sweeps with the fixed momenta of the fourth-kind Chebyshev polynomials."""
-    inverse = operator.inverse_magnitude()
-    error = step = 4 / 3 * inverse * residual
+def _sweep(
+    operator: Stencil | SparseOperator, inverse: Tensor, count: int, residual: Tensor
+) -> Tensor:
+    """Return `count` Jacobi sweeps with the momenta of the fourth-kind Chebyshev polynomials.
+
+    Step k is (2k - 1) / (2k + 3) times the last step plus (8k + 4) / (2k + 3) times a Jacobi step.
+    Multiplied by (2k + 1) (2k + 3), the steps are a running sum, which saves an operation.
+    """
+    scaled_step = 4 * inverse * residual
+    error = scaled_step / 3
     for k in range(1, count):
         rest = operator.subtract_from(residual, error)
-        momentum, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
-        step = torch.addcmul(momentum * step, inverse, rest, value=gain)
-        error = error + step
+        scaled_step = torch.addcmul(scaled_step, inverse, rest, value=4 * (2 * k + 1) ** 2)
+        error = error.add(scaled_step, alpha=1 / ((2 * k + 1) * (2 * k + 3)))
     return error

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property, lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from dcrm._grid import elements
 from dcrm._grid.energy.linear import LinearSystem
 from dcrm._grid.problem import per_sample
 from dcrm._grid.stencil import Stencil
+from dcrm._support.constants import cached_constant
 from dcrm.physics import Elasticity
 from dcrm.physics._elasticity import hooke, strain_of
 from dcrm.physics._solid import lame
@@ -41,36 +43,53 @@ def stencil_table(cell: np.ndarray) -> np.ndarray:
     return table.reshape(-1, corners * values)
 
 
+class _CellTables(NamedTuple):
+    #: From the cell values round a node to the node's stencil.
+    stencil: Tensor
+    #: From a cell's displacements, relative to its first corner, to the forces for each value.
+    forces: Tensor
+
+
+@cached_constant(maxsize=32)
+def _cell_tables(
+    spacing: tuple[float, ...],
+    by_cell: bool,
+    constants: tuple[float, float] | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> _CellTables:
+    """`constants` are Lamé's for a unit modulus, or None where the cell values include them."""
+    cell = cell_stiffness(spacing)
+    cell = cell.sum(1, keepdims=True) if by_cell else cell
+    cell = np.concatenate(cell) if constants is None else np.tensordot(constants, cell, 1)
+    forces = cell[:, 1:, 1:].swapaxes(2, 3)
+    tables = stencil_table(cell), forces.reshape(-1, math.prod(forces.shape[3:]))
+    return _CellTables(*(torch.tensor(table, dtype=dtype, device=device) for table in tables))
+
+
 class Multilinear(LinearSystem):
     physics: Elasticity
 
-    def _cells(self) -> tuple[Tensor, np.ndarray]:
-        """Each cell's matrix is the sum of its `values[k]` times `cell[k]`."""
-        problem, grid, dim = self.problem, self.grid, self.grid.dim
-        values, cell = problem.fields["coefficient"], cell_stiffness(grid.spacing)
-        if "coefficient" in problem.by_cell:
-            cell = cell.sum(1, keepdims=True)
-        else:
-            values = torch.cat(grid.corners(values), 1)
-        values = values * problem.cells
-        lam, mu = lame(
-            self.physics, problem.fields.get("poisson_ratio", self.physics.poisson_ratio), dim
-        )
-        if isinstance(lam, Tensor):
-            values, cell = torch.cat([lam * values, mu * values], 1), np.concatenate(cell)
-        else:
-            cell = lam * cell[0] + mu * cell[1]
-        return values, cell
+    def _cells(self) -> tuple[Tensor, _CellTables]:
+        """Return the values, (N, values, *cells), in which each cell's matrix is linear, and the
+        tables that they multiply."""
+        problem, grid = self.problem, self.grid
+        values, by_cell = problem.fields["coefficient"], "coefficient" in problem.by_cell
+        values = (values if by_cell else torch.cat(grid.corners(values), 1)) * problem.cells
+        ratio = problem.fields.get("poisson_ratio", self.physics.poisson_ratio)
+        lam, mu = lame(self.physics, ratio, grid.dim)
+        constants = None if isinstance(lam, Tensor) else (lam, mu)
+        if constants is None:
+            values = torch.cat([lam * values, mu * values], 1)
+        return values, _cell_tables(grid.spacing, by_cell, constants, values.dtype, values.device)
 
     def product(self, u: Tensor, v: Tensor) -> Tensor:
-        values, cell = self._cells()
+        values, tables = self._cells()
         left, right = (
             torch.cat([corner - first for corner in others], 1)  # a shift strains nothing
             for first, *others in map(self.grid.corners, (u, v))
         )
-        size = left.shape[1]
-        matrices = u.new_tensor(cell[:, 1:, 1:].swapaxes(2, 3).reshape(-1, size))
-        forces = (matrices @ left.flatten(2)).unflatten(1, (-1, size))
+        forces = (tables.forces.to(u.dtype) @ left.flatten(2)).unflatten(1, (-1, left.shape[1]))
         return per_sample((forces * right.flatten(2)[:, None]).sum(2) * values.flatten(2))
 
     def norm_squared(self, u: Tensor) -> Tensor:
@@ -78,9 +97,9 @@ class Multilinear(LinearSystem):
         return self.product(u, u) if differentiated else super().norm_squared(u)
 
     def _operator(self) -> Stencil:
-        (values, cell), grid, dim = self._cells(), self.grid, self.grid.dim
+        (values, tables), grid, dim = self._cells(), self.grid, self.grid.dim
         around = torch.cat([grid.to_corner(values, corner) for corner in range(2**dim)], 1)
-        weights = values.new_tensor(stencil_table(cell)) @ around.flatten(2)
+        weights = tables.stencil @ around.flatten(2)
         weights = weights.reshape(-1, *[3] * dim, dim, dim, *grid.shape)
         return Stencil(
             weights.permute(*range(1, dim + 1), 0, *range(dim + 1, 2 * dim + 3)), grid.periodic

@@ -6,13 +6,20 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from dcrm._support.constants import cached_constant
 from dcrm.physics._elasticity import incompatible
+
+
+@cached_constant(maxsize=8)
+def _sides_of_points(dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return on which side of a cell's centre, -1 or 1, each Gauss point lies: (axes, points)."""
+    return torch.tensor([*product((-1, 1), repeat=dim)], dtype=dtype, device=device).T
 
 
 def with_modes(grad: Tensor, contraction: Tensor | float, shares: Tensor | None) -> Tensor:
     """`grad` is (components, axes, Gauss points, N, *cells), and `shares` (N, points, *cells)."""
     dim, columns = len(grad), []
-    for axis, signs in enumerate(grad.new_tensor([*product((-1, 1), repeat=dim)]).T):
+    for axis, signs in enumerate(_sides_of_points(dim, grad.dtype, grad.device)):
         signs = signs.reshape(-1, *[1] * (1 + dim))
         rises = incompatible((grad * signs).mean(2), axis, contraction)
         if shares is not None:  # a mode's mean is zero over what is inside
@@ -24,7 +31,8 @@ def with_modes(grad: Tensor, contraction: Tensor | float, shares: Tensor | None)
 def matrices(second: Tensor, shapes: Tensor, enhance: Callable[[Tensor], Tensor]) -> Tensor:
     """Each cell's, as `elements.assemble` takes them, from the density's second derivatives."""
     dim, units = len(second), []
-    for corner, unit in product(shapes.unbind(2), torch.eye(dim).to(shapes)):
+    identity = torch.eye(dim, dtype=shapes.dtype, device=shapes.device)
+    for corner, unit in product(shapes.unbind(2), identity):
         plain = (unit[:, None, None] * corner)[..., *[None] * (1 + dim)]
         slopes = enhance(plain[:, 1:])
         units.append(torch.cat([plain[:, :1].expand_as(slopes[:, :1]), slopes], 1))

@@ -32,7 +32,8 @@ def at_nodes(system: "System", u: Tensor) -> dict[str, Tensor]:
     by_edge = law.quadrature == "corners"
     flux = -nominal(system, _arguments(system, u, centred=not (by_edge or law.is_averaged)))
     if by_edge:  # a flux is the mean over its edge
-        other_ends = [torch.arange(flux.shape[2]) ^ 1 << k for k in reversed(range(law.dim))]
+        corners = torch.arange(flux.shape[2], device=flux.device)
+        other_ends = [corners ^ 1 << k for k in reversed(range(law.dim))]
         far = [flux[:, k, ends] for k, ends in enumerate(other_ends)]
         flux = (flux + torch.stack(far, 1)) / 2
     elif law.is_averaged:

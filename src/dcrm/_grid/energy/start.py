@@ -35,11 +35,13 @@ def centred(
 
 @torch.no_grad()
 def feasible_start(system: System, cycles: Cycles) -> Tensor:
-    """The first guess, for each sample whose energy is finite there."""
+    """Return the first guess; or, for a sample whose energy is not finite there, a field that
+    meets the boundary values and has a finite energy."""
     u = system.first_guess()
-    for index in (~system.energy(u).isfinite()).nonzero().flatten().tolist():
-        alone = discretise(system.physics, system.problem[index : index + 1])
-        u[index] = _continued(alone, cycles)[0]
+    for index, is_finite in enumerate(system.energy(u).isfinite().tolist()):
+        if not is_finite:
+            alone = discretise(system.physics, system.problem[index : index + 1])
+            u[index] = _continued(alone, cycles)[0]
     return u
 
 

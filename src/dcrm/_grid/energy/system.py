@@ -144,8 +144,7 @@ class System:
 
     @property
     def _shapes(self) -> Tensor:
-        basis = elements.basis(self.physics.quadrature, self.grid.spacing)
-        return self.problem.boundary.new_tensor(basis)
+        return elements.basis_like(self.problem.boundary, self.physics.quadrature, self.grid)
 
     def _assembled(self, matrices: Tensor) -> Stencil:
         stencil = elements.assemble(matrices, self.grid)
