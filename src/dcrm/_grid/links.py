@@ -1,16 +1,21 @@
 """A network of conductances between neighbouring nodes: the five- or seven-point operator."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn import functional
 
 from dcrm._grid.grid import grid_line, split, strided
 from dcrm._grid.stencil import Stencil, SymmetricDefect, all_points, beside
+from dcrm._support.constants import cached_constant
+from dcrm._support.launches import is_launch_bound
+from dcrm._support.linear_maps import LinearMap, apply_linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +50,38 @@ class Links:
         return torch.where(diagonal > 1e-36, 0.5 / diagonal, 0.0)
 
     def subtract_from(self, start: Tensor, u: Tensor) -> Tensor:
-        """start - A u, from differences, so that no digit is lost inside a good conductor."""
+        """Return start - A u. It works from differences, so a good conductor loses no digits.
+
+        No gradient reaches the links. Off the CPU, the fields may have further axes before N.
+        """
         if (u.requires_grad or start.requires_grad) and torch.is_grad_enabled():
             return SymmetricDefect.apply(start, u, self)
-        if u.device.type == "cpu" and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        if u.is_cpu and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
             from dcrm._grid.kernels.links import batch_defect
 
             arrays = (t.detach().numpy() for t in (start, u, self.ground, *self.conductances))
             return torch.from_numpy(batch_defect(*arrays))
+        if is_launch_bound((2 * self.dim + 1) * u.numel(), u.device):
+            return start + self._gathered_inflow(u)
         return self.defect_in_torch(start, u)
 
+    def _gathered_inflow(self, u: Tensor) -> Tensor:
+        """Return -A u in four kernels: a gather, a difference, a product and a sum."""
+        nodes, is_link = _neighbours(self.shape, u.dtype, u.device)
+        values = u.flatten(-self.dim)
+        around = values.index_select(-1, nodes).unflatten(-1, (len(is_link), -1))
+        rises = torch.addcmul(around, is_link, values.unsqueeze(-2), value=-1)
+        return (self._weights * rises).sum(-2).unflatten(-1, self.shape)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """The weight of each of a node's `_neighbours`, (N, 1, 2 dim + 1, nodes)."""
+        behind = [g.roll(1, dim) for dim, g in self._by_dim()]
+        weights = torch.broadcast_tensors(*self.conductances, *behind, -self.ground)
+        return torch.stack(weights, 2).flatten(3).detach()
+
     def defect_in_torch(self, start: Tensor, u: Tensor) -> Tensor:
-        """The definition of `subtract_from`, and what runs on a GPU."""
+        """Return `subtract_from` axis by axis, which needs no copies of the neighbours."""
         result = torch.addcmul(start, self.ground, u, value=-1)
         for dim, g in self._by_dim():
             flow = g * (u.roll(-1, dim) - u)
@@ -102,6 +127,21 @@ class Links:
         return self.stencil().matrix(unknown)
 
 
+@cached_constant(maxsize=64)
+def _neighbours(
+    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Return the flat indices of 2 dim + 1 neighbours of every node, and which are links.
+
+    They are the next node along each axis, the previous one along each axis, and the node itself,
+    which stands for the ground. The second tensor is a column with 1 for a link and 0 for the last.
+    """
+    nodes = torch.arange(math.prod(shape), device=device).reshape(shape)
+    linked = [nodes.roll(shift, axis) for shift in (-1, 1) for axis in range(len(shape))]
+    is_link = torch.arange(len(linked) + 1, device=device) < len(linked)
+    return torch.stack([*linked, nodes]).flatten(), is_link.to(dtype)[:, None]
+
+
 def apparent_spacing(conductances: Sequence[Any]) -> tuple[float, ...]:
     """Up to a factor, the spacing at which an isotropic material would have these links.
 
@@ -112,41 +152,41 @@ def apparent_spacing(conductances: Sequence[Any]) -> tuple[float, ...]:
 
 
 def block_sums(values: Tensor, dims: Sequence[int]) -> Tensor:
-    """Sums over pairs of nodes along each of `dims`, which count from the end."""
-    if values.requires_grad and torch.is_grad_enabled():
-        return _BlockSums.apply(values, dims)
-    for dim in dims:
-        values = torch.add(*split(values, dim))
-    return values
+    """Return the sums over pairs of nodes along each of `dims`, which count from the end."""
+    sums, copies = _block_maps(dims, values.shape)
+    return apply_linear(sums, copies, values)
 
 
 def block_copies(coarse: Tensor, dims: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """The transpose of `block_sums`, onto a grid of that shape."""
-    if coarse.requires_grad and torch.is_grad_enabled():
-        return _BlockCopies.apply(coarse, dims, shape)
-    for dim in reversed(dims):
-        coarse = torch.stack([coarse, coarse], dim).flatten(dim - 1, dim).narrow(dim, 0, shape[dim])
-    return coarse
+    """Return each block's value at its nodes, on a grid of `shape`: `block_sums`, transposed."""
+    sums, copies = _block_maps(dims, shape)
+    return apply_linear(copies, sums, coarse)
 
 
-# Each is the other's backward pass. Autograd's own would fill a field of zeros for every slice.
-class _BlockSums(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, dims: Sequence[int]) -> Tensor:
-        ctx.blocks = dims, values.shape
-        return block_sums(values, dims)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
-        return block_copies(grads[0], *ctx.blocks), None
+def _block_maps(dims: Sequence[int], shape: Sequence[int]) -> tuple[LinearMap, LinearMap]:
+    return partial(_sums, dims), partial(_copies, dims, shape)
 
 
-class _BlockCopies(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, coarse: Tensor, dims: Sequence[int], shape: Sequence[int]) -> Tensor:
-        ctx.dims = dims
-        return block_copies(coarse, dims, shape)
+# An accelerator takes all axes in one kernel. One axis at a time is quicker on a CPU, and ONNX has
+# no pooling by sums.
+def _sums(dims: Sequence[int], values: Tensor) -> Tensor:
+    if values.is_cpu or torch.jit.is_tracing():
+        for dim in dims:
+            values = torch.add(*split(values, dim))
+        return values
+    block = [2 if dim in dims else 1 for dim in (-3, -2, -1)]
+    sums = functional.avg_pool3d(values.flatten(0, -4), block, ceil_mode=True, divisor_override=1)
+    return sums.unflatten(0, values.shape[:-3])
 
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return block_sums(grads[0], ctx.dims), None, None
+
+def _copies(dims: Sequence[int], shape: Sequence[int], coarse: Tensor) -> Tensor:
+    if coarse.is_cpu or torch.jit.is_tracing():
+        for dim in reversed(dims):
+            pairs = torch.stack([coarse, coarse], dim)
+            coarse = pairs.flatten(dim - 1, dim).narrow(dim, 0, shape[dim])
+        return coarse
+    block = [2.0 if dim in dims else 1.0 for dim in (-3, -2, -1)]
+    copies = functional.interpolate(coarse.flatten(0, -4)[None], scale_factor=block)[0]
+    for dim in dims:
+        copies = copies.narrow(dim, 0, shape[dim])
+    return copies.unflatten(0, coarse.shape[:-3])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import torch
@@ -11,8 +12,11 @@ from torch import Tensor, nn
 from dcrm._grid.energy.closed_forms import is_conduction
 from dcrm._grid.energy.conduction import Conduction
 from dcrm._grid.energy.system import System
+from dcrm._grid.grid import Grid
 from dcrm._grid.links import Links, block_copies, block_sums
 from dcrm._multigrid.transfer import block_plan
+from dcrm._multigrid.w_cycle import CycleLevel, cycle_matrix, first_dense_level, w_cycle
+from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm._support.options import Count
 from dcrm.models._base import full_precision
@@ -29,11 +33,34 @@ _CLASSICAL = (1.18, 3.8, 1.95)
 
 @dataclass(frozen=True)
 class _AggregatedLevel:
+    """One grid of the hierarchy, apart from the learned weights.
+
+    Attributes:
+        inverse: One over twice the diagonal.
+        dims: The dimensions along which the next level is halved. The last level has none.
+        twice: Whether a cycle visits this level twice.
+    """
+
+    depth: int
     links: Links
     inverse: Tensor
-    #: The tensor's dimensions along which the next level is halved.
     dims: tuple[int, ...]
     twice: bool
+
+    def weighted(self, rows: Sequence[Sequence[Tensor]]) -> CycleLevel:
+        """Return this level's part in a cycle, given each level's row of `weights()`."""
+        links, last_row = self.links, len(rows) - 1
+        if not self.dims:  # a single node, which one division solves
+            return CycleLevel(links.subtract_from, [2 * self.inverse], [])
+        first, second, _ = rows[min(self.depth, last_row)]
+        sweeps = first * self.inverse, second * self.inverse
+        transfers = (
+            partial(block_sums, dims=self.dims),
+            partial(block_copies, dims=self.dims, shape=links.shape),
+        )
+        # Two visits cannot overshoot, so only their sum is enlarged, by the finer level's factor.
+        factor = rows[min(self.depth - 1, last_row)][2] if self.twice else None
+        return CycleLevel(links.subtract_from, sweeps, sweeps[::-1], transfers, self.twice, factor)
 
 
 class BlockMultigrid(Cycles):
@@ -77,7 +104,7 @@ class BlockMultigrid(Cycles):
 
     def weights(self) -> Tensor:
         """For each cycle and level: the two Jacobi weights, and the factor on the correction."""
-        least, most = self.factors.new_tensor([_LEAST, _MOST])
+        least, most = _limits(self.factors.dtype, self.factors.device)
         return least.lerp(most, self.factors.sigmoid())
 
     def forward(self, system: System) -> Tensor:
@@ -85,41 +112,42 @@ class BlockMultigrid(Cycles):
             guess, unknown = system.first_guess(), system.problem.unknown
             load = -system.gradient(guess) * unknown
             fine = cast(Conduction, system).links.restricted_to(unknown)
-            levels, links = [], fine
-            for axes, twice in block_plan(system.grid.shape, system.spacing):
-                dims = tuple(axis - links.dim for axis in axes)
-                levels.append(_AggregatedLevel(links, links.inverse_magnitude(), dims, twice))
-                links = links.coarsened(axes)
-            last = 2 * links.inverse_magnitude()
+            levels = _aggregated_levels(fine, system.grid, system.spacing)
+            weights = self.weights()
+
+            # The coarsest levels become a dense matrix for each cycle, all built in one pass.
+            # The single node has no weights, so alone it would give no matrix for each cycle.
+            inverses = [level.inverse for level in levels]
+            depth = first_dense_level(inverses, len(weights) * load.shape[0])
+            matrices: Sequence[Tensor | None] = [None] * len(weights)
+            if depth < len(levels) - 1:
+                by_cycle = weights.movedim(0, -1)[(..., *[None] * load.ndim)]
+                rows = [row.unbind() for row in by_cycle]
+                coarsest = [level.weighted(rows) for level in levels[depth:]]
+                levels, matrices = levels[:depth], cycle_matrix(coarsest, load.ndim - 1).unbind(1)
 
             u = update = torch.zeros_like(load)
-            for k, (rows, mixing) in enumerate(zip(self.weights(), self.mixing, strict=True)):
-                each = [
-                    (level, rows[min(n, len(rows) - 1)].unbind()) for n, level in enumerate(levels)
-                ]
-                correction = _visit(each, last, fine.subtract_from(load, u) if k else load)
-                u, update = advance(u, update, correction, unknown.to(u.dtype), mixing)
+            free = unknown.to(u.dtype)
+            for k, mixing in enumerate(self.mixing):
+                rows = [row.unbind() for row in weights[k]]
+                residual = fine.subtract_from(load, u) if k else load
+                cycle = [level.weighted(rows) for level in levels]
+                u, update = advance(u, update, w_cycle(cycle, residual, matrices[k]), free, mixing)
             return guess + u
 
 
-def _visit(
-    levels: Sequence[tuple[_AggregatedLevel, Sequence[Tensor]]], last: Tensor, residual: Tensor
-) -> Tensor:
-    """`last` is one over the diagonal of the single node below the coarsest level."""
-    if not levels:
-        return last * residual
-    (level, (first, second, factor)), *coarser = levels
-    links, outer, inner = level.links, first * level.inverse, second * level.inverse
+@cached_constant(maxsize=8)
+def _limits(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([_LEAST, _MOST], dtype=dtype, device=device)
 
-    def sweep(error: Tensor, weight: Tensor) -> Tensor:
-        return torch.addcmul(error, weight, links.subtract_from(residual, error))
 
-    error = sweep(outer * residual, inner)
-    rest = block_sums(links.subtract_from(residual, error), level.dims)
-    coarse = _visit(coarser, last, rest)
-    if level.twice:
-        # Two visits cannot overshoot, so only their sum may be enlarged.
-        left = coarser[0][0].links.subtract_from(rest, coarse)
-        coarse = factor * (coarse + _visit(coarser, last, left))
-    error = error + block_copies(coarse, level.dims, links.shape)
-    return sweep(sweep(error, inner), outer)
+def _aggregated_levels(
+    links: Links, grid: Grid, spacing: Sequence[float]
+) -> list[_AggregatedLevel]:
+    """Return the levels from the finest, which has these links, down to a single node."""
+    levels, twice = [], False
+    for depth, (axes, next_twice) in enumerate([*block_plan(grid.shape, spacing), ((), False)]):
+        dims = tuple(axis - links.dim for axis in axes)
+        levels.append(_AggregatedLevel(depth, links, links.inverse_magnitude(), dims, twice))
+        links, twice = links.coarsened(axes) if axes else links, next_twice
+    return levels

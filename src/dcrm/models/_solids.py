@@ -1,6 +1,7 @@
 """A matrix-free multigrid network for elasticity in 3-D."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from pydantic import InstanceOf, validate_call
@@ -11,6 +12,7 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.problem import GROUND, Problem
 from dcrm._multigrid.coarsening import coarsening, mapped
 from dcrm._multigrid.level import Level
+from dcrm._multigrid.w_cycle import CycleLevel, cycle_matrix, first_dense_level, w_cycle
 from dcrm._support.errors import InputError
 from dcrm._support.options import Count
 from dcrm.models._base import Network, full_precision
@@ -62,13 +64,15 @@ class SolidMultigrid(Cycles):
         """Its levels already run as compiled loops."""
 
     def sweeps(self, depth: int) -> Tensor:
-        """Jacobi weights: the inverse roots of Chebyshev's polynomial of the fourth kind (Lottes,
-        Numer. Linear Algebra Appl. 30, 2023), times a learned factor."""
-        count = 2 if depth else 3
-        angles = torch.arange(count, 0, -1).to(self.mixing) * (torch.pi / (2 * count + 1))
-        return (
-            1 + _OVER[min(depth, 1)] * self.relaxation[min(depth, 1)].tanh()
-        ) / angles.sin() ** 2
+        """Return the Jacobi weights of the level at `depth`.
+
+        They are the inverse roots of Chebyshev's polynomial of the fourth kind (Lottes, Numer.
+        Linear Algebra Appl. 30, 2023), times a learned factor.
+        """
+        count, row = 2 if depth else 3, min(depth, 1)
+        orders = torch.arange(count, 0, -1, dtype=self.mixing.dtype, device=self.mixing.device)
+        angles = orders * (torch.pi / (2 * count + 1))
+        return (1 + _OVER[row] * self.relaxation[row].tanh()) / angles.sin() ** 2
 
     def softened(self, fine: Level, mean: Tensor, depth: int) -> Tensor:
         """The coarse cells' moduli, from the mean of the fine ones'."""
@@ -89,29 +93,29 @@ class SolidMultigrid(Cycles):
         with full_precision(self.mixing):
             problem, u = system.problem, system.first_guess()
             given = problem.fields.get("poisson_ratio")
-            ratio = u.new_tensor(vars(system.physics)["poisson_ratio"])[(None,) * 5]
+            ratio = u.new_full((1,) * 5, vars(system.physics)["poisson_ratio"])
             ratio = ratio if given is None else given * problem.cells
             modulus = problem.in_cells("coefficient") * problem.fractions
             levels = self.levels(Level(system.grid, modulus, ratio, problem.dirichlet))
+            cycle, matrix = self._cycle(levels), None
+            depth = first_dense_level([level.inverse for level in levels], len(u))
+            if depth < len(levels):
+                cycle, matrix = cycle[:depth], cycle_matrix(cycle[depth:], u.ndim - 1)
             unknown, update = problem.unknown.to(u.dtype), torch.zeros_like(u)
             for mixing in self.mixing:
-                correction = self._visit(levels, 0, -system.gradient(u) * unknown)
+                correction = w_cycle(cycle, -system.gradient(u) * unknown, matrix)
                 u, update = advance(u, update, correction, unknown, mixing)
             return u + 0 * self.softness.sum()  # a small grid uses none, and DDP wants a gradient
 
-    def _visit(self, levels: list[Level], depth: int, load: Tensor) -> Tensor:
-        level, weights = levels[depth], self.sweeps(depth)
-        error = weights[0] * level.inverse * load
-        for weight in weights[1:]:
-            error = error + weight * level.inverse * (load - level.times(error))
-        if (step := coarsening(level.grid)) is not None:
-            rest = mapped(load - level.times(error), step.restrict)
-            coarse = self._visit(levels, depth + 1, rest)
-            if step.twice:
-                coarse = coarse + self._visit(
-                    levels, depth + 1, rest - levels[depth + 1].times(coarse)
-                )
-            error = error + mapped(coarse, step.prolong)
-        for weight in weights:
-            error = error + weight * level.inverse * (load - level.times(error))
-        return error
+    def _cycle(self, levels: list[Level]) -> list[CycleLevel]:
+        """Return each level's part in a cycle. All of the network's cycles share them."""
+        cycle, twice = [], False
+        for depth, level in enumerate(levels):
+            sweeps = [weight * level.inverse for weight in self.sweeps(depth)]
+            step, transfers = coarsening(level.grid), None
+            if step is not None:
+                restrict = partial(mapped, grid_map=step.restrict)
+                transfers = restrict, partial(mapped, grid_map=step.prolong)
+            cycle.append(CycleLevel(level.subtract_from, sweeps, sweeps, transfers, twice))
+            twice = step is not None and step.twice
+        return cycle
