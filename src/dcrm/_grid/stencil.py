@@ -127,6 +127,8 @@ class Stencil:
 
     def times_differences(self, u: Tensor) -> Tensor:
         """A u for an operator whose rows sum to zero, without the cancellation of a plain sum."""
+        if self.weights.requires_grad:
+            return self._times_differences(u)
         return apply_linear(self._times_differences, self._times_differences, u)
 
     def _times_differences(self, u: Tensor) -> Tensor:

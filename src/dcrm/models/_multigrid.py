@@ -275,7 +275,14 @@ def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
 
 
 def _finest(hessian: Stencil, unknown: Tensor) -> Stencil:
-    return hessian.restricted_to(unknown)
+    """Return the operator from which the cycles are built, as a constant.
+
+    A field's gradient passes through the residuals alone, and so converges with the cycles to the
+    exact solution's.
+    """
+    return Stencil(hessian.weights.detach(), hessian.periodic, hessian.points).restricted_to(
+        unknown
+    )
 
 
 def _residual(operator: Stencil, load: Tensor, u: Tensor, unknown: Tensor) -> Tensor:
