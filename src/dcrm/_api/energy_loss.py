@@ -95,12 +95,13 @@ class EnergyLoss(nn.Module):
 
         Args:
             u: As for a call.
-            **fields: As for a call.
+            **fields: As for a call. Those that set neither the domain nor its boundary may be left
+                out.
 
         Returns:
             A tensor of u's shape.
         """
-        system, values = self._system(u, fields)
+        system, values = self._system(u, fields, needs_energy=False)
         with full_precision(values):
             return system.constrain(values).reshape(u.shape)
 
@@ -142,7 +143,9 @@ class EnergyLoss(nn.Module):
     def _dtype_for(self, u: Tensor) -> torch.dtype:
         return torch.float64 if torch.float64 in (u.dtype, self._like.dtype) else torch.float32
 
-    def _system(self, u: Tensor, fields: Mapping[str, Any]) -> tuple[System, Tensor]:
+    def _system(
+        self, u: Tensor, fields: Mapping[str, Any], needs_energy: bool = True
+    ) -> tuple[System, Tensor]:
         """Return the call's system, and u as (N, components, *shape) in the working dtype."""
         template, components = self._template, self._template.components["solution"]
         self._check_shape(u, components)
@@ -152,12 +155,14 @@ class EnergyLoss(nn.Module):
                 f"{name} cannot be given in a call, because {self._refused[name]}. Build an "
                 f"EnergyLoss for each {name}, with that as a constant."
             )
-        if self._imbalance and not fields:
-            raise InputError(self._imbalance)
         dtype = self._dtype_for(u)
         with full_precision(u):
             tensors = template.tensors(fields, len(u), u.device, dtype)
             system = template.system(tensors, u.device, dtype)
+        if needs_energy:
+            template.check_complete(fields)
+            if self._imbalance and not fields:
+                raise InputError(self._imbalance)
         if (samples := len(system.problem)) not in (1, len(u)):
             raise InputError(
                 f"The constant fields have {samples} samples, but u has {len(u)}. Give fields that "

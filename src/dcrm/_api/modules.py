@@ -22,6 +22,9 @@ from dcrm._support.errors import InputError
 from dcrm.models._base import full_precision
 from dcrm.models._operator import Operator
 
+# A loop may give each call another size or grid, so the oldest template is dropped.
+_KEPT_TEMPLATES = 16
+
 
 class FieldModule(nn.Module):
     """A trainable copy of a surrogate's network, from input fields by name to the solution."""
@@ -51,6 +54,7 @@ class FieldModule(nn.Module):
                 options = {name: value for name, value in given.items() if name not in fields}
                 template, samples = self._template(shapes, options)
                 tensors = template.tensors(fields, samples, weight.device, dtype)
+                template.check_complete(fields)
                 system = with_samples(template.system(tensors, weight.device, dtype), samples)
         u = self.operator(system).squeeze(1)
         batched = len(u) > 1 or has_sample_axis(shapes, physics, system.grid.dim)
@@ -60,8 +64,11 @@ class FieldModule(nn.Module):
         self, shapes: dict[str, Shape], options: dict[str, Any]
     ) -> tuple[ProblemTemplate, int]:
         """Return the template for fields of these shapes, and their number of samples."""
-        key = tuple(shapes.items()), repr(options)
+        listed = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
+        key = tuple(shapes.items()), repr(listed)
         if key not in self._templates:
+            if len(self._templates) == _KEPT_TEMPLATES:
+                del self._templates[next(iter(self._templates))]
             physics = self.operator.physics
             placeholders = {name: np.broadcast_to(1.0, shape) for name, shape in shapes.items()}
             arrays = self._with_defaults(placeholders | options, shapes)

@@ -135,9 +135,13 @@ class ProblemTemplate:
                 f"{', '.join(sorted(varying - BOUNDS.keys()))}. Give the grid and a part's shape "
                 "and conditions once, as constants."
             )
+
+    def check_complete(self, given: Collection[str]) -> None:
+        """Refuse a call that leaves out a field for which there is only a placeholder."""
         for name in self.required:
             if name not in given:
-                raise InputError(f"{type(physics).__name__} needs the field {name!r}. Give it.")
+                law = type(self.physics).__name__
+                raise InputError(f"{law} needs the field {name!r}. Give it.")
 
     def system(
         self, fields: Mapping[str, Tensor], device: torch.device, dtype: torch.dtype
@@ -154,15 +158,14 @@ class ProblemTemplate:
 
         # The facts that allow shortcuts were found for the constants. Where a call's field could
         # make one untrue, the problem gets the value that is safe for any field.
-        has_flux = base.has_flux or ("boundary" in fields and self._has_neumann_nodes)
+        uniform = None if fields.keys() & {"mask", *BY_AXIS} else base.uniform
         if fields.keys() & _GEOMETRY_FIELDS:
-            has_flux = has_flux or "boundary_type" in fields
-            problem = Problem(base.grid, base.fields | fields, has_flux=has_flux, uniform=False)
+            problem = Problem(base.grid, base.fields | fields, anchored=False, uniform=uniform)
         else:
-            problem = base.with_fields(**fields)
-            problem.has_flux = has_flux
-            problem._uniform = base.uniform and not fields.keys() & {*BY_AXIS}
-        problem.by_cell = by_cell
+            # This keeps the geometry. Passing the coefficient resets `uniform`.
+            problem = base.with_fields(**(base.fields | fields if uniform is None else fields))
+        has_flux = base.has_flux or ("boundary" in fields and self._has_neumann_nodes)
+        problem.has_flux, problem.by_cell = has_flux or "boundary_type" in fields, by_cell
 
         system = discretise(self.physics, problem)
         if not fields.keys() & _BOUNDARY_FIELDS:
