@@ -14,6 +14,7 @@ nav:
       - families.md
       - parts.md
       - training.md
+      - own-loop.md
       - scaling.md
       - your-own-data.md
       - effective.md

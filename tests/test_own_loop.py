@@ -2,11 +2,13 @@
 
 import copy
 import pickle
+from runpy import run_path
 
 import numpy as np
 import pytest
 import torch
 from helpers import ROOT, distance, random_fields, untrained
+from test_manual import run_code
 
 import dcrm
 from dcrm.conditions import Film, Fixed, Load
@@ -165,6 +167,7 @@ def test_precision_channel_axis_and_copies():
         residual = scalar.residual(2 * u, source=3 * u)
     assert residual.shape == scalar.constrain(u).shape == u.shape
     assert scalar(u.requires_grad_(), source=u).equal(scalar(u[:, 0], source=u[:, 0]))
+    assert dcrm.EnergyLoss("heat", (6, 5)).constrain(u).equal(scalar.constrain(u))  # no previous
     assert scalar(u, source=torch.ones(3)).equal(scalar(u, source=1))  # a number for each sample
 
 
@@ -276,3 +279,15 @@ def test_a_familys_module_takes_the_parameters():
     assert all(weight.grad is not None for weight in module.parameters())
     with pytest.raises(dcrm.InputError, match="The parameters are left, right, end"):
         module(**parameters)
+
+
+def test_the_guides_code_runs():
+    names = run_code("docs/own-loop.md")
+    assert distance(names["answer"], names["exact"]) < 0.005
+    assert names["energies"][-1] < names["energies"][0]
+
+
+def test_the_gallerys_fno_learns_darcy_flow():
+    learn = run_path(str(ROOT / "examples/gallery/own_loop.py"))["learn"]
+    _, pressure, exact = learn(steps=60, nodes=9)
+    assert distance(pressure, exact) < 0.2
