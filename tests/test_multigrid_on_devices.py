@@ -10,6 +10,7 @@ from simulated import device
 from simulated.device import DEVICE
 from simulated.graph import Graph
 
+import dcrm
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.intake.arrays import build_problem
 from dcrm._support import launches
@@ -145,3 +146,38 @@ def test_a_line_search_reads_the_device_once_a_cycle():
     case = Hyperelastic(resolution=9, contrast=2, stretch=(0.01, 0.02), shear=(0.01, 0.02))
     counts = counted_step(case, 2, cycles=2, reuse=2, bottom=2)
     assert counts.copies.total() == 2 + 2, counts.copies  # the start is checked and measured too
+
+
+def load_with_room_for(samples):
+    """Return a surrogate on the device, and the sizes of the batches that its network is given."""
+    model, sizes = dcrm.load("builtin:poisson", device=str(DEVICE)), []
+
+    def allocate(network, arguments):
+        sizes.append(len(arguments[0].problem))
+        if sizes[-1] > samples:
+            raise torch.OutOfMemoryError
+
+    model._operator.network.register_forward_pre_hook(allocate)
+    return model, sizes
+
+
+def test_a_prediction_takes_one_large_batch_and_one_download():
+    fields = Darcy(resolution=256).sample(5, np.random.default_rng(0))
+    model, sizes = load_with_room_for(5)
+    model.predict(source=np.ones((5, 5)))  # the bound's preconditioner reads the weights once
+    with device.counting() as counts:
+        found = model.predict(**fields)
+    assert sizes == [1, 5]
+    assert sum(n for place, n in counts.copies.items() if "to the host" in place) == 1
+    assert distance(found.solution, dcrm.load("builtin:poisson").predict(**fields).solution) < 1e-5
+
+
+def test_a_batch_is_halved_until_it_fits_in_the_devices_memory():
+    source, boundary = np.random.default_rng(0).normal(size=(2, 3, 9, 9))
+    fields = {"source": source, "boundary": boundary + 300}
+    model, sizes = load_with_room_for(2)
+    found, expected = (m.predict(**fields).solution for m in (model, dcrm.load("builtin:poisson")))
+    assert sizes == [3, 1, 2]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
+    with pytest.raises(dcrm.InputError, match="9 x 9 nodes does not fit"):
+        load_with_room_for(0)[0].predict(**fields)

@@ -1,7 +1,7 @@
 """Using a trained surrogate on a user's own fields."""
 
 import os
-from contextlib import nullcontext
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from dcrm._api.solver import Call, Solver
 from dcrm._api.support import Support
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
+from dcrm._grid.grid import by
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
@@ -55,7 +56,10 @@ class Surrogate(Solver):
         self._solver, weight = Driver(operator.physics, cycles), operator.weight
         # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
         self._in_torch = not (cycles and weight.is_cpu and weight.dtype == torch.float32)
-        self._batch_nodes = BATCH_NODES if self._in_torch else self._batch_nodes
+        # A GPU with memory and float64 of its own takes batches as large as the kernels do.
+        self._on_gpu = not (weight.is_cpu or weight.is_mps)
+        if self._in_torch and not self._on_gpu:
+            self._batch_nodes = BATCH_NODES
 
     def predict(
         self,
@@ -205,8 +209,28 @@ class Surrogate(Solver):
         return self._answer(plain, request, u.detach()) | outputs_of(system, u)
 
     def _network(self, system: System) -> Tensor:
-        with true_float32() if self._operator.weight.is_cuda else nullcontext():
+        """Return the network's solutions, on the problem's device."""
+        if not self._on_gpu:
             return self._operator(system)
+        with true_float32():
+            return self._network_on_gpu(system.problem)
+
+    def _network_on_gpu(self, problem: Problem) -> Tensor:
+        """Run the network, and the casts and boundary conditions round it, on the GPU.
+
+        A batch that does not fit in its memory is halved until it does.
+        """
+        device = self._operator.weight.device
+        with suppress(torch.OutOfMemoryError):  # leaving the block frees the attempt's tensors
+            u = self._operator(discretise(self.physics, problem.to(device)))
+            return u.to(problem.boundary.device)
+        if len(problem) == 1:
+            raise InputError(
+                f"One sample of {by(problem.grid.shape)} nodes does not fit in the free memory of "
+                f"{device}. Load the model on the CPU, or use a coarser grid."
+            )
+        half = len(problem) // 2
+        return torch.cat([*map(self._network_on_gpu, (problem[:half], problem[half:]))])
 
     @torch.no_grad()
     def _answer(self, system: System, request: Request, u: Tensor | None = None) -> Outputs:
