@@ -72,7 +72,7 @@ class Problem:
         if self.shares("boundary_type", "mask"):
             for name in _GEOMETRY:  # worked out once here, rather than for every batch
                 getattr(self, name)
-        return self._map(lambda values: values if values.shape[0] == 1 else values[samples])
+        return self.map(lambda values: _rows(values, samples))
 
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
         """Consecutive batches of about `nodes` nodes each."""
@@ -86,7 +86,7 @@ class Problem:
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Problem":
         if self.boundary.device == torch.device(device) and dtype in (None, self.boundary.dtype):
             return self
-        return self._map(lambda t: moved(t, device, dtype if t.is_floating_point() else None))
+        return self.map(lambda t: moved(t, device, dtype if t.is_floating_point() else None))
 
     def with_fields(self, **fields: Tensor) -> "Problem":
         """With other inputs or boundary values, given where the old ones were: by cell or node."""
@@ -119,7 +119,13 @@ class Problem:
             return iter([self])
         return (self[index : index + 1] for index in range(len(self)))
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the fields, the labels and the cached geometry: all that `map` changes."""
+        labels = {} if self.solution is None else {"<solution>": self.solution}
+        return self.fields | labels | {f"<{k}>": v for k, v in self._geometry().items()}
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
+        """Return the problem with `change` applied to each of its tensors."""
         fields = {name: change(values) for name, values in self.fields.items()}
         solution = None if self.solution is None else change(self.solution)
         geometry = {name: change(values) for name, values in self._geometry().items()}
@@ -306,6 +312,16 @@ class Problem:
     def in_cells(self, name: str) -> Tensor:
         values = self.fields[name]
         return values if name in self.by_cell else self.grid.centres(values)
+
+
+def _rows(values: Tensor, samples: slice | Sequence[int]) -> Tensor:
+    """Return those samples of a tensor, or the tensor itself if all samples share it."""
+    if values.shape[0] == 1:
+        return values
+    if values.is_cpu or isinstance(samples, slice):
+        return values[samples]
+    # Indexing would upload the list, and wait for the device to do so.
+    return torch.cat([values.narrow(0, index, 1) for index in samples])
 
 
 def spans(count: int, grid: Grid, nodes: int = BATCH_NODES) -> list[slice]:

@@ -1,7 +1,7 @@
 """Energies from a tensor product of one-dimensional difference and quadrature rules."""
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from dcrm._compiler.definition import density_of
 from dcrm._grid.energy.system import System, spring_energy
-from dcrm._grid.grid import along
+from dcrm._grid.grid import Grid, along
 from dcrm._grid.problem import SHARES, per_sample
+from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm.physics._elasticity import is_enhanced
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rule:
     """For unit spacing: each point's node and weight, and its derivative from nearby nodes."""
 
@@ -26,11 +27,35 @@ class Rule:
     slopes: np.ndarray
 
     def values(self, u: Tensor, dim: int) -> Tensor:
-        return u.index_select(dim, torch.as_tensor(self.nodes, device=u.device))
+        return u.index_select(dim, _table(self, "nodes", torch.long, u.device))
 
     def derivative(self, u: Tensor, dim: int) -> Tensor:
-        near = u.movedim(dim, -1)[..., torch.as_tensor(self.neighbours, device=u.device)]
-        return (near * u.new_tensor(self.slopes)).sum(-1).movedim(-1, dim)
+        near = u.movedim(dim, -1)[..., _table(self, "neighbours", torch.long, u.device)]
+        return (near * _table(self, "slopes", u.dtype, u.device)).sum(-1).movedim(-1, dim)
+
+    def over_trapezoid(self, periodic: bool) -> np.ndarray:
+        """Return each node's total weight, divided by its weight in the trapezoid rule."""
+        ratio = np.bincount(self.nodes, self.weights)
+        if not periodic:
+            ratio[[0, -1]] *= 2
+        return ratio
+
+
+@cached_constant(maxsize=32)
+def _table(rule: Rule, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return one of a rule's arrays as a tensor."""
+    return torch.tensor(getattr(rule, name), dtype=dtype, device=device)
+
+
+@cached_constant(maxsize=4)
+def _weights(
+    rules: tuple[Rule, ...], grid: Grid, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, list[Tensor]]:
+    """Return the weight of each quadrature point, and `Rule.over_trapezoid` for each axis."""
+    by_axis = [rule.weights * h for rule, h in zip(rules, grid.spacing, strict=True)]
+    ratios = map(Rule.over_trapezoid, rules, grid.periodic)
+    as_tensor = partial(torch.tensor, dtype=dtype, device=device)
+    return as_tensor(reduce(np.multiply.outer, by_axis)), [as_tensor(ratio) for ratio in ratios]
 
 
 @cache
@@ -77,15 +102,11 @@ def energy(system: System, u: Tensor, rules: list[Rule]) -> Tensor:
     names = system.physics._pointwise_fields(grid.dim).keys() & problem.fields.keys()
     fields = {name: at_points(problem.fields[name]) for name in names}
     density = density_of(system.physics, at_points(u), torch.stack(slopes, 1), fields)
-    weights = reduce(np.multiply.outer, [rule.weights * grid.spacing[dim] for dim, rule in by_dim])
-    result = per_sample(density * u.new_tensor(weights)) + spring_energy(u, system.film)
+    weights, ratios = _weights(tuple(rules), grid, u.dtype, u.device)
+    result = per_sample(density * weights) + spring_energy(u, system.film)
     for normal in range(grid.dim) if problem.has_flux else ():
         load = system.surface.flux_load(normal)
-        for axis in grid.others(normal):
-            # The load comes with the trapezoid rule's weights; trade them for this rule's.
-            ratio = np.bincount(rules[axis].nodes, rules[axis].weights)
-            if not grid.periodic[axis]:
-                ratio[[0, -1]] *= 2
-            load = load * along(u.new_tensor(ratio), axis - grid.dim)
+        for axis in grid.others(normal):  # the load comes with the trapezoid rule's weights
+            load = load * along(ratios[axis], axis - grid.dim)
         result = result - per_sample(load * u)
     return result if system.point_load is None else result - per_sample(system.point_load * u)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dcrm._grid.boundary import transfinite
 from dcrm._grid.energy.system import System
-from dcrm._grid.grid import check_nodal_shape
+from dcrm._grid.grid import Grid, check_nodal_shape
 from dcrm._grid.problem import GROUND, LOAD, NEUMANN, Problem, repeated
+from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm.models._base import Network, full_precision
 from dcrm.models._compile import Compiled
@@ -94,12 +95,7 @@ class FieldNetwork(ImageNetwork):
 
     def channels(self, system: System, guess: Tensor) -> list[Tensor]:
         problem, grid = system.problem, system.grid
-        # A periodic axis has no origin, so its coordinate is left out.
-        axes = [
-            torch.linspace(0, 0 if wraps else 1, count, dtype=guess.dtype, device=guess.device)
-            for count, wraps in zip(grid.shape, grid.periodic, strict=True)
-        ]
-        position = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+        position = _coordinates(grid, guess.dtype, guess.device)
         boundary = [guess, spread_flux(system), problem.dirichlet, problem.active]
         optional = [
             _optional_channel(problem, name, field)
@@ -107,6 +103,22 @@ class FieldNetwork(ImageNetwork):
             if name in self.arguments["reads"]
         ]
         return [*input_fields(system), *boundary, position, *optional]
+
+
+@cached_constant(maxsize=2)
+def _coordinates(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return (1, axes, *grid), from 0 to 1. A periodic axis has no origin, so it gets zeros."""
+    axes = [
+        torch.linspace(0, 0 if wraps else 1, count, dtype=dtype, device=device)
+        for count, wraps in zip(grid.shape, grid.periodic, strict=True)
+    ]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+
+
+def store_kernels_channels_last(network: nn.Module) -> None:
+    """Lay the convolution kernels out as the images are, which saves a copy in each layer."""
+    for kernel in (weight for weight in network.parameters() if weight.ndim > 3):
+        kernel.data = kernel.data.to(memory_format=LAYOUTS[kernel.ndim - 2])
 
 
 def channels_last(x: Tensor) -> Tensor:

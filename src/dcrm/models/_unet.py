@@ -10,13 +10,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dcrm._grid.grid import at, grid_line, halo
+from dcrm._support.constants import cached_constant
 from dcrm._support.options import Count
-from dcrm.models._image import LAYOUTS, FieldNetwork, channels_last
+from dcrm.models._image import FieldNetwork, channels_last, store_kernels_channels_last
 from dcrm.physics import Physics
 
 Periodic = tuple[bool, ...]
 # The energy punishes roughness hard, so the corrections must learn slowly.
 _DETAIL = 0.02
+# Up to this many nodes along an axis, interpolating by one dense product is the quickest way.
+_DENSE_NODES = 512
 _LAYERS = {2: nn.Conv2d, 3: nn.Conv3d}
 
 
@@ -83,6 +86,21 @@ def _cubic(x: Tensor, dim: int, count: int, periodic: bool) -> Tensor:
     return torch.stack([x, between], dim + 1).flatten(dim, dim + 1).narrow(dim, 0, count)
 
 
+@cached_constant(maxsize=12)
+def _cubic_matrix(count: int, periodic: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return `_cubic` as a matrix, with a row for each coarse node and `count` columns."""
+    identity = torch.eye((count + 1) // 2, dtype=dtype, device=device)
+    return _cubic(identity, 1, count, periodic).contiguous()
+
+
+def _doubled(x: Tensor, dim: int, count: int, periodic: bool) -> Tensor:
+    """Return `_cubic` of x. On a small grid it takes one kernel, where the formula takes forty."""
+    if torch.jit.is_tracing() or count > _DENSE_NODES:
+        return _cubic(x, dim, count, periodic)
+    matrix = _cubic_matrix(count, periodic, x.dtype, x.device)
+    return (x.movedim(dim, -1) @ matrix).movedim(-1, dim)
+
+
 class UNet(FieldNetwork):
     """A compact UNet (Ronneberger et al., 2015) of residual blocks, with no batch norm or dropout.
 
@@ -121,8 +139,7 @@ class UNet(FieldNetwork):
         with torch.no_grad():  # start close to the interpolation, which is smooth
             for parameter in self.head.parameters():
                 parameter.mul_(0.01)
-            for kernel in (weight for weight in self.parameters() if weight.ndim > 2):
-                kernel.data = kernel.to(memory_format=LAYOUTS[dim])
+        store_kernels_channels_last(self)
 
     def trunk(self, image: Tensor, periodic: Periodic) -> Tensor:
         x, skips = image, []
@@ -140,6 +157,6 @@ class UNet(FieldNetwork):
         planes = planes.permute(0, axes[-1], *range(1, axes[-1])).contiguous()
         smooth = planes[:, :components]
         for dim, count, wraps in zip(axes, shape, periodic, strict=True):
-            smooth = _cubic(smooth, dim, count, wraps)
+            smooth = _doubled(smooth, dim, count, wraps)
         detail = _cropped(_unpacked(planes[:, components:]), shape)
         return guess + self.scale * torch.add(smooth, detail, alpha=_DETAIL)

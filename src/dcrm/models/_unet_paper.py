@@ -12,7 +12,12 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm._support.options import Count
-from dcrm.models._image import ImageNetwork, input_channels, input_fields
+from dcrm.models._image import (
+    ImageNetwork,
+    input_channels,
+    input_fields,
+    store_kernels_channels_last,
+)
 from dcrm.physics import Physics
 
 _LEVELS = 6
@@ -75,6 +80,7 @@ class PaperUNet(ImageNetwork):
             self.contracting.append(nn.Sequential(*layers, nn.MaxPool2d(2)))
         self.expanding = nn.ModuleList(_Expanding(outputs) for outputs in reversed(widths))
         self.head = nn.Conv2d(width, physics.components, 3, padding=1)
+        store_kernels_channels_last(self)
 
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> "PaperUNet":
         optional = physics._optional_fields(2).keys()
