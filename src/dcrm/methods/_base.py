@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import DERIVED, Problem, repeated
 from dcrm._support.errors import InputError
 from dcrm.methods._scales import Scales
+
+_OWN_CURVES = ("loss", "rel_l2", "abs_error", "skipped_steps")
 
 
 class Batch:
@@ -17,12 +20,31 @@ class Batch:
 
     Attributes:
         scales: Typical sizes to divide by: `solution`, `energy`, `residual` and `labels`.
+        progress: The share of the training steps that are done, as a tensor with one value. Use it
+            for any weight that changes over the run. It is 1 in validation.
     """
 
-    def __init__(self, system: System, scales: Scales) -> None:
+    def __init__(self, system: System, scales: Scales, progress: Tensor | None = None) -> None:
         self._system = system
         self.scales = scales
+        self.progress = system.problem.boundary.new_ones(()) if progress is None else progress
         self._labels_read = False
+        self._terms: dict[str, Tensor] = {}
+
+    def log(self, name: str, value: Tensor | float) -> None:
+        """Log a term of the loss as `train/<name>`, whenever the loss itself is logged.
+
+        Args:
+            name: Any but those of dcrm's own curves.
+            value: A number, or a tensor, whose mean is logged.
+        """
+        if not isinstance(name, str) or name.removeprefix("train/") in _OWN_CURVES:
+            raise InputError(f"batch.log needs a name other than {', '.join(_OWN_CURVES)}.")
+        if isinstance(value, Tensor):
+            mean = value.detach().to(self.progress).mean()
+        else:
+            mean = torch.full_like(self.progress, value)
+        self._terms[f"train/{name.removeprefix('train/')}"] = mean
 
     def energy(self, u: Tensor) -> Tensor:
         """The discrete energy, which the reference solution minimises.
@@ -67,6 +89,10 @@ class Method:
     """A training objective. Subclass it and write `loss`.
 
     If `loss` reads `batch.labels`, the reference solver labels every sample that came with none.
+    Any `nn.Parameter` or `nn.Module` among its attributes is trained with the network.
+
+    Checkpoints are compared by one fixed objective: the loss with the attributes that it had before
+    training, and with `batch.progress` at 1.
 
     Attributes:
         labelled_samples: To do with fewer labels, how many training samples to solve for if none
