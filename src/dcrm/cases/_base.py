@@ -1,6 +1,7 @@
 """A case: a physics, and a family of problems to learn it on."""
 
-from collections.abc import Mapping
+from abc import ABCMeta
+from collections.abc import Collection, Mapping
 from dataclasses import field
 from typing import Any, Literal
 
@@ -20,14 +21,33 @@ Split = Literal["train", "validation", "test"]
 SPLITS: tuple[Split, ...] = ("train", "validation", "test")
 
 
+class _FrozenOrNot(ABCMeta):
+    """Lets a subclass be a plain `@dataclass` or a frozen one.
+
+    Python demands that a dataclass be frozen exactly if its bases are. It records a class's options
+    just before it checks that, so this is the moment to make the bases agree.
+    """
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name != "__dataclass_params__":
+            return
+        super().__setattr__("__signature__", None)  # or a plain dataclass would inherit pydantic's
+        for base in cls.__mro__[1:]:
+            if isinstance(base, _FrozenOrNot) and name in vars(base):
+                vars(base)[name].frozen = value.frozen
+        if not value.frozen and "__setattr__" not in vars(cls):
+            super().__setattr__("__setattr__", object.__setattr__)
+
+
 @dataclass(frozen=True, kw_only=True, config=STRICT)
-class Source:
+class Source(metaclass=_FrozenOrNot):
     """Anything that yields training, validation and test problems."""
 
     physics: InstanceOf[Physics] = field(default_factory=Poisson)
 
-    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
-        """Each split as a list of problems, one for each grid in it."""
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
+        """Return at least the wanted splits, each as a list with one entry for each grid in it."""
         raise NotImplementedError
 
 
@@ -81,7 +101,11 @@ class Case(Source):
         volumes = {"dim": 3} if len(self.shape) == 3 else {}
         return [take_in(self.physics, volumes | dict(self.sample(count, rng)))[0]]
 
-    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
+    def _redraw(self, like: list[Problem], rng: np.random.Generator) -> list[Problem]:
+        """Return as many new samples as `like` holds. A subclass may make them on its device."""
+        return self._draw(sum(map(len, like)), rng)
+
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
         if self.dim not in (None, len(self.shape)):
             raise InputError(
                 f"case.dim is {self.dim}, and case.resolution has {len(self.shape)} numbers. Make "
@@ -93,4 +117,5 @@ class Case(Source):
         return {
             split: [*self._draw(count, rng)]
             for split, count, rng in zip(SPLITS, counts, streams, strict=True)
+            if split in wanted
         }

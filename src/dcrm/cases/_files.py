@@ -2,9 +2,10 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import field
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from pydantic.dataclasses import dataclass
@@ -35,6 +36,7 @@ class Files(Source):
         path: The file or folder.
         physics: The equation; by default `Poisson()`.
         resolution: Always None, as the files decide it.
+        resample: Always False, as files hold no further samples to draw.
         read: The options for reading, by name, as for `dcrm.read`.
         train_samples: By default, all that the other two leave.
         validation_samples: By default, a tenth.
@@ -49,22 +51,27 @@ class Files(Source):
     path: Path
     read: Reading = field(default_factory=Reading)
     resolution: None = None
+    resample: Literal[False] = False
     train_samples: Count | None = None
     validation_samples: Count | None = None
     test_samples: Count | None = None
     stream: bool | None = None
 
-    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
+    def _read(self) -> tuple[list[Samples], np.ndarray]:
+        """Return all samples, in groups of one kind, and a digest of each in that order."""
         dataset = Dataset([self.path], self.physics, self.read)
         print(dataset.account())
         streams = dataset.size > _MOST_BYTES_HELD if self.stream is None else self.stream
         if streams:
             print(f"Its {dataset.size / 1e6:,.0f} MB of fields are read a batch at a time.")
-        groups, digests = _gathered(dataset, streams)
+        return _gathered(dataset, streams)
+
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
+        groups, digests = self._read()
         if (total := len(digests)) == 1:
             return dict.fromkeys(SPLITS, groups)
 
-        test = self.test_samples or max(1, total // 10)
+        test = self.test_samples or max(1, total // 10) if "test" in wanted else 0
         validation = self.validation_samples or max(1, total // 10)
         train = self.train_samples or max(1, total - test - validation)
         if train + validation + test > total:
@@ -101,7 +108,7 @@ def _gathered(dataset: Dataset, streams: bool) -> tuple[list[Samples], np.ndarra
         fields = frozenset(problem.fields) - {"mask"}
         key = problem.grid, problem.labelled, problem.by_cell, fields
         numbers[key] += range(len(digests), len(digests) + len(problem))
-        digests += _digests(problem)
+        digests += digests_of(problem)
         labelled += len(problem) * problem.labelled
         if "mask" in problem.fields:
             masked.add(key)
@@ -118,7 +125,8 @@ def _gathered(dataset: Dataset, streams: bool) -> tuple[list[Samples], np.ndarra
     return groups, np.array(digests)[np.concatenate(list(numbers.values()))]
 
 
-def _digests(problem: Problem) -> Iterator[bytes]:
+def digests_of(problem: Problem) -> Iterator[bytes]:
+    """Yield a hash of each sample's inputs."""
     for index in range(len(problem)):
         digest = hashlib.sha256(str(problem.grid).encode())
         for name, values in sorted(problem.fields.items()):

@@ -1,17 +1,19 @@
 """The paper's three cases, and the same family with other boundary conditions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from math import pi
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from pydantic.dataclasses import dataclass
 from scipy.stats import qmc
+from torch import Tensor
 
 from dcrm._files.stream import Samples
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import Grid, sides
-from dcrm._grid.intake.arrays import build_problem
-from dcrm._grid.problem import DIRICHLET, NEUMANN
+from dcrm._grid.problem import DIRICHLET, NEUMANN, Problem, compact
 from dcrm._support.errors import InputError
 from dcrm._support.options import STRICT, Count, Range
 from dcrm.cases._base import SPLITS, Split
@@ -81,8 +83,8 @@ class Parametric(Family):
 
     test_samples: Count = 1000
     alpha: Range = (1.0, 10.0)
-    beta: Range = (0.0, np.pi / 2)
-    gamma: Range = (0.0, np.pi / 2)
+    beta: Range = (0.0, pi / 2)
+    gamma: Range = (0.0, pi / 2)
     eta: Range = (-1.0, 1.0)
     flux: Range = (-2.0, 2.0)
     source: Literal["paper", "waves"] = "paper"
@@ -104,47 +106,73 @@ class Parametric(Family):
         return self._fields(np.array([[parameters.get(k, getattr(self, k)[0]) for k in _NAMES]]))
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
+        return self._fields(self._hypercube(count, rng))
+
+    def _hypercube(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return one row for each sample, of alpha, beta, gamma, eta and flux."""
         low, high = np.array([getattr(self, name) for name in _NAMES]).T
-        return self._fields(
-            low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
-        )
+        return low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count)
 
     def _fields(self, draws: np.ndarray) -> dict[str, Any]:
+        grid, types = self._layout()
+        tensors = self._source_and_boundary(torch.from_numpy(draws))
+        arrays = {name: values.numpy() for name, values in tensors.items()}
+        return arrays | {"boundary_type": types, "periodic": grid.periodic}
+
+    def _layout(self) -> tuple[Grid, np.ndarray]:
+        """Return the grid, and the boundary type of each node."""
         dim = len(self.shape)
         grid = Grid(self.shape, periodic=self.edges.periodic(dim))
-        x, y, *depth = (axis.numpy() for axis in grid.coordinates())
-        alpha, beta, gamma, eta, flux = draws.T.reshape(*draws.T.shape, *[1] * dim)
+        return grid, edge_types(grid.shape, self.edges.conditions(dim))
+
+    def _source_and_boundary(self, draws: Tensor) -> dict[str, Tensor]:
+        """Return those two fields for the rows of `_hypercube`, on the same device."""
+        (grid, types), device = self._layout(), draws.device
+        x, y, *depth = (compact(axis).to(device) for axis in grid.coordinates())
+        dirichlet, neumann = (draws.new_tensor(types == kind) for kind in (DIRICHLET, NEUMANN))
+        alpha, beta, gamma, eta, flux = draws.T.reshape(*draws.T.shape, *[1] * grid.dim)
 
         if self.source == "paper":
-            source = -alpha * np.pi**2 * (x**2 + y**2) * np.sin(np.pi * (x + beta) * (y + gamma))
+            source = -alpha * pi**2 * (x**2 + y**2) * (pi * (x + beta) * (y + gamma)).sin_()
         else:
-            s, t = 2 * np.pi * x + 4 * beta, 2 * np.pi * y + 4 * gamma
-            source = alpha * np.pi**2 * (np.sin(s) * np.sin(t) + np.cos(s + 4 * gamma) / 2)
-            source += alpha * np.pi**2 * np.cos(2 * t + 4 * beta) / 2
+            s, t = 2 * pi * x + 4 * beta, 2 * pi * y + 4 * gamma
+            source = alpha * pi**2 * (s.sin() * t.sin() + (s + 4 * gamma).cos() / 2)
+            source += alpha * pi**2 * (2 * t + 4 * beta).cos() / 2
         for t in depth:
-            source *= 1 + np.sin(2 * np.pi * t) / 2
+            source = source * (1 + (2 * pi * t).sin() / 2)
 
-        types = edge_types(grid.shape, self.edges.conditions(dim))
-        z = np.pi / 2 * np.where(y <= x, x + y, 4 - x - y)
+        z = pi / 2 * torch.where(y <= x, x + y, 4 - x - y)
         if self.values == "cosine":
-            values = eta * np.cos(z)
+            boundary = eta * (z.cos() * dirichlet)
         else:
-            values = np.ones(grid.shape)
-            values[-1] = np.cos(2 * np.pi * y[-1])
-        boundary = values * (types == DIRICHLET)
+            boundary = dirichlet.clone()
+            boundary[-1] *= (2 * pi * y[0]).cos()
         if (types == NEUMANN).any():
-            boundary = boundary + flux * np.sin(z) * (types == NEUMANN)
+            boundary = boundary + flux * (z.sin() * neumann)
 
-        fields = {"boundary": boundary, "boundary_type": types, "periodic": grid.periodic}
         if self.balance and not (types == DIRICHLET).any():
             # sin(z) integrates to zero over any pair of opposite edges, so only f needs it.
-            weights = build_problem(self.physics, fields).areas[0, 0].numpy()
-            source -= (source * weights).sum(tuple(range(-dim, 0)), keepdims=True) / weights.sum()
-        return fields | {"source": source}
+            weights, axes = grid.around(draws.new_ones(grid.cells)), tuple(range(-grid.dim, 0))
+            source -= (source * weights).sum(axes, keepdim=True) / weights.sum()
+        return {"boundary": boundary, "source": source}
 
-    def _splits(self, seed: int) -> dict[Split, list[Samples]]:
+    def _redraw(self, like: list[Problem], rng: np.random.Generator) -> list[Problem]:
+        """Evaluate the formulas on the samples' device, as the host could not keep a GPU fed."""
+        old = max(like, key=len)
+        if old.boundary.is_cpu or old.boundary.is_mps or type(self).sample is not Parametric.sample:
+            return super()._redraw(like, rng)
+        draws = torch.from_numpy(self._hypercube(sum(map(len, like)), rng))
+        draws = draws.to(old.boundary.device)
+        varying = {
+            name: values[:, None].to(old.boundary.dtype)
+            for name, values in self._source_and_boundary(draws).items()
+            if not old.shares(name)
+        }
+        return [old.with_fields(**varying).with_solution(None)]
+
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
         """Where nothing varies there is just one problem, and every split is that problem."""
         if not Parametric.parameters.fget(self):  # type: ignore[attr-defined]
             (problem,) = self._draw(1, np.random.default_rng(seed))
             return {split: [problem] for split in SPLITS}
-        return super()._splits(seed)
+        return super()._splits(seed, wanted)

@@ -1,0 +1,43 @@
+"""A case's training, validation and test samples, where the last may come from a file apart."""
+
+import os
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dcrm._files.stream import Samples
+from dcrm._support.errors import InputError, warn
+from dcrm.cases._base import SPLITS, Source, Split
+from dcrm.cases._files import Files, digests_of
+
+
+def splits_of(
+    case: Source,
+    seed: int,
+    test_path: str | os.PathLike[str] | None = None,
+    wanted: Collection[Split] = SPLITS,
+) -> dict[Split, list[Samples]]:
+    """Return the wanted splits. With a `test_path`, all samples there are the test set."""
+    if test_path is None:
+        return case._splits(seed, wanted)
+    if not isinstance(case, Files):
+        test_files = Files(path=Path(test_path), physics=case.physics)
+    elif case.test_samples is None:
+        test_files = replace(case, path=Path(test_path))
+    else:
+        raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
+    tests, test_digests = test_files._read()
+    others = [split for split in wanted if split != "test"]
+    splits = case._splits(seed, others) if others else {}
+
+    if isinstance(case, Files):
+        parts = (part for split in others for group in splits[split] for part in group.batches())
+        seen = [digest for part in parts for digest in digests_of(part)]
+        if repeats := int(np.isin(test_digests, seen).sum()):
+            warn(
+                f"{repeats:,} of the inputs in {test_path} are in {case.path} too, so the errors "
+                "on those are no independent measure. Remove them from either."
+            )
+    return splits | {"test": tests}
