@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from dcrm._api import storage
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
@@ -20,15 +22,15 @@ def load(
     run: str | os.PathLike[str],
     *,
     trust_code: bool = False,
-    device: str = "cpu",
+    device: str | torch.device = "cpu",
     compile: bool = False,
     physics: str | Physics | None = None,
 ) -> Surrogate:
     """Load a trained surrogate.
 
     Args:
-        run: A run folder or a `.safetensors` file; or one that ships: "builtin:poisson",
-            "builtin:poisson3d", "builtin:elasticity" or "builtin:elasticity3d".
+        run: A run folder, a `.safetensors` file or a checkpoint; or one that ships:
+            "builtin:poisson", "builtin:poisson3d", "builtin:elasticity" or "builtin:elasticity3d".
         trust_code: Whether to import a physics, network or family of yours that the file names.
         device: Where the network runs, as torch names it.
         compile: Whether to apply `torch.compile`, for each new shape of input.
@@ -43,7 +45,7 @@ def load(
         0.1
     """
     if storage.is_of_family(Path(run)):
-        if physics is not None or device != "cpu":
+        if physics is not None or str(device).partition(":")[0] != "cpu":
             raise InputError("A family's surrogate keeps its physics, and runs on the CPU.")
         return FamilySurrogate.read(Path(run), trust_code)
     operator, support = storage.load(Path(run), trust_code=trust_code)

@@ -193,9 +193,7 @@ class Surrogate(Solver):
         storage.save(Path(path), self._operator, self._support)
 
     def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:
-        self._support.check_dim(problem.grid.shape, "nodes")
-        if not self._operator.network.general:
-            self._support.check(self.physics, problem)
+        self._support.check_served(self._operator, problem)
         return super()._outputs(problem, request, schedule)
 
     def _step(self, system: System, request: Request) -> Outputs:

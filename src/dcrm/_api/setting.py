@@ -130,16 +130,22 @@ def _listing(values: Mapping[str, Tensor]) -> str:
     return ", ".join(told(*item) for item in values.items())
 
 
+def types_by_side(boundary_type: Tensor, grid: Grid) -> Tensor | None:
+    """Return the same boundary types on another grid, or None unless they go by whole sides."""
+    if boundary_type.ndim != 2 + grid.dim:
+        return None
+    types = boundary_type[0, 0].numpy()
+    kinds = {
+        side: CONDITIONS[int(np.median(types[nodes]))] for side, nodes in sides(grid.dim).items()
+    }
+    if (boundary_type.numpy() != edge_types(types.shape, kinds)).any():
+        return None
+    return torch.from_numpy(edge_types(grid.shape, kinds))
+
+
 def _on_other_grid(name: str, values: Tensor, grid: Grid) -> Tensor:
-    """Boundary types that go by whole sides fit any grid."""
-    if name == "boundary_type" and values.ndim == 2 + grid.dim:
-        types = values[0, 0].numpy()
-        kinds = {
-            side: CONDITIONS[int(np.median(types[nodes]))]
-            for side, nodes in sides(grid.dim).items()
-        }
-        if (values.numpy() == edge_types(types.shape, kinds)).all():
-            return torch.from_numpy(edge_types(grid.shape, kinds))
+    if name == "boundary_type" and (types := types_by_side(values, grid)) is not None:
+        return types
     raise InputError(
         f"The training's {name} has {by(values.shape[2:])} values, which do not fit this grid of "
         f"{by(grid.shape)} nodes. Give {name} with the input."

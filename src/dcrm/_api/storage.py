@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -104,7 +105,8 @@ def describe_network(network: Network) -> dict[str, Any]:
     return {"name": name_of(network), "arguments": arguments}
 
 
-def save(path: Path, operator: Operator, support: Support) -> None:
+def describe(operator: Operator, support: Support) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return what a surrogate's file holds beside the weights: a description, and some tensors."""
     description = {
         "format_version": FORMAT_VERSION,
         "physics": describe_physics(operator.physics),
@@ -114,10 +116,25 @@ def save(path: Path, operator: Operator, support: Support) -> None:
         "by_cell": support.by_cell,
         "optional": support.optional,
     }
-    tensors = {f"network.{k}": v for k, v in stored_weights(operator.network).items()}
-    tensors |= {f"layout.{k}": v for k, v in support.layout.items()}
+    tensors = {f"layout.{k}": v for k, v in support.layout.items()}
     tensors |= {f"setting.{k}": v.clone() for k, v in support.setting.values.items()}
-    write(path, description, tensors)
+    return description, tensors
+
+
+def _with_weights(tensors: dict[str, Tensor], state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return tensors | {f"network.{k}": v for k, v in stored_weights(state).items()}
+
+
+def save(path: Path, operator: Operator, support: Support) -> None:
+    description, tensors = describe(operator, support)
+    write(path, description, _with_weights(tensors, operator.network.state_dict()))
+
+
+def copy_as_stored(operator: Operator, support: Support) -> Operator:
+    """Return the operator that saving this one and loading it again would give."""
+    description, tensors = describe(operator, support)
+    tensors = _with_weights(tensors, operator.network.state_dict())
+    return _rebuild(json.loads(json.dumps(description)), tensors)[0]
 
 
 def write(path: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -154,10 +171,12 @@ def whole(path: Path) -> Iterator[None]:
         TypeError,
         ValueError,
         RuntimeError,
+        EOFError,
+        pickle.UnpicklingError,
     ) as error:
         if raised_in_own_code(error):
             raise
-        reason = str(error).splitlines()[0]
+        reason = str(error).partition("\n")[0] or type(error).__name__
         raise InputError(
             f"{path} is truncated, damaged or no dcrm surrogate ({reason}). Copy it again from "
             "its run folder."
@@ -169,13 +188,38 @@ def read(run: Path, *, tensors: bool = True) -> tuple[dict[str, Any], dict[str, 
     path = locate(run)
     if not path.is_file():
         raise InputError(
-            f"There is no surrogate at {path}. Give a finished run's folder, or its {FILE_NAME}."
+            f"There is no surrogate at {path}. Give a finished run's folder, its {FILE_NAME} "
+            "or a checkpoint."
         )
+    if path.suffix == ".ckpt":
+        return _read_checkpoint(path)
     with whole(path), safetensors.safe_open(path, "pt") as file:
         description = json.loads((file.metadata() or {})["dcrm"])
         check_version(description["format_version"], FAMILY_VERSION, path)
         names = file.keys() if tensors else ()
         return description, {name: file.get_tensor(name).clone() for name in names}
+
+
+def _read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return what `read` would for a surrogate with the weights of this checkpoint."""
+    run = path.absolute().parents[1]
+    with whole(path):
+        checkpoint = torch.load(path, "cpu", weights_only=True)
+        if "rounds" in checkpoint:
+            raise InputError(f"{path} is a family's checkpoint, and no model. Load {run} instead.")
+        weights = section(checkpoint["state_dict"], "operator.network.")
+        if "surrogate" in checkpoint:
+            text, tensors = checkpoint["surrogate"]
+            description = json.loads(text)
+            check_version(description["format_version"], FORMAT_VERSION, path)
+        elif (run / FILE_NAME).exists():  # a checkpoint of version 1 or 2 describes no model
+            description, tensors = read(run)
+        else:
+            raise InputError(
+                f"The checkpoint {path} holds weights, but no description of their model. Resume "
+                "its run, if only for one step, with +trainer.max_time=00:00:00:00; then load it."
+            )
+        return description, _with_weights(tensors, weights)
 
 
 def is_of_family(run: Path) -> bool:
@@ -208,8 +252,7 @@ def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
                 f"{path} needs the Python class {' and '.join(map(repr, foreign))}, and importing "
                 "that runs code. If you trust it, pass --trust-code (in Python, trust_code=True)."
             )
-        with torch.random.fork_rng([]):  # building a network draws its first weights
-            return _rebuild(description, tensors)
+        return _rebuild(description, tensors)
 
 
 def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[Operator, Support]:
@@ -217,7 +260,8 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[O
     model, weights = description["model"], section(tensors, "network.")
     if description["format_version"] == 1 and model["name"] == "multigrid":
         model["arguments"]["safeguard"] = False  # its steps were taken as they came
-    network = models._BUILT_IN[model["name"]](physics=equation, **model["arguments"])
+    with torch.random.fork_rng([]):  # building a network draws its first weights
+        network = models._BUILT_IN[model["name"]](physics=equation, **model["arguments"])
     if weights.get("scale", weights.get("mixing", torch.zeros(()))).dtype == torch.float64:
         network.double()
     if model["name"] == "custom" and (fault := misfit(network, weights)):

@@ -7,10 +7,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from dcrm._api.setting import Setting
+from dcrm._api.setting import Setting, types_by_side
 from dcrm._grid.grid import Grid, by
 from dcrm._grid.problem import DERIVED, FREE, GROUND, LOAD, Problem
 from dcrm._support.errors import InputError
+from dcrm.models._operator import Operator
 from dcrm.physics import Physics
 from dcrm.physics._base import bounds_among, history_of
 
@@ -82,8 +83,32 @@ class Support:
                 "if not, train a model with case.dim=2."
             )
 
-    def check(self, physics: Physics, problem: Problem) -> None:
+    def check_served(self, operator: Operator, problem: Problem) -> None:
+        """Refuse a problem that the operator's network cannot have learned."""
         self.check_dim(problem.grid.shape, "nodes")
+        if operator.network.any_resolution:
+            self._on_nodes(problem.grid.shape)._check(operator.physics, problem)
+        elif not operator.network.general:
+            self._check(operator.physics, problem)
+
+    def _on_nodes(self, shape: tuple[int, ...]) -> "Support":
+        """Return the same domain and boundary types at another resolution."""
+        if shape == self.grid.shape:
+            return self
+        grid, layout = replace(self.grid, shape=shape), {}
+        for name, values in self.layout.items():
+            if name == "mask" and values.all():
+                layout[name] = values.new_ones(())
+            elif name == "boundary_type" and (types := types_by_side(values, grid)) is not None:
+                layout[name] = types
+            else:
+                raise InputError(
+                    f"This model was built for one {name}, which is given node by node on "
+                    f"{self.grid}, so it serves no other grid. {_REMEDY}"
+                )
+        return replace(self, grid=grid, layout=layout)
+
+    def _check(self, physics: Physics, problem: Problem) -> None:
         for name in physics._optional_fields(self.grid.dim).keys() - self.optional:
             if name in problem.fields:
                 raise InputError(f"This model was trained with no field {name}. {_REMEDY}")

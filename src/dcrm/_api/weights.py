@@ -1,5 +1,7 @@
 """A network's weights, as a surrogate's file holds them."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
@@ -7,11 +9,11 @@ from torch.nn.parameter import is_lazy
 from dcrm.models._base import Network
 
 
-def stored_weights(network: Network) -> dict[str, Tensor]:
-    """Each a copy, as tied weights may not share memory, and complex ones as pairs of reals."""
+def stored_weights(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return copies, as tied weights may not share memory, with complex ones as pairs of reals."""
     return {
         name: (torch.view_as_real(values) if values.is_complex() else values).clone()
-        for name, values in network.state_dict().items()
+        for name, values in state.items()
     }
 
 
@@ -23,9 +25,9 @@ def set_weights(network: Network, weights: dict[str, Tensor]) -> None:
 
 
 def misfit(network: Network, weights: dict[str, Tensor]) -> str | None:
-    """How the first of them that the network cannot take differs from its own."""
-    expected = network.state_dict()
-    for name in sorted(expected.keys() ^ weights.keys()):
+    """Return why the network cannot take these weights, or None if it can."""
+    expected = {k: v for k, v in network.state_dict().items() if k not in network.adopted_buffers}
+    for name in sorted(expected.keys() ^ (weights.keys() - network.adopted_buffers)):
         return f"{name} is {'only' if name in weights else 'not'} among the stored weights"
     for name, values in expected.items():
         stored = tuple(weights[name].shape)

@@ -133,11 +133,9 @@ def export(options: Namespace) -> None:
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)
         problems = [p for _, p in Dataset([options.like], operator.physics, reading)]
-        support.check_dim(problems[0].grid.shape, "nodes")
+        support.check_served(operator, problems[0])
         if operator.network.general:
             support = Support.of(operator.physics, problems)
-        else:
-            support.check(operator.physics, problems[0])
     inputs = write_onnx(operator, support, options.output)
     print(f"Wrote {options.output}, for {support.grid}. Its float32 inputs:")
     for name, shape in inputs.items():

@@ -16,12 +16,17 @@ class Network(nn.Module):
 
     #: Whether one set of weights serves any grid, boundary types and fields.
     general: ClassVar[bool] = False
+    #: Whether it is a neural operator, which serves its own kind of problem on any resolution.
+    any_resolution = False
     #: The default of `SurrogateModule`'s option of this name.
     settle: ClassVar[float] = 0.0
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()
         self.arguments = arguments
+        #: The names of buffers that were plain tensor attributes of a user's module.
+        self.adopted_buffers: list[str] = []
+        self.register_load_state_dict_pre_hook(_fit_adopted_buffers)
 
     def forward(self, system: System) -> Tensor:
         raise NotImplementedError
@@ -40,6 +45,19 @@ class Network(nn.Module):
     def accelerate(self) -> None:
         """Compile the costly part, leaving the names of the weights as they are."""
         raise NotImplementedError
+
+
+def _fit_adopted_buffers(network: Network, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Let an adopted buffer load in any shape, as it may be a cache, or keep its value if absent.
+
+    Files of format 2 and earlier hold none.
+    """
+    for name in network.adopted_buffers:
+        path, attribute = name.rsplit(".", 1)
+        current = network.get_buffer(name)
+        stored = state.setdefault(prefix + name, current)
+        if stored.shape != current.shape:
+            setattr(network.get_submodule(path), attribute, current.new_empty(stored.shape))
 
 
 def full_precision(like: Tensor) -> torch.autocast:

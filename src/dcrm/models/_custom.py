@@ -24,6 +24,7 @@ class _Wrapping(FieldNetwork):
 
     def wrap(self, module: nn.Module) -> None:
         self.module = module
+        self.any_resolution = self.any_resolution or getattr(module, "any_resolution", False)
         self.register_state_dict_post_hook(_without_metadata)
 
     def output(self, features: Tensor, guess: Tensor, periodic: tuple[bool, ...]) -> Tensor:
@@ -35,11 +36,27 @@ def _without_metadata(module: nn.Module, state: dict[str, Any], *_: Any) -> None
     state.pop("_metadata", None)
 
 
+def _adopt_plain_tensors(module: nn.Module) -> list[str]:
+    """Make a buffer of each tensor attribute, so that it is saved and follows the device.
+
+    Returns their names in the module's `state_dict`.
+    """
+    known = module.state_dict().keys()
+    for layer in module.modules():
+        for name, values in list(vars(layer).items()):
+            # A tensor with a gradient is derived from the weights, as `weight_norm`'s is.
+            if isinstance(values, Tensor) and not values.requires_grad:
+                delattr(layer, name)
+                layer.register_buffer(name, values)
+    return [name for name in module.state_dict() if name not in known]
+
+
 class Custom(_Wrapping):
     """Your own `nn.Module`, from (N, in_channels, *grid) to (N, out_channels, *grid).
 
     It reads what `UNet` reads. Its output, scaled to the size of a solution, is added to an
-    interpolation of the boundary values.
+    interpolation of the boundary values. Its plain tensor attributes are saved as buffers. If it
+    is a neural operator, give it the attribute `any_resolution = True`.
 
     Args:
         physics: Any.
@@ -70,6 +87,7 @@ class Custom(_Wrapping):
             if callable(module)
             else build(module, "model.module", nn.Module, **sizes)
         )
+        self.adopted_buffers = [f"module.{name}" for name in _adopt_plain_tensors(self.module)]
         self._name = type(self.module).__name__
         if not any(weight.requires_grad for weight in self.parameters()):
             raise InputError(f"{self._name} has no weights to train. Hold them in nn.Parameter.")
@@ -117,6 +135,8 @@ class FNO(_Wrapping):
     Examples:
         >>> network = dcrm.models.FNO(dcrm.physics.Poisson(), modes=8)
     """
+
+    any_resolution = True
 
     @validate_call
     def __init__(
