@@ -1,15 +1,18 @@
+import csv
 import json
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import h5py
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
+from hydra.core.hydra_config import HydraConfig
 from hypothesis import strategies as st
 from safetensors.torch import load_file
 
@@ -24,10 +27,10 @@ from dcrm._solvers.request import Request
 from dcrm.models import MultigridUNet
 from dcrm.models._operator import Operator
 from dcrm.physics import Poisson
-from dcrm.training import SurrogateModule
-from dcrm.training import _app as app
-from dcrm.training._config import validate
-from dcrm.training._job import TrainingJob
+from dcrm.training import SurrogateModule, _composing
+from dcrm.training._evaluation import all_errors
+from dcrm.training._runs import Run
+from dcrm.training._train import build_network_training
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -53,15 +56,20 @@ def smoke(folder, *overrides):
     return ["train", "experiment=smoke", f'hydra.run.dir="{folder}"', *overrides]
 
 
-def train(folder, *overrides, pictures=False):
-    """A run of seconds. Drawing would take most of them, so it is left out unless asked for."""
-    if pictures:
-        cli(*smoke(folder, *overrides))
-    else:
-        from matplotlib.figure import Figure
+@contextmanager
+def without_pictures():
+    """Drawing would take most of a small run's time."""
+    from matplotlib.figure import Figure
 
-        with mock.patch("dcrm.training._evaluation.sample_figure", return_value=Figure((0.1, 0.1))):
-            cli(*smoke(folder, *overrides))
+    blank = Figure((0.1, 0.1))
+    with mock.patch("dcrm.training._callbacks.results.sample_figure", return_value=blank):
+        yield
+
+
+def train(folder, *overrides, pictures=False):
+    """A run of seconds."""
+    with nullcontext() if pictures else without_pictures():
+        cli(*smoke(folder, *overrides))
     return folder
 
 
@@ -76,16 +84,19 @@ def spawn(*arguments, **options):
 
 
 def composed(*overrides):
-    with initialize_config_dir(str(app.CONF), version_base="1.3"):
-        config = compose("config", list(overrides), return_hydra_config=True)
-    choices = config.hydra.runtime.choices
-    return app.resolve(
-        app.OmegaConf.masked_copy(config, [k for k in config if k != "hydra"]), choices
-    )
+    with _composing.composed(overrides) as config:
+        return _composing.resolve(config, HydraConfig.get().runtime.choices)
 
 
 def metrics(run):
     return json.loads((run / "metrics.json").read_text())
+
+
+def logged(run, name):
+    """The values that `logger=csv` has for a name, over all the run's starts."""
+    files = sorted(run.glob("csv/*/metrics.csv"))
+    rows = [row for file in files for row in csv.DictReader(file.read_text().splitlines())]
+    return [float(row[name]) for row in rows if row.get(name)]
 
 
 def weights(run):
@@ -118,16 +129,16 @@ def assert_same_run(one, other):
 
 def stopped(folder, step, *overrides):
     """Press Ctrl-C at a step, and return what is printed."""
-    original = SurrogateModule.training_step
+    original = SurrogateModule._begin_step
 
-    def interrupt(module, batch, batch_idx):
+    def interrupt(module):
         if module.global_step == step:
             raise KeyboardInterrupt
-        return original(module, batch, batch_idx)
+        return original(module)
 
     handler = signal.getsignal(signal.SIGINT)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr(SurrogateModule, "training_step", interrupt)
+        patch.setattr(SurrogateModule, "_begin_step", interrupt)
         train(folder, *overrides)
     signal.signal(signal.SIGINT, handler)
     assert stop.value.code == 130
@@ -135,13 +146,17 @@ def stopped(folder, step, *overrides):
 
 
 def job(tmp_path, *overrides):
-    return TrainingJob(validate(composed("experiment=smoke", *overrides)), RunFolder(tmp_path))
+    """The trainer, module and data of a run that has not started."""
+    run = Run.new(composed("experiment=smoke", *overrides), RunFolder(tmp_path / "never"))
+    trainer, module, data = build_network_training(run)
+    return SimpleNamespace(trainer=trainer, module=module, data=data)
 
 
 def error_before(tmp_path, *overrides):
-    fresh = job(tmp_path, *overrides)
-    problems = fresh.data._splits["test"]
-    return float(torch.cat([fresh.module._errors(p)["rel_l2"] for p in problems]).mean())
+    fresh = job(tmp_path, *overrides, "monitor.errors=false")
+    problems = map(fresh.data.reference, fresh.data.test_groups)
+    errors = [all_errors(fresh.module.operator, problem)["rel_l2"] for problem in problems]
+    return float(torch.cat(errors).mean())
 
 
 def mesh(shape, size=(), periodic=()):

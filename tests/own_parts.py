@@ -5,11 +5,12 @@ import os
 import signal
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning import Callback
 from torch import nn
 
-from dcrm.methods import Method
+from dcrm.methods import Method, Residual
 
 
 class Net(nn.Module):
@@ -86,3 +87,66 @@ class Scheduler(Callback):
             sent.touch()
             spawned = trainer.world_size > 1 and "SLURM_PROCID" not in os.environ
             os.kill(os.getppid() if spawned else os.getpid(), getattr(signal, name))
+
+
+class RandomFeatures(nn.Module):
+    """Its random kernels are no buffer: they are a plain tensor, or a NumPy array."""
+
+    def __init__(self, in_channels, out_channels, as_array=False):
+        super().__init__()
+        shape = 8, in_channels, 3, 3
+        self.kernels = (
+            np.random.default_rng().normal(size=shape) if as_array else torch.randn(shape)
+        )
+        self.head = nn.Conv2d(8, out_channels, 3, padding=1)
+
+    def forward(self, x):
+        return self.head(
+            torch.conv2d(x, torch.as_tensor(self.kernels, dtype=x.dtype), padding=1).sin()
+        )
+
+
+class Balanced(Method):
+    """The residual, with a learned weight and a constant. It is no nn.Module."""
+
+    def __init__(self):
+        self.log_variance = nn.Parameter(torch.zeros(()))
+        self.factors = torch.ones(1)
+
+    def loss(self, batch, u):
+        batch.log("log_variance", self.log_variance)
+        residual = self.factors * Residual().loss(batch, u)
+        return residual * torch.exp(-self.log_variance) + self.log_variance
+
+
+class Ramped(Method):
+    """The energy, and more of the residual as training goes on."""
+
+    def loss(self, batch, u):
+        batch.log("progress", batch.progress)
+        energy = batch.energy(u) / batch.scales.energy
+        return energy + 1e-4 * batch.progress * Residual().loss(batch, u)
+
+
+class Counting(Method):
+    """The residual, with a weight that grows with each call."""
+
+    calls = 0
+
+    def loss(self, batch, u):
+        self.calls += 1
+        return self.calls**2 * Residual().loss(batch, u)
+
+
+class Peeking(Method):
+    def loss(self, batch, u):
+        return batch.energy(u) / float(u.detach().abs().max())
+
+
+class Poison(Callback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            module.operator.weight.data.fill_(torch.nan)

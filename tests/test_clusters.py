@@ -133,7 +133,9 @@ def test_spawned_processes_need_no_open_file_for_each_grid(tmp_path):
     before = len(list(Path("/dev/fd").iterdir()))
     sent = ForkingPickler.dumps(data)
     assert len(list(Path("/dev/fd").iterdir())) < before + 10
-    for ours, theirs in zip(*(d._splits["train"] for d in (data, pickle.loads(sent))), strict=True):
+    for ours, theirs in zip(
+        *(d.training_set.groups for d in (data, pickle.loads(sent))), strict=True
+    ):
         assert same_weights(ours.fields, theirs.fields)
 
 

@@ -99,7 +99,7 @@ def test_hybrid_solves_only_the_labels_that_it_is_asked_to(tmp_path, monkeypatch
     some = weights(train(tmp_path / "some", *common, "method=hybrid", "method.labelled_samples=3"))
     assert same_weights(plain, none)
     assert not same_weights(plain, some)
-    assert solved == [3]
+    assert solved == [1, 3]  # the first only loads the solver, so that it is not timed
 
 
 def test_hybrid_is_drawn_to_the_labels_that_a_file_has(tmp_path, capsys):

@@ -33,7 +33,7 @@ from dcrm._report.run_folder import RunFolder
 from dcrm.cases import Darcy, Fields, Parametric
 from dcrm.models import MultigridUNet, UNet
 from dcrm.training import ProblemData, SurrogateModule
-from dcrm.training._app import CONF
+from dcrm.training._composing import CONF
 
 TINY = "trainer.max_steps=4", "trainer.val_check_interval=2", "model.widths=[4,4]"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -83,7 +83,7 @@ def test_a_plain_trainer_fits_tests_and_resumes(tmp_path):
         return SurrogateModule(data, network, optimizer=optimizer), data
 
     module, data = parts()
-    fields = data._splits["test"][0].fields
+    fields = data.test_groups[0].fields
     exact, before = dcrm.solve(**fields).solution, module.surrogate()
     saving = ModelCheckpoint(tmp_path, "{epoch}", monitor="val/objective", save_top_k=-1)
     trainer = Trainer(max_epochs=8, callbacks=[saving], **QUIET)
@@ -146,8 +146,8 @@ def test_init_starts_from_a_run_with_its_scaling_and_never_ends_worse(unet_run, 
 def test_resampling_never_repeats_an_input(case):
     counts = {"train_samples": 10, "validation_samples": 10, "test_samples": 10}
     data = ProblemData(case(resolution=6, resample=True, **counts))
-    groups = [*data._splits["validation"], *data._splits["test"]]
-    groups += [group for number in range(3) for group in data._training_set(number)]
+    groups = [*data.validation_groups, *data.test_groups]
+    groups += [group for number in range(3) for group in data.training_set.groups_of_pass(number)]
     assert len({float(f.sum()) for group in groups for f in group.fields["source"]}) == 50
 
 

@@ -13,7 +13,7 @@ import dcrm
 from dcrm.cases import Parametric
 from dcrm.models import Custom
 from dcrm.training import ProblemData, SurrogateModule
-from dcrm.training._settling import progress, settled
+from dcrm.training._settling import faded_share, settled
 
 
 def noisy(in_channels, out_channels):
@@ -59,8 +59,8 @@ def test_settling_moves_from_one_mode_to_the_other_and_leaves_the_layers_as_they
         torch.testing.assert_close(network(x), frozen, rtol=1e-4, atol=0)
     assert all(layer.training for layer in network.modules())
     assert (network[1].p, network[0].running_mean.any()) == (0.8, False)
-    assert [progress(step, 100, 0.5) for step in (0, 50, 60, 99)] == pytest.approx([0, 0, 0.5, 1])
-    assert progress(10, -1, 0.5) == progress(10, float("inf"), 0.5) == 0
+    assert [faded_share(done, 0.5) for done in (0, 0.5, 0.6, 0.99)] == pytest.approx([0, 0, 0.5, 1])
+    assert faded_share(1, 0) == 0
 
 
 def test_the_papers_network_is_saved_as_it_was_validated_and_ignores_its_neighbours(tmp_path):

@@ -6,11 +6,24 @@ import statistics
 
 import pytest
 import torch
-from helpers import cli, metrics, refused, spawn, train, weights
+from helpers import (
+    cli,
+    composed,
+    job,
+    logged,
+    metrics,
+    refused,
+    same_weights,
+    spawn,
+    train,
+    weights,
+)
 from hydra import compose, initialize_config_dir
 
 from dcrm._report.run_folder import RunFolder
-from dcrm.training._app import CONF
+from dcrm.training._composing import CONF
+from dcrm.training._runs import Run
+from dcrm.training._sweeps import _share_of_machine
 
 SHORT = ["trainer.max_steps=6", "trainer.val_check_interval=3", "model.widths=[4,4]"]
 
@@ -35,7 +48,7 @@ def test_a_sweep_outlives_a_failed_job_and_ends_with_a_report(tmp_path, capsys):
     assert float(finished["test_rel_l2_std"]) == pytest.approx(statistics.stdev(errors))
     assert float(finished["label_seconds"]) > 0
     page = (tmp_path / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 2
+    assert page.count('src="data:image/png') == page.count("src=") == 3
     assert "at least 3 nodes" in page
     assert "2 failed" in capsys.readouterr().out
 
@@ -74,6 +87,8 @@ def test_a_sweep_on_two_processes_matches_one_process(tmp_path):
         "case.resolution=210",
         "trainer.precision=64-true",
         "monitor.samples=1",
+        "logger=[tensorboard,csv]",
+        "trainer.log_every_n_steps=2",
     ]
     sweep = [
         "-m",
@@ -91,8 +106,21 @@ def test_a_sweep_on_two_processes_matches_one_process(tmp_path):
     torch.testing.assert_close(weights(two), weights(one), rtol=1e-7, atol=1e-9)
     for name in ("test/rel_l2", "test/rel_l2_max", "test/abs_error"):
         assert metrics(two)[name] == pytest.approx(metrics(one)[name], rel=1e-8)
+    assert logged(two, "train/loss") == pytest.approx(logged(one, "train/loss"), rel=1e-8)
     assert len(list(two.glob("events.*"))) == 1
     assert [row["finished"] for row in table(tmp_path / "sweep")] == ["1"]
+
+
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        "ddp_find_unused_parameters_true",
+        "{_target_:lightning.pytorch.strategies.DDPStrategy,find_unused_parameters:true}",
+    ],
+)
+def test_any_ddp_strategy_is_spawned_rather_than_running_the_command_again(strategy, tmp_path):
+    chosen = job(tmp_path, "trainer=ddp_cpu", f"trainer.strategy={strategy}").trainer.strategy
+    assert (chosen._start_method, chosen._ddp_kwargs) == ("spawn", {"find_unused_parameters": True})
 
 
 def test_the_slurm_recipe_asks_for_a_task_for_each_gpu():
@@ -101,3 +129,42 @@ def test_the_slurm_recipe_asks_for_a_task_for_each_gpu():
         launcher = compose("config", overrides, return_hydra_config=True).hydra.launcher
     assert (launcher.nodes, launcher.tasks_per_node, launcher.gpus_per_node) == (2, 4, 4)
     assert launcher._target_.endswith("SlurmLauncher")
+
+
+def test_a_job_on_a_cpu_asks_slurm_for_no_gpu():
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = compose(
+            "config", ["hydra/launcher=slurm", "trainer=cpu"], return_hydra_config=True
+        )
+    assert config.hydra.launcher.gpus_per_node is None
+
+
+@pytest.mark.parametrize("override", ["trainer.devices=2,4", "trainer=cpu,gpu", "trainer=ddp"])
+def test_a_sweep_that_slurm_cannot_be_asked_for_is_refused(override, tmp_path):
+    sweep = "-m", "hydra/launcher=slurm", f"hydra.sweep.dir={tmp_path / 'sweep'}"
+    assert "Slurm" in refused("train", *sweep, override)
+    assert not list(tmp_path.iterdir())
+
+
+def test_jobs_side_by_side_end_as_they_would_alone(tmp_path):
+    sweep = "-m", "hydra/launcher=local", "hydra.launcher.n_jobs=2", f"hydra.sweep.dir={tmp_path}"
+    quick = *SHORT, "monitor.errors=false", "logger=none"
+    result = spawn("train", *sweep, "experiment=smoke", *quick, "seed=0,1")
+    assert result.returncode == 0, result.stderr
+    assert [row["finished"] for row in table(tmp_path)] == ["2"]
+    alone = train(tmp_path / "alone", *quick, "seed=1")
+    assert same_weights(weights(tmp_path / "1_dcrm-case3-unet-seed1"), weights(alone))
+
+
+def test_jobs_side_by_side_get_a_gpu_each(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    overrides = ["hydra/launcher=local", f"hydra.sweep.dir={tmp_path}"]
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = compose("config", overrides, return_hydra_config=True)
+    assert config.hydra.launcher.n_jobs == 2
+    first, second, third = (Run.new(composed(), RunFolder(tmp_path / name)) for name in "abc")
+    with _share_of_machine(first, config.hydra):
+        for later in (second, third):
+            with _share_of_machine(later, config.hydra):
+                assert later.config.trainer["devices"] == [1]
+    assert first.config.trainer["devices"] == [0]

@@ -1,6 +1,7 @@
 """Training, from the command line to the run folder."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,11 +26,10 @@ from dcrm._report.run_folder import RunFolder
 from dcrm._solvers.conjugate_gradients import ConjugateGradients
 from dcrm._solvers.driver import Driver
 from dcrm.cases import Darcy, Files, Parametric
-from dcrm.training._app import CONF
+from dcrm.training._composing import CONF
 from dcrm.training._config import validate
-from dcrm.training._data import ProblemData
 from dcrm.training._module import SurrogateModule
-from dcrm.training._trainer import check_options
+from dcrm.training._sampler import StepSampler
 
 METHODS = ["dcrm", "cpinn", "data"]
 SHORT = ["trainer.max_steps=4", "trainer.val_check_interval=2"]
@@ -57,6 +57,7 @@ CHOSEN = {
     "experiment=builtin_elasticity3d": ("model", "_target_", "dcrm.models.SolidMultigrid"),
     "experiment=builtin_poisson": ("case", "contrast", 100),
     "experiment=builtin_poisson3d": ("model", "_target_", "dcrm.models.BlockMultigrid"),
+    "experiment=gpu": ("optimizer", "_target_", "dcrm.optim.SOAP"),
     "experiment=paper": ("trainer", "max_steps", 50000),
     "experiment=smoke": ("case", "resolution", 17),
 }
@@ -66,7 +67,6 @@ CHOSEN = {
 def test_every_config_composes_and_takes_effect(choice):
     needed = ["model.module._target_=my.Net"] * (choice == "model=custom")
     config, (group, key, value) = validate(composed(choice, *needed)), CHOSEN[choice]
-    check_options(config.trainer)
     assert getattr(config, group)[key] == value
 
 
@@ -78,7 +78,7 @@ def test_every_family_builds_with_modes(choice):
     config = validate(composed(choice, *["case._target_=families.Rod"] * (choice == "case=family")))
     assert config.has_modes
     assert config.choices["method"] == "hybrid"
-    assert len(config.made_case().parameters) == FAMILIES[choice]
+    assert len(config.make_case().parameters) == FAMILIES[choice]
 
 
 @pytest.mark.parametrize("choice", [each for each in options("case") if each not in FAMILIES])
@@ -190,12 +190,17 @@ def test_darcys_field_has_the_benchmarks_spectrum():
 
 
 def test_every_pass_visits_each_sample_from_any_starting_step():
-    data = ProblemData(
-        Parametric(resolution=5, train_samples=7, test_samples=1), seed=0, batch_size=2
-    )
-    batches = list(itertools.islice(data._turns_from(0), 12))
+    def epoch_from(step):
+        trainer = SimpleNamespace(
+            global_step=step, world_size=1, global_rank=0, accumulate_grad_batches=1
+        )
+        return list(StepSampler([7], 2, 0, trainer))
+
+    alone = StepSampler([7], 2, 0, None)
+    batches = [*alone, *alone, *alone]
     assert {sample for *_, samples in batches[4:8] for sample in samples} == set(range(7))
-    assert list(itertools.islice(data._turns_from(5), 7)) == batches[5:]
+    assert epoch_from(5) == batches[5:9]
+    assert batches[0].samples != batches[4].samples
 
 
 @pytest.mark.parametrize("model", ["unet", "multigrid"])
@@ -217,20 +222,28 @@ def test_the_lowest_energy_wins_not_the_one_nearest_zero(tmp_path, monkeypatch):
         snapshots.append(module.operator.network.head.weight.detach().clone())
         return {"objective": torch.tensor([next(energies)])}
 
-    monkeypatch.setattr(SurrogateModule, "_objective", objective)
-    run = train(tmp_path, "trainer.max_steps=3", "trainer.val_check_interval=1")
+    monkeypatch.setattr(SurrogateModule, "_validation_scores", objective)
+    run = train(
+        tmp_path, "trainer.max_steps=3", "trainer.val_check_interval=1", "monitor.errors=false"
+    )
     assert metrics(run)["best_step"] == 2
     assert torch.equal(weights(run)["network.head.weight"], snapshots[1])
 
 
 def test_a_run_logs_draws_and_sums_up_without_warnings(tmp_path, capsys):
     run = train(
-        tmp_path / "run", "case=elasticity", "model.cycles=1", "trainer.max_steps=2", pictures=True
+        tmp_path / "run",
+        "case=elasticity",
+        "model.cycles=1",
+        "trainer.max_steps=2",
+        "trainer.val_check_interval=1",
+        pictures=True,
     )
     events = EventAccumulator(str(run)).Reload()
     assert {"train/loss", "lr", "train/rel_l2", "val/rel_l2"} <= set(events.Tags()["scalars"])
-    assert events.Tags()["images"] == ["val/sample"]
+    assert events.Tags()["images"] == ["val/sample", "test/sample"]
     assert events.PluginTagToContent("hparams")
+    assert {"result/test/abs_error", "result/test/rel_energy"} <= set(events.Tags()["scalars"])
     assert (run / "figures" / "sample.png").stat().st_size > 10_000
     assert metrics(run)["test/von_mises_rel_l2"] > 0
     out, err = capsys.readouterr()
@@ -311,7 +324,7 @@ def test_names_that_hydra_does_not_know(override, tmp_path, capsys):
 def test_balancing_makes_an_all_neumann_case_solvable(tmp_path):
     edges = "case.edges={left:neumann,bottom:neumann}"
     fresh = job(tmp_path, "case=neumann", edges, "case.balance=true")
-    (problem,) = map(fresh.data._labelled, fresh.data._splits["test"])
+    (problem,) = map(fresh.data.reference, fresh.data.test_groups)
     assert problem.mean(problem.labels).abs().max() < 1e-12
     assert (
         discretise(fresh.module.operator.physics, problem).residual(problem.labels).abs().max()

@@ -5,4 +5,4 @@ method:
   labelled_samples: ${oc.select:model.solves,16}  # solved for, if the case brings no labels
 
 optimizer:
-  lr: ${learning_rates.dcrm}
+  lr: ${learning_rates.hybrid}

@@ -1,13 +1,11 @@
 # @package _global_
+defaults:
+  - override /optimizer: adam
+
 model:
   _target_: dcrm.models.BlockMultigrid
   cycles: 6
   levels: 3
-
-optimizer:
-  _target_: torch.optim.Adam
-  betas: [0.9, 0.99]
-  eps: 1.0e-15  # gradients fall with the square of the error
 
 learning_rates: {dcrm: 2.0e-2, cpinn: 2.0e-2, data: 2.0e-2}
 

@@ -15,9 +15,7 @@ model:
   jobs: null  # solve on so many local Dask workers
   scheduler: null  # or on the Dask cluster at this address
 
-# It has an optimiser and a schedule of its own, and uses neither of these.
-optimizer:
-  _target_: torch.optim.Adam
+# It has an optimiser and a schedule of its own, and does not use these.
 learning_rates: {dcrm: 1, cpinn: 1, data: 1}
 
 trainer:

@@ -3,8 +3,5 @@ model:
   _target_: dcrm.models.UNet
   widths: [16, 16, 32, 32, 32]
 
-optimizer:
-  _target_: dcrm.optim.Muon
-
 # Each is the best on case 3's validation set, of rates a factor of two apart (docs/study.md).
 learning_rates: {dcrm: 2.0e-3, cpinn: 4.0e-3, data: 4.0e-3}

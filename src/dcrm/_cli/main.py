@@ -10,7 +10,7 @@ from dcrm._cli.parser import parse
 from dcrm._support import collector
 
 # The commands that have a module of their own, with a `run`.
-_MODULES = ("effective", "inspect")
+_MODULES = ("effective", "inspect", "score")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     given: Any
     if arguments[:1] == ["train"]:
-        module, name, given = "dcrm.training._app", "main", arguments[1:]
+        module, name, given = "dcrm.training._train", "main", arguments[1:]
     elif (given := parse(arguments)).command in _MODULES:
         module, name = f"dcrm._cli.{given.command}", "run"
     elif given.command in ("evaluate", "study"):

@@ -15,13 +15,21 @@ from dcrm._support.atomic import write_text
 from dcrm._support.errors import InputError, check_version
 
 # Version 2 adds the keys init, scheduler, logger and callbacks, and the name of a scheduler's job.
-FORMAT_VERSION = 2
+# Version 3 adds capture, tf32 and tags, and leaves clipping to the optimiser.
+FORMAT_VERSION = 3
 Row = dict[str, float]
 
 
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+
+    @classmethod
+    def holding(cls, path: Path) -> "RunFolder":
+        """Return the run that a path names: by its folder, a file in it, or a checkpoint."""
+        if not path.is_file():
+            return cls(path)
+        return cls(path.absolute().parents[1 if path.suffix == ".ckpt" else 0])
 
     @property
     def config(self) -> Path:
@@ -90,7 +98,8 @@ class RunFolder:
 
     def write_history(self, rows: list[Row]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, list(rows[-1]), lineterminator="\n")
+        columns = dict.fromkeys(name for row in rows for name in row)
+        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
         write_text(self.history, text.getvalue())
@@ -99,4 +108,4 @@ class RunFolder:
         if not self.history.exists():
             return []
         rows = csv.DictReader(self.history.read_text(encoding="utf-8").splitlines())
-        return [{name: float(value) for name, value in row.items()} for row in rows]
+        return [{name: float(value) for name, value in row.items() if value} for row in rows]

@@ -16,14 +16,23 @@ def moved(values: Tensor, device: torch.device | str, dtype: torch.dtype | None)
 
 
 @contextmanager
-def true_float32() -> Iterator[None]:
-    """Left alone, cuDNN convolves float32 with a mantissa of ten bits."""
+def true_float32(*, allow_tf32: bool = False) -> Iterator[None]:
+    """Stop CUDA from rounding float32 to TF32, which has a mantissa of ten bits.
+
+    `allow_tf32` permits that in convolutions. It is never permitted in matrix products, as the
+    discrete energies use those.
+    """
     cudnn: Any = torch.backends.cudnn
     before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
-    cudnn.allow_tf32 = False  # the older switch: after the newer one alone, reading it raises
-    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+    rounds_products = torch.backends.cuda.matmul.fp32_precision == "tf32"
+    cudnn.allow_tf32 = allow_tf32  # the older switch, which must agree with the newer
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "tf32" if allow_tf32 else "ieee"
+    if rounds_products:
+        torch.backends.cuda.matmul.allow_tf32 = False
     try:
         yield
     finally:
         cudnn.allow_tf32 = "tf32" in before
         cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
+        if rounds_products:
+            torch.backends.cuda.matmul.allow_tf32 = True

@@ -1,4 +1,9 @@
-"""Training, on Lightning and Hydra. Nothing outside this package imports either."""
+"""Training, on Lightning and Hydra.
+
+Start with `_train.py`, the Hydra entry point. It builds the data module (`_data.py`), the
+LightningModule (`_module.py`) and the trainer (`_trainer.py`), and fits. The losses are in
+`dcrm.methods`, and `_callbacks/` writes the run's folder.
+"""
 
 from dcrm.training._data import ProblemData
 from dcrm.training._module import SurrogateModule

@@ -1,31 +1,25 @@
 """`dcrm.train`: the application, called from Python."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import torch
-from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
-from omegaconf import DictConfig, open_dict
-from omegaconf.errors import OmegaConfBaseException
 from torch.backends import cudnn
 
 from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._report.run_folder import RunFolder
+from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
 from dcrm.cases import Case
-from dcrm.training import _app as app
-from dcrm.training import _runs as runs
+from dcrm.training import _train
+from dcrm.training._composing import Place, check_strings, composed, resolve
 from dcrm.training._objects import overrides_for, with_case
 from dcrm.training._quiet import quiet_threads
-
-Place = str | os.PathLike[str]
+from dcrm.training._runs import Run
 
 
 def train(
@@ -51,30 +45,25 @@ def train(
     Examples:
         >>> model = dcrm.train("case=darcy", "trainer.max_steps=200")  # doctest: +SKIP
     """
-    if not all(isinstance(override, str) for override in overrides):
-        raise InputError(
-            'Give each override as a string of its own: train("case=darcy", "seed=1").'
-        )
+    check_strings(overrides)
     chosen = () if case is None else overrides_for(case, overrides)
     with (
-        _composed([*chosen, *overrides], output, config_dir) as config,
+        composed([*chosen, *overrides], output, config_dir) as config,
         _torch_restored(),
         quiet_threads(),
     ):
-        context = HydraConfig.get()
-        if resumes := config.resume is not None:
-            if output is not None:
-                raise InputError("A resumed run stays in its own folder. Leave output out.")
-            outcome = app.resume(config, list(overrides), case)
+        if config.resume is None:
+            context = HydraConfig.get()
+            values = resolve(config, context.runtime.choices, overrides)
+            values = values if case is None else with_case(values, case)
+            run = Run.new(values, RunFolder(Path(context.runtime.output_dir)), case)
+        elif output is None:
+            run = Run.resumed(config, list(overrides), case)
         else:
-            run = RunFolder(Path(context.runtime.output_dir))
-            values = app.resolve(config, context.runtime.choices)
-            outcome = runs.start(values if case is None else with_case(values, case), run, case)
-    if outcome.job is not None:
-        return outcome.job.module.surrogate()
-    model = outcome.surrogate or load(
-        outcome.run.path, trust_code=config.trust_code is True or not resumes or case is not None
-    )
+            raise InputError("A resumed run stays in its own folder. Leave output out.")
+        outcome = _train.train(run)
+    is_trusted = config.trust_code is True or config.resume is None or case is not None
+    model = outcome.surrogate or load(outcome.folder.path, trust_code=is_trusted)
     if isinstance(model, FamilySurrogate) and case is not None:
         model._members = model.members(case)
     return model
@@ -82,42 +71,13 @@ def train(
 
 @contextmanager
 def _torch_restored() -> Iterator[None]:
-    """Training seeds the generator, and Lightning sets these flags."""
+    """Put back the generators and the flags that training sets, even if it fails."""
     strict = torch.are_deterministic_algorithms_enabled()
     only_warns, benchmark = torch.is_deterministic_algorithms_warn_only_enabled(), cudnn.benchmark
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     try:
-        with torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())):
+        with torch.random.fork_rng(gpus), true_float32():
             yield
     finally:
         torch.use_deterministic_algorithms(strict, warn_only=only_warns)
         cudnn.benchmark = benchmark
-
-
-@contextmanager
-def _composed(
-    overrides: Sequence[str], output: Place | None, config_dir: Place | None
-) -> Iterator[DictConfig]:
-    """The caller may be a Hydra application too, so Hydra's global state is put back."""
-    if config_dir is not None and not Path(config_dir).is_dir():
-        raise InputError(f"config_dir, {config_dir}, is no folder. Check its path.")
-    place = Path(config_dir or "").absolute().as_posix().replace('"', r"\"").replace("${", r"\${")
-    searched = [f'hydra.searchpath=["file://{place}"]'] if config_dir is not None else []
-    hydra, context = GlobalHydra.instance(), HydraConfig.instance()
-    before = hydra.hydra, context.cfg
-    hydra.clear()
-    try:
-        with initialize_config_dir(str(app.CONF), version_base="1.3"):
-            try:
-                config = compose("config", [*overrides, *searched], return_hydra_config=True)
-                folder = Path(config.hydra.run.dir if output is None else output)
-            except (HydraException, OmegaConfBaseException) as error:
-                raise InputError(
-                    " ".join(str(error).split("\n\nConfig search")[0].split())
-                ) from None
-        config.hydra.runtime.output_dir = str(folder.expanduser().absolute()).replace("${", r"\${")
-        context.set_config(config)
-        with open_dict(config):
-            del config["hydra"]
-        yield config
-    finally:
-        GlobalHydra.instance().hydra, HydraConfig.instance().cfg = before

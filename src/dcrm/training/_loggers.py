@@ -13,8 +13,8 @@ from dcrm._support.errors import InputError
 from dcrm._support.targets import build, raised_in_own_code, target_of
 
 
-def make_loggers(nodes: dict[str, Any], folder: Path) -> list[Logger]:
-    """An option of null that says where to write, or what to call the run, is filled in."""
+def make_loggers(nodes: dict[str, Any], folder: Path, tags: list[str]) -> list[Logger]:
+    """Return the loggers. Where to write, and the run's name, are filled in if they are null."""
     defaults = {"save_dir": str(folder), "name": folder.name, "run_name": folder.name}
     loggers = []
     for name, node in nodes.items():
@@ -30,6 +30,10 @@ def make_loggers(nodes: dict[str, Any], folder: Path) -> list[Logger]:
         if target is MLFlowLogger and not options.get("tracking_uri"):
             options["tracking_uri"] = f"sqlite:///{folder.parent / 'mlflow.db'}"
             options.setdefault("artifact_location", str(folder.parent / "mlflow"))
+        if tags and target is WandbLogger:
+            options["tags"] = [*(options.get("tags") or ()), *tags]
+        if tags and target is MLFlowLogger:
+            options["tags"] = {"tags": ", ".join(tags)} | (options.get("tags") or {})
         try:
             loggers.append(build(options, group, Logger))  # type: ignore[type-abstract]
         except ModuleNotFoundError as error:
@@ -41,14 +45,14 @@ def make_loggers(nodes: dict[str, Any], folder: Path) -> list[Logger]:
     return loggers
 
 
-def log_picture(loggers: Sequence[Logger], figure: Figure, step: int) -> None:
+def log_picture(loggers: Sequence[Logger], tag: str, figure: Figure, step: int) -> None:
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
-            logger.experiment.add_figure("val/sample", figure, step, close=False)
+            logger.experiment.add_figure(tag, figure, step, close=False)
         elif isinstance(logger, WandbLogger):
-            logger.log_image("val/sample", [figure], step)
+            logger.log_image(tag, [figure], step)
         elif isinstance(logger, MLFlowLogger):
-            logger.experiment.log_figure(logger.run_id, figure, f"sample-{step:06d}.png")
+            logger.experiment.log_figure(logger.run_id, figure, f"{tag}-{step:06d}.png")
 
 
 def log_config(loggers: Sequence[Logger], config: dict[str, Any]) -> None:
@@ -60,14 +64,17 @@ def log_config(loggers: Sequence[Logger], config: dict[str, Any]) -> None:
 def log_results(
     loggers: Sequence[Logger], config: dict[str, Any], results: dict[str, float], step: int
 ) -> None:
+    """Log final errors as `result/<name>`. TensorBoard lists them beside the hyperparameters."""
+    results = {f"result/{name}": value for name, value in results.items()}
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
+            config = config | {"tags": ", ".join(config["tags"])}  # it takes no lists
             logger.log_hyperparams(config, results or None)
         elif results:
             logger.log_metrics(results, step)
 
 
 def close(loggers: Sequence[Logger]) -> None:
-    """Left open, a run of Weights & Biases would take in the next job of a sweep."""
+    """End any run of Weights & Biases, which would otherwise take in a sweep's next job."""
     if any(isinstance(logger, WandbLogger) for logger in loggers) and "wandb" in sys.modules:
         sys.modules["wandb"].finish()

@@ -1,56 +1,52 @@
-"""The LightningModule: one operator, trained by any method."""
+"""The LightningModule: one network, trained by any method."""
 
 import copy
+import json
 import math
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
-from torch import Tensor, distributed, nn
+from lightning import LightningModule, Trainer
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from dcrm._api.metrics import Scores, errors, summarise
+from dcrm._api import storage
+from dcrm._api.metrics import Scores, field_errors
 from dcrm._api.predict import Surrogate
-from dcrm._api.support import Support
-from dcrm._files.stream import Samples
 from dcrm._grid.energy.closed_forms import discretise
-from dcrm._grid.problem import Problem, spans
+from dcrm._grid.problem import Problem
 from dcrm._support.devices import true_float32
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
 from dcrm.methods import Batch, Energy, Method
 from dcrm.methods._base import losses
 from dcrm.models._base import Network, full_precision
+from dcrm.training import _evaluation as evaluation
 from dcrm.training import _preparation as preparation
 from dcrm.training import _settling as settling
-from dcrm.training._data import EVALUATION_NODES, ProblemData, head
-from dcrm.training._processes import settle_worker
+from dcrm.training._capture.policy import Capture, check_capture, should_capture
+from dcrm.training._capture.step import CapturedStep
+from dcrm.training._data import ProblemData
+from dcrm.training._datasets import OBJECTIVE, EvaluationBatch
+from dcrm.training._loss_state import FixedObjective, LossParameters
+from dcrm.training._optimizers import check_optimizer, match_memory_layout
 from dcrm.training._quiet import quieten
+from dcrm.training._step_log import LOSS, Diverged, StepLog, Terms
 
-TAGS = {"train": "train", "validation": "val", "test": "test"}
 _ADAM = partial(torch.optim.Adam, lr=1e-3, eps=1e-15)
-_LARGE_GAP = 0.02
-
-
-class Diverged(InputError):
-    def __init__(self, step: int) -> None:
-        super().__init__(
-            f"The loss turned NaN or infinite at step {step}, so training stopped; checkpoints "
-            "from before then are kept. Start again with a lower optimizer.lr."
-        )
 
 
 class SurrogateModule(LightningModule):
-    """A network and its training, as a Lightning module.
+    """A network and its training, as a LightningModule.
 
-    Validation logs `val/objective`, of the network as it would be saved.
+    Validation logs `val/objective`, the method's loss for the network as it would be saved. Any
+    labels that the method needs are solved for when the module is made.
 
     Args:
         data: The problems, to which the network is scaled.
@@ -58,12 +54,15 @@ class SurrogateModule(LightningModule):
         method: The loss; by default the energy.
         optimizer: It is called with the weights. By default it is Adam at a rate of 1e-3.
         scheduler: It is called with the optimiser, and stepped every step.
-        init: A run whose weights to start from.
-        monitored_samples: How many of each split have their errors logged. The reference solver
-            labels them for that alone.
+        init: A run, surrogate or checkpoint whose weights to start from.
+        monitored_samples: Above zero, validation logs the errors on its own samples, and on this
+            many training and test samples. The reference solver labels them for that alone.
         settle: The share of the steps, at the end, in which dropout fades out and batch norm moves
             to fixed statistics, so that the network ends by training as it will predict. None is
             0.5 for `PaperUNet`, and 0 for any other.
+        capture: Whether the step runs as a CUDA graph: "auto", True or False.
+        tf32: Whether CUDA may round the inputs of training's convolutions to TF32.
+        compile: Whether to apply `torch.compile` to the network's layers.
 
     Examples:
         >>> case = dcrm.cases.Darcy(resolution=17, train_samples=8, test_samples=4)
@@ -84,6 +83,9 @@ class SurrogateModule(LightningModule):
         init: str | os.PathLike[str] | None = None,
         monitored_samples: int = 0,
         settle: float | None = None,
+        capture: Capture = "auto",
+        tf32: bool = False,
+        compile: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(model, Network):
@@ -91,193 +93,293 @@ class SurrogateModule(LightningModule):
                 f"model must be one of dcrm.models. Wrap your own class as "
                 f"Custom(physics, module={type(model).__name__})."
             )
-        self._settle = model.settle if settle is None else settle
-        if not 0 <= self._settle <= 1:
+        self.settle = model.settle if settle is None else settle
+        if not 0 <= self.settle <= 1:
             raise InputError(f"settle is a share of the steps, from 0 to 1, and not {settle!r}.")
+        if capture != "auto" and not isinstance(capture, bool):
+            raise InputError(f'capture must be "auto", True or False, not {capture!r}.')
+        self._make_optimizer, self._make_scheduler = optimizer, scheduler
+        self._capture, self._tf32, self._compile = capture, tf32, compile
+
+        self.data = data
         self.method = method or Energy()
         self.operator = preparation.operator_for(data, model, self.method)
-        self._data, self._optimizer, self._scheduler = data, optimizer, scheduler
-        self._scales, self._initialised = preparation.scales_of_inputs(data), init is not None
-        if init is None:
-            preparation.calibrate(self.operator, data, self._scales.solution)
-        else:
-            preparation.start_from(Path(init), self.operator.network)
-        self._labels_due = preparation.rehearse(self.operator, self.method, self._scales, data)
-        data._plan_labels(self.method.labelled_samples if self._labels_due else 0)
-        parts = (part for group in data._splits["train"] for part in group.batches(2**21))
-        self._support = Support.of(data.case.physics, parts)
-        self._monitored_samples = monitored_samples
-        self._monitored: dict[str, list[Problem]] = {}
-        self._scores: list[Scores] = []
+        self.loss_parameters = LossParameters(self.method)
+        self._objective = FixedObjective(self.method)
+        self.scales = preparation.scales_of_inputs(data)
+        self._scale_and_label(init)
+        self.support = preparation.support_of(data)
+        if monitored_samples:
+            data.monitor(monitored_samples)
+
         #: The last validation's metrics, in full precision.
-        self._latest: dict[str, float] = {}
-        self._compiles = False
-        self._seeded_step = -1
-        self._scheduler_lag = 0
-        self._steps: float | None = None
+        self.validation_metrics: dict[str, float] = {}
+        #: The steps that the gradient scaler of 16-mixed did not take.
+        self.skipped_steps = 0
+        self.step_log = StepLog()
+        self.captured_step: CapturedStep | None = None
+        self._scores: list[evaluation.NamedScores] = []
         self._settings = ExitStack()
+        self._total_steps, self._current_step, self._current_rate = math.inf, -1, 0.0
+        # The share of the steps that are done, and of the settling's fade, for the device to read.
+        self._progress, self._faded = torch.zeros(()), torch.zeros(())
+
+    def _scale_and_label(self, init: str | os.PathLike[str] | None) -> None:
+        """Scale the network to the data or load `init`, and solve for any labels the loss reads."""
+        operator, data = self.operator, self.data
+        if init is None:
+            preparation.calibrate(operator, data, self.scales.solution)
+        else:
+            preparation.start_from(Path(init), operator.network)
+        trial_method = self._objective.on(operator.weight.device, operator.weight.dtype)
+        if not preparation.reads_labels(operator, trial_method, self.scales, data):
+            data.label(0)
+            return
+        data.label(self.method.labelled_samples)
+        self.scales = preparation.with_spread_of_labels(data, self.scales)
+        is_supervised = self.method.labelled_samples is None
+        if is_supervised and not init and not 0.05 < self.scales.labels / self.scales.solution < 20:
+            # Labels in other units than the equation's would be out of the output's reach.
+            preparation.calibrate(operator, data, self.scales.labels)
 
     def surrogate(self) -> Surrogate:
-        """A copy of the network as it is now, on the CPU, to predict with or to save."""
+        """Return a copy of the network as it is now, on the CPU, to predict with or to save."""
         operator = copy.deepcopy(self.operator).cpu().eval()
         operator.zero_grad()
-        return Surrogate(operator, self._support)
+        return Surrogate(operator, self.support)
 
-    def _make_labels(self) -> None:
-        if self._labels_due:
-            self._labels_due = False
-            self._data._make_labels()
-            scales = self._scales = preparation.with_spread_of_labels(self._data, self._scales)
-            given = self._data._to_label is None and not self._initialised
-            if given and not 0.05 < scales.labels / scales.solution < 20:
-                # Labels in other units than the equation's would be out of the output's reach.
-                preparation.calibrate(self.operator, self._data, scales.labels)
+    def forward(self, batch: Problem) -> Tensor:
+        """Return the solutions of a training loader's batch, (N, components, *grid)."""
+        return self.operator(discretise(self.operator.physics, self._like_weights(batch)))
+
+    def loss(self, batch: Problem) -> Tensor:
+        """Return the method's mean loss on a training loader's batch."""
+        return self._terms(self._like_weights(batch))[LOSS]
+
+    def _terms(self, batch: Problem) -> Terms:
+        """Return the batch's mean loss, and any terms that the method logged."""
+        system = discretise(self.operator.physics, batch).compile()
+        with settling.settled(self.operator, self.faded_share, self._faded):
+            u = self.operator(system)
+        given = Batch(system, self.scales, self._progress)
+        with full_precision(u):
+            return {LOSS: losses(self.method, given, u).mean()} | given._terms
+
+    def _like_weights(self, batch: Problem) -> Problem:
+        return batch.to(self.operator.weight.device, self.operator.weight.dtype)
+
+    # Setting up
 
     def setup(self, stage: str) -> None:
         quieten()  # the filters may have been reset since the import
-        self._make_labels()
-        if self._compiles:
+        if self._compile:
             self.operator.network.accelerate()
-        if self.trainer.world_size > 1:
-            settle_worker(self.trainer.num_devices)
         if self.trainer.strategy.root_device.type == "cuda":
-            self._settings.enter_context(true_float32())
-        if self._monitored_samples and not self._monitored:
-            self._monitored = {
-                TAGS[split]: list(map(self._data._labelled, head(groups, self._monitored_samples)))
-                for split, groups in self._data._splits.items()
-            }
+            self._settings.enter_context(true_float32(allow_tf32=self._tf32))
 
     def teardown(self, stage: str) -> None:
         self._settings.close()
+        self.captured_step = None
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer(self.parameters())
-        if self._scheduler is None:
+        optimizer = self._make_optimizer(self.parameters())
+        if self._make_scheduler is None:
             return optimizer
-        return [optimizer], [{"scheduler": self._scheduler(optimizer), "interval": "step"}]
+        return [optimizer], [{"scheduler": self._make_scheduler(optimizer), "interval": "step"}]
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("format_version") == 1:  # which holds no scheduler
-            self._scheduler_lag = checkpoint["global_step"]
+    def check(self, trainer: Trainer, optimizer: Optimizer) -> None:
+        """Refuse an optimiser, or a demand to capture, that cannot work under this trainer."""
+        check_optimizer(optimizer, trainer)
+        check_capture(self._capture, trainer, self, optimizer)
 
     def on_train_start(self) -> None:
-        self._seeded_step, self._steps = -1, None
-        with warnings.catch_warnings(action="ignore"):  # that no optimiser's step came between
-            for _ in range(self._scheduler_lag):
-                cast(LRScheduler, self.lr_schedulers()).step()
+        trainer, optimizer = self.trainer, self.trainer.optimizers[0]
+        device, dtype = self.operator.weight.device, self.operator.weight.dtype
+        self.check(trainer, optimizer)
+        match_memory_layout(optimizer)
+        self.loss_parameters.bind(self.method, device, dtype)
+        self._progress, self._faded = (
+            torch.zeros((), device=device, dtype=dtype) for _ in range(2)
+        )
+        steps = trainer.estimated_stepping_batches  # it is -1 or infinite if training has no end
+        self._total_steps, self._current_step = steps if steps > 0 else math.inf, -1
+        if should_capture(self._capture, trainer, self, optimizer):
+            clipping = trainer.gradient_clip_val, trainer.gradient_clip_algorithm
+            clip = partial(self.configure_gradient_clipping, optimizer, *clipping)
+            self.captured_step = CapturedStep(self, optimizer, self._terms, clip, self._seed)
 
-    def on_train_batch_start(self, batch: Problem, batch_idx: int) -> None:
-        """Each step has its own seed, so dropout repeats wherever a run is resumed."""
-        if self._seeded_step != self.global_step:
-            self._seeded_step = self.global_step
-            key = [self._data.seed, self.global_step, self.global_rank]
-            generator = torch.default_generator if self.device.type == "cpu" else torch
-            generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Cast a training batch. An evaluation batch is moved by the process that scores it."""
+        return self._like_weights(batch) if isinstance(batch, Problem) else batch
+
+    # Training
 
     @property
-    def _settled(self) -> float:
-        if not self._settle:
-            return 0.0
-        if self._steps is None:  # Lightning works this out anew each time
-            self._steps = self.trainer.estimated_stepping_batches
-        return settling.progress(self.global_step, self._steps, self._settle)
+    def faded_share(self) -> float:
+        """How far dropout and batch norm have settled, from 0 to 1."""
+        return settling.faded_share(self.global_step / self._total_steps, self.settle)
 
-    def on_train_end(self) -> None:
-        if self.operator.network.general or self._settled == 1 or self.global_rank:
-            return
-        group, size = self._data._splits["train"][0], self._data.batch_size
-        starts = range(0, max(1, min(len(group) - size + 1, 4 * size)), size)
-        batches = [group[k : k + size].to(self.device, self.operator.weight.dtype) for k in starts]
-        if (gap := settling.gap_between_modes(self.operator, batches, self._settled)) > _LARGE_GAP:
-            fix = "Train with schedule.settle=0.5 (in Python, settle=0.5), or without those layers."
-            warn(
-                f"The network's predictions differ by {gap:.0%} from its output in training, as "
-                "dropout or batch norm acts differently in the two modes. "
-                + ("Train to the last step, by which they settle." if self._settle else fix)
-            )
+    def _seed(self) -> None:
+        """Seed the generators by the step, so that dropout repeats wherever a run is resumed."""
+        key = [self.data.seed, self.global_step, self.global_rank]
+        seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if hasattr(backend := torch.get_device_module(self.device), "manual_seed"):
+            backend.manual_seed(seed)
+
+    def _begin_step(self) -> None:
+        """Set what depends on the step's number. None of it waits for the device."""
+        self._current_step = self.global_step
+        self._current_rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self._seed()
+        self._progress.fill_(self.global_step / self._total_steps)
+        if self.settle:
+            self._faded.fill_(self.faded_share)
 
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
-        system = discretise(self.operator.physics, batch).compile()
-        with settling.settled(self.operator, self._settled):
-            u = self.operator(system)
-        with full_precision(u):
-            loss = losses(self.method, Batch(system, self._scales), u).mean()
-        if not math.isfinite(value := float(loss.detach())):
-            raise Diverged(self.global_step + 1)
-        self.log("train/loss", loss.detach(), prog_bar=True, logger=False, batch_size=len(batch))
-        if self.global_step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-            self._write({"train/loss": value, "lr": rate})
-        return loss
+        if self._current_step != self.global_step:
+            self._begin_step()
+        if self.captured_step is None:
+            terms = self._terms(batch)
+        else:
+            terms = self.captured_step(batch, (self.faded_share > 0, self.faded_share == 1))
+        if self.trainer.world_size > 1:
+            terms = self._averaged_over_processes(terms)
+        values = {name: value.detach() for name, value in terms.items()}
+        self.step_log.add(self.global_step + 1, batch_idx, values)
+        self.trainer.callback_metrics.update(values)
+        return terms[LOSS]
 
-    def validation_step(self, batch: Problem, batch_idx: int) -> None:
+    def _averaged_over_processes(self, terms: Terms) -> Terms:
+        """Return the whole batch's terms. The loss keeps the gradient of this process's share."""
+        means = self.trainer.strategy.reduce(torch.stack([*terms.values()]).detach())
+        shared = dict(zip(terms, means, strict=True))
+        return shared | {LOSS: shared[LOSS] + (terms[LOSS] - terms[LOSS].detach())}
+
+    # A captured step has zeroed the gradients, run the backward pass and updated the weights
+    # within `training_step`. The next three hooks then leave Lightning nothing to do.
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
+        if self.captured_step is None:
+            optimizer.zero_grad()
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if self.captured_step is None:
+            loss.backward(*args, **kwargs)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if self.captured_step is not None:
+            optimizer_closure()
+        elif scaler is None:
+            optimizer.step(closure=optimizer_closure)
+        else:  # a scaler lowers its scale exactly when it skips a step
+            scale = scaler.get_scale()
+            optimizer.step(closure=optimizer_closure)
+            if scaler.get_scale() < scale or scale == 0:
+                self.skipped_steps += 1
+
+    def on_train_batch_end(self, outputs: Any, batch: Problem, batch_idx: int) -> None:
+        step, trainer = self._current_step, self.trainer
+        if self.global_step > step and step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            metrics = self.step_log.read()
+            trainer.progress_bar_metrics[LOSS] = metrics[LOSS]
+            if trainer.precision == "16-mixed":
+                metrics = metrics | {"train/skipped_steps": self.skipped_steps}
+            self._write(metrics | {"lr": self._current_rate}, step)
+
+    def on_train_end(self) -> None:
+        self.step_log.read()
+        if self.operator.network.general or self.faded_share == 1:
+            return
+        group, size = self.data.training_set.groups[0], self.data.batch_size
+        starts = range(0, max(1, min(len(group) - size + 1, 4 * size)), size)
+        batches = [self._like_weights(group[start : start + size]) for start in starts]
+        settling.warn_if_unsettled(self.operator, batches, self.faded_share, self.settle)
+
+    # Validation and testing
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _validation_scores(self, batch: EvaluationBatch) -> Scores:
+        problem = evaluation.for_evaluation(batch.problem, self.operator)
+        u = evaluation.predict(self.operator, problem)
+        if batch.name != OBJECTIVE:
+            return field_errors(problem, u)
+        given = Batch(discretise(self.operator.physics, problem), self.scales)
+        return {OBJECTIVE: losses(self._objective.on(u.device, u.dtype), given, u)}
+
+    def validate_now(self) -> dict[str, float]:
+        """Return the validation metrics of the current weights, outside Lightning's loop."""
+        batches: Any = self.data.val_dataloader().dataset
+        return _curves(evaluation.evaluate(batches, self._validation_scores, self.trainer))
+
+    def on_validation_start(self) -> None:
+        self.step_log.read()
+
+    def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
         if batch_idx % self.trainer.world_size == self.global_rank:
-            self._scores.append(self._objective(batch))
+            self._scores.append((batch.name, self._validation_scores(batch)))
 
     def on_validation_epoch_end(self) -> None:
-        self._latest = {"val/objective": self._summary(self._scores)["objective"]}
-        if not math.isfinite(self._latest["val/objective"]):
+        self.validation_metrics = _curves(evaluation.summaries(self._scores, self.trainer))
+        if not math.isfinite(self.validation_metrics["val/objective"]):
             raise Diverged(self.global_step)
-        for tag, problems in self._monitored.items():
-            summary = self._average(self._errors, problems)
-            self._latest |= {f"{tag}/{name}": summary[name] for name in ("rel_l2", "abs_error")}
-        self._report(self._latest)
+        self._report(self.validation_metrics)
 
-    def test_step(self, batch: Problem, batch_idx: int) -> None:
+    def test_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
         if batch_idx % self.trainer.world_size == self.global_rank:
-            self._scores.append(self._errors(batch))
+            self._scores.append((batch.name, evaluation.all_errors(self.operator, batch.problem)))
 
     def on_test_epoch_end(self) -> None:
-        self._report({f"test/{k}": v for k, v in self._summary(self._scores).items()})
-
-    def _write(self, metrics: dict[str, float]) -> None:
-        """Against the number of steps done, which Lightning's own logging is one behind."""
-        for logger in self.loggers:
-            logger.log_metrics(metrics, self.global_step)
+        summary = evaluation.summaries(self._scores, self.trainer)["test"]
+        self._report({f"test/{name}": value for name, value in summary.items()})
 
     def _report(self, metrics: dict[str, float]) -> None:
+        """Give an evaluation's metrics to the callbacks and the loggers."""
         self._scores = []
         # An energy's last digits tell good weights from better ones.
-        kind = torch.float32 if self.device.type == "mps" else torch.float64
-        values = {name: torch.tensor(value, dtype=kind) for name, value in metrics.items()}
-        fitting = self.trainer.state.fn == "fit"
-        self.log_dict(values, logger=False if fitting else None)
-        if fitting and not self.trainer.sanity_checking:
-            self._write(metrics)
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        values = {name: torch.tensor(value, dtype=dtype) for name, value in metrics.items()}
+        is_fitting = self.trainer.state.fn == "fit"
+        self.log_dict(values, logger=False if is_fitting else None)
+        if is_fitting and not self.trainer.sanity_checking:
+            self._write(metrics, self.global_step)
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _infer(self, problem: Problem) -> Tensor:
-        """What the saved surrogate would predict: no dropout and no autocast."""
-        was_training = self.operator.training
-        with full_precision(self.operator.weight):
-            u = self.operator.eval()(discretise(self.operator.physics, problem))
-        self.operator.train(was_training)
-        return u
+    def _write(self, metrics: dict[str, float], steps_done: int) -> None:
+        """Log against the number of steps done. Lightning's own logging would be one behind."""
+        for logger in self.loggers:
+            logger.log_metrics(metrics, steps_done)
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _objective(self, problem: Problem) -> Scores:
-        batch = Batch(discretise(self.operator.physics, self._data._ready(problem)), self._scales)
-        return {"objective": losses(self.method, batch, self._infer(problem))}
+    # Checkpoints
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _errors(self, problem: Problem) -> Scores:
-        system = discretise(self.operator.physics, self._data._labelled(problem))
-        return errors(system, self._infer(problem))
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse to save a NaN, and add what `dcrm.load` needs to make a model of the file."""
+        if not torch.stack([weight.isfinite().all() for weight in self.parameters()]).all():
+            self.step_log.read()  # which may know of an earlier step
+            raise Diverged(self.global_step)
+        checkpoint["skipped_steps"] = self.skipped_steps
+        with suppress(InputError):  # a network that cannot be imported again makes no model
+            description, tensors = storage.describe(self.operator, self.support)
+            checkpoint["surrogate"] = json.dumps(description), tensors
 
-    def _average(
-        self, measure: Callable[[Problem], Scores], groups: Iterable[Samples]
-    ) -> dict[str, float]:
-        """Each sample goes to one process, and none is repeated."""
-        parts = [(g, span) for g in groups for span in spans(len(g), g.grid, EVALUATION_NODES)]
-        mine = parts[self.global_rank :: self.trainer.world_size]
-        return self._summary([measure(group[span]) for group, span in mine])
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped_steps = checkpoint.get("skipped_steps", 0)
+        # Checkpoints of version 2 and earlier hold no parameters of a loss that is no nn.Module.
+        own = self.loss_parameters.state_dict(prefix="loss_parameters.")
+        if own.keys() - checkpoint["state_dict"].keys():
+            checkpoint["state_dict"] |= own
+            for state in checkpoint.get("optimizer_states", ()):
+                state["param_groups"][0]["params"] = list(range(len([*self.parameters()])))
 
-    def _summary(self, mine: Sequence[Scores]) -> dict[str, float]:
-        shares = [mine] * self.trainer.world_size
-        if len(shares) > 1:
-            distributed.all_gather_object(shares, mine)
-        return summarise([scores for share in shares for scores in share])
+
+def _curves(summaries: dict[str, dict[str, float]]) -> dict[str, float]:
+    """Return the objective and the two error curves of each monitored set, by name."""
+    metrics = {"val/objective": summaries.pop(OBJECTIVE)[OBJECTIVE]}
+    for name, summary in summaries.items():
+        metrics |= {f"{name}/{error}": summary[error] for error in ("rel_l2", "abs_error")}
+    return metrics

@@ -5,26 +5,37 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves
 
 from dcrm._api import storage
+from dcrm._api.support import Support
 from dcrm._api.weights import misfit, set_weights
+from dcrm._files.stream import Samples
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm.methods._base import Batch, Method, losses
 from dcrm.methods._scales import Scales, estimate_scales
+from dcrm.models import Custom
 from dcrm.models._base import Network
 from dcrm.models._operator import Operator
-from dcrm.training._data import ProblemData, head
+from dcrm.training._data import ProblemData
+from dcrm.training._datasets import first_samples
+from dcrm.training._evaluation import predict
 
-# By the grid's number of axes.
+# The number of samples that set the scales, by the grid's number of axes.
 _CALIBRATION_SAMPLES = {2: 64, 3: 4}
 
 
 def operator_for(data: ProblemData, network: Network, method: Method) -> Operator:
-    problems = [group[:2] for groups in data._splits.values() for group in groups]
-    if not network.general and len({problem.grid for problem in problems}) > 1:
+    """Return the network with its boundary conditions, sized for the case's fields and axes."""
+    groups = *data.training_set.groups, *data.validation_groups, *data.test_groups
+    problems = [group[:2] for group in groups]
+    # A neural operator may be tested on another resolution than it is trained on.
+    on_one_grid = problems[: -len(data.test_groups)] if network.any_resolution else problems
+    if not network.general and len({problem.grid for problem in on_one_grid}) > 1:
         raise InputError(
             "These problems lie on more than one grid, and this model serves just one. Use "
             "model=multigrid (or, with case=fields, case.aspect=1)."
@@ -35,49 +46,85 @@ def operator_for(data: ProblemData, network: Network, method: Method) -> Operato
     return Operator(data.case.physics, network.suited_to(data.case.physics, problems))
 
 
-def _calibration_samples(data: ProblemData) -> list[Problem]:
-    groups = data._splits["train"]
-    return head(groups, _CALIBRATION_SAMPLES[groups[0].grid.dim])
+def _calibration_samples(groups: list[Samples]) -> list[Problem]:
+    return first_samples(groups, _CALIBRATION_SAMPLES[groups[0].grid.dim])
 
 
 def calibrate(operator: Operator, data: ProblemData, scale: float) -> None:
-    operator.network.calibrate([operator.centred(p)[0] for p in _calibration_samples(data)], scale)
+    """Set the network's normalisation of its inputs, and the `scale` of its output."""
+    problems = _calibration_samples(data.training_set.groups)
+    operator.network.calibrate([operator.centred(problem)[0] for problem in problems], scale)
 
 
 def scales_of_inputs(data: ProblemData) -> Scales:
-    """From the training inputs alone, so that every method starts from the same function."""
-    return estimate_scales([discretise(data.case.physics, p) for p in _calibration_samples(data)])
+    """Return typical sizes from the inputs alone, so every method starts from the same function."""
+    problems = _calibration_samples(data.training_set.groups)
+    return estimate_scales([discretise(data.case.physics, problem) for problem in problems])
 
 
 def with_spread_of_labels(data: ProblemData, scales: Scales) -> Scales:
-    groups = [group for group in data._splits["train"] if group.labelled]
-    if not groups and data._to_label is not None:
+    """Return the scales with the standard deviation of the training labels, if there are any."""
+    samples = data.training_set
+    groups = [group for group in samples.groups if group.labelled]
+    if not groups and samples.labelled_count is not None:
         return scales
     problems = [group for group in groups if isinstance(group, Problem)]
-    if not problems:  # a stream's first few speak for it
-        groups = groups or data._splits["train"]
-        problems = list(map(data._labelled, head(groups, _CALIBRATION_SAMPLES[groups[0].grid.dim])))
+    if not problems:  # a stream's first few samples stand for it
+        problems = list(map(data.reference, _calibration_samples(groups or samples.groups)))
     spread = float(torch.cat([problem.labels.flatten() for problem in problems]).std())
     return dataclasses.replace(scales, labels=spread or scales.solution)
 
 
-def rehearse(operator: Operator, method: Method, scales: Scales, data: ProblemData) -> bool:
-    """Check the shapes of one prediction and its loss. Returns whether that reads labels."""
-    # More samples than components, so that a loss which sums over the wrong one is seen.
-    group = data._splits["train"][0]
+def _trial_batch(operator: Operator, data: ProblemData) -> Problem:
+    # It has more samples than components, so that a loss which sums over the wrong axis is seen.
+    group = data.training_set.groups[0]
     problem = group[[k % len(group) for k in range(4 if group.grid.dim == 2 else 1)]]
-    problem = problem.to(operator.weight.device, operator.weight.dtype)
-    with torch.no_grad():
-        u = operator.eval()(discretise(operator.physics, problem))
-    operator.train()
-    batch = Batch(discretise(operator.physics, problem.with_solution(u)), scales)
+    return problem.to(operator.weight.device, operator.weight.dtype)
+
+
+def reads_labels(operator: Operator, method: Method, scales: Scales, data: ProblemData) -> bool:
+    """Check the shapes of one prediction and its loss, and return whether the loss reads labels."""
+    problem = _trial_batch(operator, data)
+    u = predict(operator, problem)
+    system = discretise(operator.physics, problem.with_solution(u))
+    at_start_and_end = [Batch(system, scales, u.new_tensor(progress)) for progress in (0, 1)]
     with torch.enable_grad():
-        losses(method, batch, u.clone().requires_grad_())
-    return batch._labels_read
+        for batch in at_start_and_end:
+            losses(method, batch, u.clone().requires_grad_())
+    return any(batch._labels_read for batch in at_start_and_end)
+
+
+def support_of(data: ProblemData) -> Support:
+    """Return what never varies in the training samples."""
+    parts = (part for group in data.training_set.groups for part in group.batches(2**21))
+    return Support.of(data.case.physics, parts)
+
+
+def check_survives_saving(operator: Operator, support: Support, data: ProblemData) -> None:
+    """Refuse a user's network that would be another function once it is saved and loaded."""
+    if not isinstance(operator.network, Custom):
+        return
+    problem = _trial_batch(operator, data)
+    loaded = storage.copy_as_stored(operator, support)
+    with torch.random.fork_rng([]):
+        expected = predict(operator, problem)
+    if not torch.allclose(predict(loaded, problem), expected, 1e-4, 1e-5, equal_nan=True):
+        layers = operator.network.module.modules()
+        arrays = [k for layer in layers for k, v in vars(layer).items() if _holds_arrays(k, v)]
+        raise InputError(
+            f"{type(operator.network.module).__name__} gives other results once it is saved and "
+            f"built again, so it holds random state that is no tensor attribute"
+            f"{', such as ' + ', '.join(arrays) if arrays else ''}. Keep that in register_buffer."
+        )
+
+
+def _holds_arrays(name: str, value: Any) -> bool:
+    is_array = (isinstance(leaf, np.ndarray | torch.Tensor) for leaf in tree_leaves(value))
+    return not name.startswith("_") and any(is_array)
 
 
 def start_from(run: Path, network: Network) -> None:
-    """Take a surrogate's weights and scaling. Nothing that it names is imported."""
+    """Load the weights and scaling of a surrogate or checkpoint. Nothing it names is imported."""
     storage.refuse_family(run)
     description, tensors = storage.read(run)
     theirs, weights = description["model"], storage.section(tensors, "network.")

@@ -8,13 +8,14 @@ import threading
 from typing import Any
 
 import torch
+from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from dcrm._support.errors import InputError
 
 
 def launched_rank(options: dict[str, Any]) -> int | None:
-    """This process's rank, if srun or torchrun started one process for each device.
+    """Return this process's rank if srun or torchrun started one for each device, and else None.
 
     Slurm sets its variables for a whole allocation, whether or not srun is used in it.
     """
@@ -39,13 +40,13 @@ def launched_rank(options: dict[str, Any]) -> int | None:
 
 
 def slurm_job() -> str | None:
-    """As scontrol names it."""
+    """Return the Slurm job's ID as scontrol takes it, or None outside Slurm."""
     array, task = (os.environ.get(f"SLURM_ARRAY_{name}_ID") for name in ("JOB", "TASK"))
     return f"{array}_{task}" if array and task else os.environ.get("SLURM_JOB_ID")
 
 
 def job_name() -> str | None:
-    """What a scheduler calls this job. It stays the same when the job is started again."""
+    """Return a scheduler's name for this job, which stays the same when it is started again."""
     others = (os.environ.get(name) for name in ("SUBMITIT_LOCAL_JOB_ID", "TORCHELASTIC_RUN_ID"))
     return slurm_job() or next(filter(None, others), None)
 
@@ -64,19 +65,24 @@ def requeue() -> str:
     return f" Slurm will start job {job} again."
 
 
-def settle_worker(local_processes: int) -> None:
-    """Take a fair share of the cores, and end with the process that spawned this one.
+class SpawnedWorker(Callback):
+    """Gives a spawned process a fair share of the cores, and ends it when its parent ends.
 
     The parent holds the run's lock, so a worker that outlived it could collide with a resume.
     """
-    parent = multiprocessing.parent_process()
-    if parent is None:
-        return
-    if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, torch.get_num_threads() // local_processes))
 
-    def follow() -> None:
-        parent.join()
-        os._exit(1)
+    def __init__(self) -> None:
+        self._made_in = os.getpid()
 
-    threading.Thread(target=follow, daemon=True).start()
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        parent = multiprocessing.parent_process()
+        if parent is None or os.getpid() == self._made_in:
+            return
+        if "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, torch.get_num_threads() // trainer.num_devices))
+
+        def follow() -> None:
+            parent.join()
+            os._exit(1)
+
+        threading.Thread(target=follow, daemon=True).start()

@@ -13,6 +13,12 @@ _HARMLESS = (
     r"Grad strides do not match bucket view strides",  # 1 x 1 kernels have either layout
     r"Checkpoint directory .* exists and is not empty",  # the run is being resumed
     r"You're resuming from a checkpoint that ended before",  # batches follow from the step alone
+    r"The '.*dataloader' does not have many workers",  # the samples are in memory, or on the device
+    r"The number of training batches .* is smaller than the logging",  # logs go by the step
+    r"Using `DistributedSampler` with the dataloaders",  # each sample is still counted once
+    r"Detected call of `lr_scheduler.step\(\)` before",  # the step was captured, or skipped
+    r"You have overridden `transfer_batch_to_device`",  # the module knows the weights' type
+    r"SWA is currently only supported every epoch",  # it replaces the schedule, as it should
     r"It is recommended to use `self.log.*sync_dist",  # the processes have shared their scores
     r"The `srun` command is available on your system",  # one process needs none
     r"Experiment logs directory .* exists and is not empty",

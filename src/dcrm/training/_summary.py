@@ -12,6 +12,8 @@ def summary(run: RunFolder, config: Config) -> str:
     m = run.read_metrics()
     steps, seconds = m["steps"], f"{m['train_seconds']:.0f} s"
     lines = [f"Trained {steps:,} steps in {seconds}; kept step {m['best_step']:,}."]
+    if skipped := m.get("skipped_steps"):
+        lines.append(f"{skipped:,} of the steps were skipped, as 16-mixed overflowed in them.")
     if config.has_modes:
         lines = [
             f"Trained {m['modes']} modes in {steps} rounds and {seconds}, of which {m['solves']:,} "

@@ -1,112 +1,148 @@
-"""From the `trainer` group to Lightning's Trainer."""
+"""From the `trainer`, `callbacks` and `scheduler` keys of a config to Lightning's objects."""
 
-from typing import Any
+from dataclasses import dataclass
+from math import ceil
+from typing import Any, Self
 
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.callbacks import ProgressBar, Timer
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.callbacks import EarlyStopping, ProgressBar, Timer
 from lightning.pytorch.plugins.environments import (
     LightningEnvironment,
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from dcrm._report.run_folder import RunFolder
-from dcrm._support.errors import InputError
-from dcrm._support.targets import check_keys
-from dcrm.training._checkpoints import AtomicIO
-from dcrm.training._processes import launched_rank
+from dcrm._support.errors import InputError, suggestion
+from dcrm._support.targets import build, names_code
+from dcrm.training._callbacks.best_weights import BestWeights
+from dcrm.training._callbacks.checkpoints import AtomicIO, Checkpoints
+from dcrm.training._callbacks.history import History
+from dcrm.training._callbacks.pause import Pause
+from dcrm.training._callbacks.progress import RunProgressBar
+from dcrm.training._callbacks.results import Pictures, Results
+from dcrm.training._config import Config
+from dcrm.training._data import ProblemData
+from dcrm.training._loggers import make_loggers
+from dcrm.training._module import SurrogateModule
+from dcrm.training._optimizers import WarmupThenDecay
+from dcrm.training._processes import SpawnedWorker, launched_rank
+from dcrm.training._runs import Run
 
-_PRECISIONS = ("32-true", "32", "64-true", "64", "bf16-mixed", "16-mixed")
-_EVALUATIONS_A_RUN = 30
-# dcrm batches, validates and saves in its own way, so these would be ignored or would break it.
-_RESERVED = (
-    "callbacks",
-    "logger",
-    "plugins",
-    "enable_checkpointing",
-    "default_root_dir",
-    "overfit_batches",
-    "check_val_every_n_epoch",
-    "limit_train_batches",
-    "limit_val_batches",
-    "limit_test_batches",
-    "barebones",
-)
+_VALIDATIONS_PER_RUN = 30
 
 
-def check_options(options: dict[str, Any]) -> None:
-    check_keys(Trainer, options, "trainer")
-    for key in options.keys() & set(_RESERVED):
-        fix = f"Use the group {key}." if key in ("callbacks", "logger") else "Leave it out."
-        raise InputError(f"trainer.{key} cannot be set in dcrm. {fix}")
-    for key in (
-        "max_steps",
-        "max_epochs",
-        "val_check_interval",
-        "log_every_n_steps",
-        "accumulate_grad_batches",
-    ):
-        value = options.get(key)
-        optional = key != "max_steps" and key != "log_every_n_steps"
-        if not (value is None and optional) and (type(value) is not int or value < 1):
-            raise InputError(f"trainer.{key} must be a whole number from 1, not {value!r}.")
-    if str(options["precision"]) not in _PRECISIONS:
-        raise InputError(
-            f"trainer.precision={options['precision']} is not supported, as the physics needs "
-            "float32 or better. Use 32-true, 64-true, bf16-mixed or 16-mixed."
-        )
+@dataclass(frozen=True)
+class Length:
+    """How long a run trains, and how often it validates, in optimiser steps."""
+
+    steps: int
+    steps_per_epoch: int
+    validation_interval: int
+    batches_per_step: int
+
+    @classmethod
+    def of(cls, options: dict[str, Any], batches_per_pass: int) -> Self:
+        batches_per_step = options.get("accumulate_grad_batches") or 1
+        steps_per_epoch = ceil(batches_per_pass / batches_per_step)
+        steps = options["max_steps"]
+        if passes := options.get("max_epochs"):
+            steps = ceil(passes * batches_per_pass / batches_per_step)
+        interval = options.get("val_check_interval") or ceil(steps / _VALIDATIONS_PER_RUN)
+        if epochs := options.get("check_val_every_n_epoch"):
+            interval = epochs * steps_per_epoch
+        return cls(steps, steps_per_epoch, interval, batches_per_step)
+
+    def trainer_arguments(self) -> dict[str, Any]:
+        return {
+            "max_steps": self.steps,
+            "max_epochs": ceil(self.steps / self.steps_per_epoch),
+            # Lightning counts this in batches, and across epochs only if the next is None.
+            "val_check_interval": self.validation_interval * self.batches_per_step,
+            "check_val_every_n_epoch": None,
+        }
 
 
-def steps_and_interval(options: dict[str, Any], batches_a_pass: int) -> tuple[int, int]:
-    """The number of steps in all, and between evaluations."""
-    steps = options["max_steps"]
-    if passes := options.get("max_epochs"):
-        steps = -(-passes * batches_a_pass // options.get("accumulate_grad_batches", 1))
-    if options.get("fast_dev_run"):
-        return steps, steps
-    return steps, options.get("val_check_interval") or -(-steps // _EVALUATIONS_A_RUN)
-
-
-def time_limit(options: dict[str, Any]) -> float | None:
+def make_pause(run: Run, checkpoints: Checkpoints) -> Pause:
+    limit = run.config.trainer.get("max_time")
     try:
-        return Timer(options.get("max_time")).time_remaining()
+        return Pause(checkpoints, run.stop_request, Timer(limit).time_remaining())
     except (MisconfigurationException, AttributeError, TypeError):
         raise InputError(
-            f"trainer.max_time must be DD:HH:MM:SS, as in 00:02:30:00, not {options['max_time']!r}."
+            f"trainer.max_time must be DD:HH:MM:SS, as in 00:02:30:00, not {limit!r}."
         ) from None
 
 
-def make_trainer(
-    options: dict[str, Any], run: RunFolder, callbacks: list[Callback], loggers: list[Logger]
-) -> Trainer:
-    options = {"num_sanity_val_steps": 0, "enable_model_summary": False} | options
-    options |= {"max_epochs": -1, "max_time": None, "val_check_interval": None}
+def network_callbacks(run: Run, length: Length, module: SurrogateModule) -> list[Callback]:
+    """Return the user's callbacks, and then those that write the run's folder."""
+    curves = [f"{name}/{e}" for name in module.data.monitored for e in ("rel_l2", "abs_error")]
+    logs_own_terms = not type(module.method).__module__.startswith("dcrm.")
+    chosen = chosen_callbacks(run.config, None if logs_own_terms else curves)
+    checkpoints = Checkpoints(run.folder.checkpoints, length.steps_per_epoch)
+    pause = make_pause(run, checkpoints)
+    history, best = History(run.folder), BestWeights(counts_start=run.config.init is not None)
+    results = Results(run.folder, run.config.model_dump(), history, best, pause)
+    if run.config.is_rehearsal:
+        return chosen
+    return [*chosen, history, best, Pictures(), results, pause, checkpoints]
+
+
+def chosen_callbacks(config: Config, curves: list[str] | None) -> list[Callback]:
+    """Return the config's callbacks, and a progress bar unless they have one.
+
+    `curves` are the error curves that early stopping may monitor. None allows any name.
+    """
+    nodes = {name: node for name, node in config.callbacks.items() if node is not None}
+    callbacks = [build(node, f"callbacks.{name}", Callback) for name, node in nodes.items()]
+    # A callback of the user's own may log any metric.
+    if curves is not None and all(type(c).__module__.startswith("lightning.") for c in callbacks):
+        _check_monitors(callbacks, ["val/objective", "train/loss", *curves])
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if config.trainer["enable_progress_bar"] and not has_bar:
+        callbacks.insert(0, RunProgressBar(knows_total=not config.has_modes))
+    return callbacks
+
+
+def _check_monitors(callbacks: list[Callback], logged: list[str]) -> None:
+    for callback in callbacks:
+        if isinstance(callback, EarlyStopping) and callback.monitor not in logged:
+            raise InputError(
+                f"Early stopping monitors {callback.monitor!r}, which is not logged."
+                f"{suggestion(callback.monitor, logged)} Choose from {', '.join(logged)}."
+            )
+
+
+def make_trainer(run: Run, arguments: dict[str, Any], callbacks: list[Callback]) -> Trainer:
+    """Return the Trainer of the config's `trainer` keys, with `arguments` in place of those."""
+    options: dict[str, Any] = {"num_sanity_val_steps": 0, "enable_model_summary": False}
+    options |= run.config.trainer | arguments | {"max_time": None}  # `Pause` keeps the time
     options["enable_progress_bar"] = any(isinstance(each, ProgressBar) for each in callbacks)
+    options.setdefault("benchmark", not options.get("deterministic"))
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # not Apple's MPS, which has no float64
 
-    plugins: list[Any] = [AtomicIO()]
-    if launched_rank(options) is None:
+    is_launched = launched_rank(options) is not None
+    options["strategy"] = _strategy(options, is_launched)
+    options = {key: _instantiated(value, f"trainer.{key}") for key, value in options.items()}
+    plugins = options.pop("plugins", None) or []
+    plugins = [AtomicIO(), *(plugins if isinstance(plugins, list) else [plugins])]
+    if not is_launched:
         plugins.append(LightningEnvironment())
-        # Plain "ddp" reruns the command line in each process, which restarts a whole sweep.
-        if options["strategy"] in ("ddp", "auto"):
-            alone = options["devices"] == options["num_nodes"] == 1
-            options["strategy"] = "auto" if alone else "ddp_spawn"
     elif not TorchElasticEnvironment.detect():
         # Its own requeue saves inside the signal's handler, in the middle of a step.
         plugins.append(SLURMEnvironment(auto_requeue=False))
+    loggers = make_loggers(run.config.logger, run.folder.path, run.config.tags)
     try:
         trainer = Trainer(
             **options,
-            callbacks=callbacks,
+            callbacks=[SpawnedWorker(), *callbacks],
             plugins=plugins,
             logger=loggers or False,
-            use_distributed_sampler=False,
-            default_root_dir=run.path,
+            default_root_dir=run.folder.path,
         )
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
@@ -116,3 +152,51 @@ def make_trainer(
     if isinstance(trainer.accelerator, MPSAccelerator) and trainer.precision == "64-true":
         raise InputError("Apple's GPUs have no float64. Use trainer=cpu, or precision 32-true.")
     return trainer
+
+
+def _instantiated(value: Any, key: str) -> Any:
+    """Return an option with any `_target_` in it built, as that of a profiler or a plugin."""
+    if isinstance(value, list):
+        return [_instantiated(each, key) for each in value]
+    return build(value, key, object) if names_code(value) else value
+
+
+def _strategy(options: dict[str, Any], is_launched: bool) -> Any:
+    """Return the strategy, with DDP's way of starting processes suited to how this one started.
+
+    Under srun or torchrun the processes exist already. Otherwise they are spawned, as plain "ddp"
+    would run the command line again in each of them, and with it a whole sweep.
+    """
+    strategy = options["strategy"]
+    name = str(strategy["_target_"] if names_code(strategy) else strategy)
+    if any(kind in name.lower() for kind in ("fsdp", "deepspeed", "modelparallel")):
+        raise InputError(f"trainer.strategy={name} shards the model. Use ddp, which copies it.")
+    if name.endswith(".DDPStrategy"):
+        return strategy | {"start_method": "popen" if is_launched else "spawn"}
+    if name in ("auto", "ddp") and not is_launched and _is_one_device(options):
+        return "auto"
+    kind, find, unused = name.partition("_find_unused_parameters")
+    if kind in ("auto", "ddp", "ddp_spawn"):
+        return ("ddp" if is_launched else "ddp_spawn") + find + unused
+    return strategy
+
+
+def _is_one_device(options: dict[str, Any]) -> bool:
+    devices = options["devices"]
+    if devices in ("auto", -1):
+        devices = 1 if options["accelerator"] == "cpu" else torch.cuda.device_count()
+    return (len(devices) if isinstance(devices, list) else devices) == 1 == options["num_nodes"]
+
+
+def make_scheduler(config: Config, data: ProblemData, optimizer: Optimizer) -> LRScheduler:
+    """Return the config's `scheduler` if it has one, and otherwise that of its `schedule`."""
+    steps = Length.of(config.trainer, data.batches_per_pass).steps
+    if config.scheduler is None:
+        warmup, decay = config.schedule.warmup, config.schedule.decay
+        return WarmupThenDecay(optimizer, steps=steps, warmup=warmup, decay=decay)
+    scheduler = build(config.scheduler, "scheduler", LRScheduler, optimizer)
+    if isinstance(scheduler, ReduceLROnPlateau):
+        raise InputError("scheduler is stepped every step, with no metric. Choose another.")
+    if getattr(scheduler, "total_steps", steps) < steps:
+        raise InputError(f"scheduler.total_steps must cover the run's {steps:,} steps. Raise it.")
+    return scheduler

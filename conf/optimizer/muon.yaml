@@ -1,0 +1,3 @@
+# @package _global_
+optimizer:
+  _target_: dcrm.optim.Muon

@@ -1,0 +1,55 @@
+"""Turning what goes wrong in a fit, here or in a spawned process, into a message with a fix."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+
+from dcrm._support.errors import InputError
+from dcrm.training._config import Config
+from dcrm.training._step_log import Diverged
+
+# The options of the models that set how much memory a step takes.
+_SIZES = ("widths", "width", "modes", "layers", "cycles")
+
+
+@contextmanager
+def explained_failures(config: Config) -> Iterator[None]:
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except ProcessExitedException as error:
+        raise InputError(f"A training process died: {error}. Resume the run.") from error
+    except ProcessRaisedException as error:
+        # A spawned process's exception arrives as the text of its traceback.
+        kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+        if kind.endswith((InputError.__name__, Diverged.__name__)):
+            raise InputError(message) from error
+        if kind == OSError.__name__:
+            raise OSError(message) from error
+        raise _explained(error, config) from None
+    except (RuntimeError, MemoryError) as error:
+        raise _explained(error, config) from None
+    finally:  # after one Ctrl-C, Lightning would leave a notebook deaf to the next
+        if on_ctrl_c is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_ctrl_c)
+
+
+def _explained(error: Exception, config: Config) -> Exception:
+    """Return an InputError for a failure that has a known cure, and any other as it is."""
+    text = f"{type(error).__name__}: {error}"
+    if "MemoryError" in text or "out of memory" in text or "allocate memory" in text:
+        sizes = [f"model.{key} (now {config.model[key]})" for key in _SIZES if key in config.model]
+        return InputError(
+            f"Training ran out of memory. Lower batch_size (now {config.batch_size}), or "
+            f"{' or '.join(sizes) or 'the width of the network'}; or draw fewer samples. Any "
+            "checkpoints are kept, and init= takes one."
+        )
+    if "parameters that were not used in producing the loss" in text:
+        return InputError(
+            "Some weights of the network take no part in the loss, and DDP waits for their "
+            "gradients. Add trainer.strategy=ddp_find_unused_parameters_true."
+        )
+    return error
