@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dcrm.cases._family import Family
     from dcrm.physics._base import Field, Physics, output, reduced, update
     from dcrm.training._api import train
+    from dcrm.training._score import score
 
 _HOMES = {
     "_api.effective.properties": ["effective"],
@@ -37,6 +38,7 @@ _HOMES = {
     "cases._family": ["Family"],
     "physics._base": ["Field", "Physics", "output", "reduced", "update"],
     "training._api": ["train"],
+    "training._score": ["score"],
 }
 _MODULES = ("cases", "conditions", "methods", "models", "optim", "physics", "training")
 __all__ = [
@@ -54,6 +56,7 @@ __all__ = [
     "output",
     "read",
     "reduced",
+    "score",
     "solve",
     "study",
     "train",

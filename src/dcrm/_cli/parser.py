@@ -335,6 +335,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--field", action="store_true", help="for model=modes, give the solution too")
     _add_reading(export)
 
+    add = command("score", "measure a run's errors on its test samples, or on others").add_argument
+    add("run", type=Path, metavar="RUN", help="a run's folder, or a checkpoint in it")
+    add("overrides", nargs="*", metavar="case.KEY=VALUE", help="changes to the run's case")
+    add("-o", "--output", type=Path, metavar="CSV", help="also write a row for each sample")
+    add("--device", default="cpu", help="where the network runs (default: cpu)")
+    add("--trust-code", action="store_true", help="import the classes of yours that the run names")
+
     add = command("report", "compare runs in a table and figures").add_argument
     add("runs", type=Path, nargs="+", metavar="SWEEP_OR_RUN")
     add("-o", "--output", type=Path, metavar="FOLDER", help="default: the first folder given")

@@ -1,0 +1,154 @@
+"""`dcrm.score`: a trained run's errors on test samples, which may be other ones than its own."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
+
+from dcrm._api.loading import load
+from dcrm._api.metrics import joined
+from dcrm._api.predict import Surrogate
+from dcrm._api.reduced import FamilySurrogate
+from dcrm._api.storage import describe_physics
+from dcrm._modes.testing import errors_by_sample, parameters_for_testing
+from dcrm._report.run_folder import RunFolder
+from dcrm._support.errors import InputError
+from dcrm._support.result import Result
+from dcrm.cases import Case, Files
+from dcrm.cases._splitting import splits_of
+from dcrm.training._composing import (
+    Place,
+    check_strings,
+    composed,
+    keys_of,
+    plain_hydra_errors,
+    without_unset_sampling,
+)
+from dcrm.training._config import SAMPLING_KEYS, Config, check_trusted, validate
+from dcrm.training._datasets import EvaluationSet, Labeller
+from dcrm.training._evaluation import all_errors
+
+
+def score(
+    run: Place,
+    *overrides: str,
+    case: Case | None = None,
+    trust_code: bool = False,
+    device: str | torch.device = "cpu",
+) -> Result:
+    """Measure a trained run's errors against the reference solver, or against a file's labels.
+
+    With no overrides, the samples are the run's own test set, and the means are those of its
+    `metrics.json`.
+
+    Args:
+        run: A run's folder, or the surrogate or a checkpoint in it.
+        *overrides: Changes to its case, as in "case.seed=1", "case.resolution=256",
+            "case.test_path=new.h5" or "case=case2". Only a model that serves any grid, or any
+            resolution, takes another one.
+        case: A case as an object, in place of the run's.
+        trust_code: Whether to import a physics, network or case of yours that the run names.
+        device: Where the network runs, as torch names it.
+
+    Returns:
+        Each metric by name, such as `rel_l2`, as an array with one value for each sample.
+
+    Examples:
+        >>> errors = dcrm.score("outputs/RUN", "case.alpha=[10,20]").rel_l2  # doctest: +SKIP
+    """
+    check_strings(overrides)
+    trust_code = trust_code or "trust_code=true" in overrides
+    changes = [override for override in overrides if not override.startswith("trust_code=")]
+    path = Path(run).expanduser()
+    stored = RunFolder.holding(path).read_config()
+    if not trust_code and case is None:
+        check_trusted(stored["case"], "pass --trust-code (in Python, trust_code=True)")
+    model = load(path, trust_code=trust_code, device=device)
+    config = validate(stored | {"case": _changed(stored["case"], changes, case)}, case)
+    if isinstance(model, FamilySurrogate):
+        return _score_family(model, config)
+    _refuse_samples_of_training(validate(stored), config, keys_of(changes))
+    return _score_network(model, config)
+
+
+def _changed(node: dict[str, Any], overrides: list[str], case: Case | None) -> dict[str, Any]:
+    """Return the config's `case` node with the overrides applied."""
+    keys = keys_of(overrides)
+    for key in keys:
+        group, _, name = key.partition(".")
+        if group != "case" or (case is not None and name not in SAMPLING_KEYS):
+            what = "case.seed and case.test_path" if case else "the case and its keys"
+            raise InputError(f"Only {what} can be changed for a score, and not {key}.")
+    if "case" in keys:
+        with composed(overrides) as config, plain_hydra_errors():
+            return without_unset_sampling(
+                OmegaConf.to_container(config.case, throw_on_missing=True)
+            )
+    node = copy.deepcopy(node)
+    with plain_hydra_errors():
+        parsed = OverridesParser.create().parse_overrides(overrides)
+    for override in parsed:
+        if override.is_sweep_override():
+            raise InputError(f"{override.input_line} has several values. Score one at a time.")
+        *parents, name = override.key_or_group.split(".")[1:]
+        target = node
+        for parent in parents:
+            target = target.setdefault(parent, {})
+            if not isinstance(target, dict):
+                raise InputError(
+                    f"case.{parent} has no keys, so {override.input_line} is no option."
+                )
+        if override.is_delete():
+            target.pop(name, None)
+        elif isinstance(value := override.value(), dict) and isinstance(target.get(name), dict):
+            target[name] |= value
+        else:
+            target[name] = value
+    if node.get("test_path") and "case.test_samples" in keys:
+        raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
+    if "case.test_path" in keys and "test_samples" in node and node["_target_"].endswith(".Files"):
+        node["test_samples"] = None
+    return without_unset_sampling(node)
+
+
+def _refuse_samples_of_training(trained: Config, scored: Config, keys: list[str]) -> None:
+    """Refuse to split a run's own files anew, which would put training samples in the test set."""
+    if not trained.case["_target_"].endswith(".Files") or scored.case.get("test_path"):
+        return
+    case = scored.make_case()
+    is_same_file = isinstance(case, Files) and case.path.absolute() == Path(trained.case["path"])
+    resplit = {"case", "case.seed", "case.test_samples", "case.test_path"}.intersection(keys)
+    if is_same_file and resplit:
+        raise InputError(
+            f"{resplit.pop()} would split the run's files anew, and so test on samples that it "
+            "trained on. Give other samples, as case.test_path."
+        )
+
+
+def _score_network(model: Surrogate, config: Config) -> Result:
+    case, sampling, operator = config.make_case(), config.sampling(), model._operator
+    if describe_physics(case.physics) != describe_physics(model.physics):
+        raise InputError(
+            f"The model was trained on {model.physics}, and this case has {case.physics}. Score "
+            "it on a case of its own physics."
+        )
+    groups = splits_of(case, sampling["sample_seed"], sampling["test_path"], ["test"])["test"]
+    batches, scores = EvaluationSet({"test": groups}), []
+    labelled = Labeller(case.physics)
+    for index in range(len(batches)):
+        problem = batches[index].problem
+        model._support.check_served(operator, problem)
+        scores.append(all_errors(operator, labelled(problem)))
+    return Result({name: values.numpy() for name, values in joined(scores).items()})
+
+
+def _score_family(model: FamilySurrogate, config: Config) -> Result:
+    family, sampling = config.make_case(), config.sampling()
+    if sampling["test_path"]:
+        raise InputError("A family's surrogate takes parameters, so it has no use for test_path.")
+    members = model.members(family)
+    values = parameters_for_testing(members, sampling["sample_seed"])
+    return Result(errors_by_sample(model._model, members, values))
