@@ -5,10 +5,11 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -83,6 +84,22 @@ def train(
         arguments += [f'resume="{run.path}"', "trust_code=true"]
     run_command("train", *arguments, threads=threads, quiet=True)
     return run
+
+
+def timed_run(
+    overrides: Iterable[str], checkout: Path | None = None
+) -> tuple[dict[str, Any], float]:
+    """Train in a new process and folder. Return the run's metrics, and the command's seconds.
+
+    `checkout` is another copy of dcrm's repository, to run in place of this one.
+    """
+    source = {"PYTHONPATH": str(checkout.absolute() / "src")} if checkout else {}
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dcrm", "train", *overrides, f"hydra.run.dir={folder}"]
+        command.append("trainer.enable_progress_bar=false")
+        start = time.perf_counter()
+        subprocess.run(command, env=os.environ | source, stdout=subprocess.DEVNULL, check=True)
+        return RunFolder(Path(folder)).read_metrics(), time.perf_counter() - start
 
 
 def trained(overrides: str) -> RunFolder:

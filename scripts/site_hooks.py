@@ -13,13 +13,14 @@ import dcrm
 ROOT = Path(__file__).parents[1]
 #: The public methods and properties. Of any other class, only the constructor is public.
 MEMBERS = {
-    "Surrogate": ["predict", "__call__", "evaluate", "save", "physics"],
+    "Surrogate": ["predict", "__call__", "evaluate", "module", "save", "physics"],
     "Result": ["save", "plot"],
     "Solver": ["predict", "__call__", "physics"],
     "Physics": ["density"],
-    "SurrogateModule": ["surrogate"],
+    "SurrogateModule": ["surrogate", "forward", "loss"],
+    "EnergyLoss": ["forward", "constrain", "residual"],
     "Method": ["loss"],
-    "Batch": ["energy", "residual", "fields", "labels"],
+    "Batch": ["energy", "residual", "fields", "labels", "log"],
     "Family": ["fields", "quantities"],
     "Case": ["sample", "shape"],
 }

@@ -17,11 +17,10 @@ class AsTrained(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: SurrogateModule) -> None:
         operator = copy.deepcopy(module.operator).train()
-        with settled(operator, module._settled):
-            for split in ("val", "test"):
-                (problem,) = module._monitored[split]
+        with settled(operator, module.faded_share):
+            for name, (problem,) in module.data.monitored.items():
                 pairs = [problem[k : k + 2] for k in range(0, len(problem), 2)]
                 errors = [
                     relative_l2(operator(discretise(operator.physics, p)), p.labels) for p in pairs
                 ]
-                module._latest[f"{split}/as_trained"] = float(torch.cat(errors).mean())
+                module.validation_metrics[f"{name}/as_trained"] = float(torch.cat(errors).mean())

@@ -17,7 +17,7 @@ from dcrm._api.results import field_shapes
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import by
-from dcrm._grid.intake.arrays import as_tensor, checked
+from dcrm._grid.intake.arrays import as_tensor, checked, masking_voids
 from dcrm._grid.intake.frame import Frame, Shape, as_array, check_names, field_components
 from dcrm._grid.problem import CONVECTION, NEUMANN, Problem, repeated
 from dcrm._support.devices import moved
@@ -154,7 +154,7 @@ class ProblemTemplate:
             fields["mask"] = fields["mask"] > 0
         if "coefficient" in by_cell & fields.keys() and self.physics.inputs["coefficient"].positive:
             mask = fields.get("mask", base.fields.get("mask"))
-            fields["coefficient"], fields["mask"] = _masking_voids(fields["coefficient"], mask)
+            fields["coefficient"], fields["mask"] = masking_voids(fields["coefficient"], mask)
 
         # The facts that allow shortcuts were found for the constants. Where a call's field could
         # make one untrue, the problem gets the value that is safe for any field.
@@ -238,10 +238,3 @@ def on_device(name: str, values: Any, device: torch.device, dtype: torch.dtype) 
     if not isinstance(values, Tensor) or values.is_complex():
         values = as_tensor(as_array(name, values))
     return moved(values, device, dtype)
-
-
-def _masking_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return the coefficient with its zeros replaced by a safe value, and the mask without them."""
-    solid = coefficient > 0
-    largest = coefficient.detach().amax(tuple(range(1, coefficient.ndim)), keepdim=True)
-    return coefficient.where(solid, largest), solid[:, :1] if mask is None else solid[:, :1] & mask

@@ -162,11 +162,14 @@ def _part(physics: Physics, arrays: Mapping[str, Any], grid: Grid) -> Part:
 
 
 def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Any]:
-    """Cells of zero go into the mask, and get a value that is safe to invert."""
-    if not torch.jit.is_tracing() and coefficient.min() > 0:
-        return coefficient, mask
+    """Return `masking_voids` of them, or both as they are if the coefficient has no zero."""
+    return (coefficient, mask) if coefficient.min() > 0 else masking_voids(coefficient, mask)
+
+
+def masking_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the coefficient with a safe value for each zero, and the mask without those cells."""
     solid = coefficient > 0
-    largest = coefficient.amax(tuple(range(1, coefficient.ndim)), keepdim=True)
+    largest = coefficient.detach().amax(tuple(range(1, coefficient.ndim)), keepdim=True)
     filled = torch.where(solid, coefficient, largest)
     return filled, solid[:, :1] if mask is None else solid[:, :1] & mask
 
