@@ -3,13 +3,19 @@ DATA ?= ../shared/data
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test stress lint study accuracy docs gallery builtins benchmark
+.PHONY: train test gpu paper stress lint study accuracy docs gallery builtins benchmark
 
 train: .venv/.base  # make train ARGS="method=cpinn case=case2"
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+gpu: .venv/.dev  # checks and timings on a CUDA GPU; make gpu ARGS="--only checks"
+	$(BIN)/python -m scripts.gpu.run $(ARGS)
+
+paper: .venv/.base  # make paper ARGS="--cases case1 --minutes 60"
+	$(BIN)/python -m scripts.paper $(ARGS)
 
 stress: .venv/.dev  # make stress ARGS="--first 7 --count 1"
 	$(BIN)/python -m scripts.stress.run $(ARGS)
@@ -30,7 +36,7 @@ accuracy: .venv/.benchmark
 docs: .venv/.dev  # the site, in site/; a broken link fails it
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-gallery: .venv/.base
+gallery: .venv/.dev
 	mkdir -p outputs/gallery
 	cd outputs/gallery && for script in ../../examples/gallery/*.py; do ../../$(BIN)/python $$script || exit; done
 	cp outputs/gallery/*.png docs/figures/
@@ -42,7 +48,7 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed; FANS must
 	$(BIN)/python -m pip install --quiet --no-deps parosol-py==0.1.26
 	$(BIN)/python -m scripts.benchmarks.families
 	$(BIN)/python -m scripts.benchmarks.other_families "$(DATA)"
-	$(BIN)/python -m scripts.benchmarks.step
+	$(BIN)/python -m scripts.benchmarks.training
 	$(BIN)/python -m scripts.benchmarks.scaling
 	$(BIN)/python -m scripts.benchmarks.solvers "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.solids "$(DATA)"

@@ -2,11 +2,12 @@
 
 import pytest
 import torch
-from helpers import cli, logged, metrics, refused, smoke, stopped, train, weights
+from helpers import cli, logged, metrics, refused, smoke, stopped, train, weights, without_pictures
 from simulated import device
 from simulated.backend import SimulatedGraphs
 
 from dcrm.training._capture.backends import BACKENDS
+from scripts.gpu import checks
 
 SMALL = *device.TRAINER, "case.resolution=7", "monitor.errors=false", "logger=csv"
 UNET = *SMALL, "model.widths=[4]"
@@ -134,3 +135,11 @@ def test_a_nan_in_a_replay_stops_the_run_and_is_not_saved(tmp_path):
     overrides = *UNET, poison, "trainer.val_check_interval=5", "trainer.log_every_n_steps=100"
     assert "NaN or infinite at step 8" in refused(*smoke(tmp_path, *overrides))
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["step-000005.ckpt"]
+
+
+def test_make_gpus_check_passes_a_right_graph_and_fails_an_eager_step(graphs, capsys):
+    small = *device.TRAINER, "case.resolution=7", "model.widths=[4]", "trainer.max_steps=8"
+    with without_pictures():
+        assert checks.check("unet", "method=dcrm", small)
+        assert not checks.check("unet", "+trainer.accumulate_grad_batches=2", small)
+    assert "captured | 0e+00 | 0e+00 | ok" in capsys.readouterr().out
