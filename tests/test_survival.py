@@ -21,9 +21,11 @@ from helpers import (
     stopped,
     train,
     weights,
+    without_pictures,
 )
 
 from dcrm.training._module import SurrogateModule
+from scripts.stress import training
 
 LONG = [
     "trainer.max_steps=90",
@@ -163,3 +165,9 @@ def test_default_names_can_be_pasted_into_a_command(tmp_path, monkeypatch):
     assert all(shlex.quote(str(p)) == str(p) and "=" not in str(p) for p in run.rglob("*"))
     cli("train", f"resume={checkpoints(run)[0]}")
     assert list(Path("outputs").iterdir()) == [run]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_random_run_of_the_stress_test_is_right(seed):
+    with without_pictures():
+        assert training.trial(training.draw(seed)).outcome == "right"

@@ -1,4 +1,4 @@
-"""Compare the public calls with independent solvers, on seeded random problems and load paths."""
+"""Compare the public calls with independent solvers, on seeded random problems, paths and runs."""
 
 import argparse
 import multiprocessing
@@ -11,20 +11,24 @@ from functools import partial
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 
-from scripts.stress import paths
+from scripts.stress import paths, training
 from scripts.stress.drawing import draw
 from scripts.stress.trial import Verdict, trial
 
 
 def guarded(kind: str, seed: int) -> Verdict:
     try:
+        if kind == "runs":
+            return training.trial(training.draw(seed))
         return paths.trial(paths.draw(seed)) if kind == "paths" else trial(draw(seed))
     except Exception:
         return Verdict("wrong", " ".join(traceback.format_exc(0).split()))
 
 
 def described(kind: str, seed: int) -> tuple[str, bool]:
-    """And whether it is so mild that it has to converge."""
+    """Return a seed's problem in words, and whether it is so mild that it has to converge."""
+    if kind == "runs":
+        return " ".join(training.draw(seed)), True
     if kind == "paths":
         return str(trip := paths.draw(seed)), trip.law != "plasticity"
     d = draw(seed)
@@ -59,13 +63,14 @@ def passes(pool: Executor, kind: str, seeds: range) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, help="of problems; with neither option, 5,000")
-    parser.add_argument("--paths", type=int, help="of load paths; with neither option, 1,000")
+    parser.add_argument("--count", type=int, help="of problems; with no option, 5,000")
+    parser.add_argument("--paths", type=int, help="of load paths; with no option, 1,000")
+    parser.add_argument("--runs", type=int, help="of training runs; with no option, 100")
     options = parser.parse_args()
-    asked = {kind: count for kind in ("count", "paths") if (count := vars(options)[kind])}
+    asked = {kind: count for kind in ("count", "paths", "runs") if (count := vars(options)[kind])}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         passed = [
             passes(pool, kind, range(options.first, options.first + count))
-            for kind, count in (asked or {"count": 5000, "paths": 1000}).items()
+            for kind, count in (asked or {"count": 5000, "paths": 1000, "runs": 100}).items()
         ]
     sys.exit(not all(passed))
