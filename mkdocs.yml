@@ -15,6 +15,7 @@ nav:
       - parts.md
       - training.md
       - own-loop.md
+      - reports.md
       - scaling.md
       - your-own-data.md
       - effective.md
