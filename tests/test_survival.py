@@ -167,7 +167,7 @@ def test_default_names_can_be_pasted_into_a_command(tmp_path, monkeypatch):
     assert list(Path("outputs").iterdir()) == [run]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 7])  # the second is in float64, with a weight average
 def test_a_random_run_of_the_stress_test_is_right(seed):
     with without_pictures():
         assert training.trial(training.draw(seed)).outcome == "right"

@@ -102,6 +102,8 @@ def build_network_training(run: Run) -> tuple[Trainer, SurrogateModule, ProblemD
     run.check_steps_remain(length.steps)
     trainer = make_trainer(run, length.trainer_arguments(), network_callbacks(run, length, module))
     check_shared_equally(config.batch_size, trainer.world_size)
+    # Lightning would convert to float64 only after it has loaded a checkpoint and made any average.
+    trainer.precision_plugin.convert_module(module)
     (optimizer,), _ = module.configure_optimizers()
     module.check(trainer, optimizer)
     return trainer, module, data
