@@ -3,10 +3,12 @@
 import pytest
 import torch
 from helpers import cli, logged, metrics, refused, smoke, stopped, train, weights, without_pictures
+from lightning import Callback
 from simulated import device
 from simulated.backend import SimulatedGraphs
 
 from dcrm.training._capture.backends import BACKENDS
+from dcrm.training._capture.step import CapturedStep
 from scripts.gpu import checks
 
 SMALL = *device.TRAINER, "case.resolution=7", "monitor.errors=false", "logger=csv"
@@ -38,6 +40,7 @@ def test_fifty_captured_steps_across_a_resume_equal_eager_ones(method, graphs, t
     kinds_of_batch = 2 if method == "hybrid" else 1
     assert graphs.replays == 25 + 30 - 2 * 3 * kinds_of_batch
     assert metrics(captured)["setup_seconds"] > 0
+    assert metrics(captured)["replayed_steps"] == 50 - 2 * 4 * kinds_of_batch
     assert_alike(captured, train(tmp_path / "eager", *overrides, "capture=false"), tolerance=0)
 
 
@@ -98,7 +101,7 @@ ONE_CYCLE = "{_target_:torch.optim.lr_scheduler.OneCycleLR,max_lr:1e-3,total_ste
         ("trainer.precision=16-mixed", "16-mixed decides on the host"),
         ("+callbacks.own._target_=own_parts.Scheduler", "Scheduler.on_before_backward"),
         ("method=cpinn method._target_=own_parts.Ramped", "state in your Ramped"),
-        (f"++scheduler={ONE_CYCLE}", "changes more than the learning rate"),
+        (f"++scheduler={ONE_CYCLE}", "more of the optimiser than its learning rate"),
         ("capture=true method=cpinn method._target_=own_parts.Peeking", "reads values back"),
         ("capture=true method=cpinn method._target_=own_parts.Counting", "did not give the same"),
     ],
@@ -122,6 +125,44 @@ def test_a_capture_that_fails_takes_no_step_and_loses_none(monkeypatch, tmp_path
     run = train(tmp_path / "run", *UNET, EIGHT)
     assert "capturing it failed (operation not permitted" in capsys.readouterr().out
     assert_alike(run, train(tmp_path / "eager", *UNET, EIGHT, "capture=false"), tolerance=0)
+
+
+def test_running_out_of_memory_in_the_check_gives_up_the_graph_and_not_the_run(
+    graphs, monkeypatch, tmp_path, capsys
+):
+    def step_unless_a_graph_is_held(self, batch, step=CapturedStep._step):
+        terms = step(self, batch)
+        if graphs.replays and self._graphs:
+            raise torch.OutOfMemoryError
+        return terms
+
+    monkeypatch.setattr(CapturedStep, "_step", step_unless_a_graph_is_held)
+    run = train(tmp_path / "run", *UNET, EIGHT)
+    assert "memory does not hold a graph" in capsys.readouterr().out
+    assert_alike(run, train(tmp_path / "eager", *UNET, EIGHT, "capture=false"), tolerance=0)
+
+
+class GradientNorms(Callback):
+    def on_train_start(self, *_):
+        GradientNorms.seen = []
+
+    def on_train_batch_end(self, trainer, module, *_):
+        self.seen.append(float(module.operator.network.head.weight.grad.norm()))
+
+
+def test_a_callback_reads_each_steps_own_gradients(tmp_path):
+    seen, watch = [], f"+callbacks.norms._target_={__name__}.GradientNorms"
+    for capture in ("true", "false"):
+        train(
+            tmp_path / capture,
+            *UNET,
+            EIGHT,
+            watch,
+            "trainer.val_check_interval=6",
+            f"capture={capture}",
+        )
+        seen.append(GradientNorms.seen)
+    assert seen[0] == seen[1]
 
 
 def test_a_demand_to_capture_that_cannot_be_met_is_refused_before_training(tmp_path):

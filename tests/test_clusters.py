@@ -176,6 +176,18 @@ def test_deterministic_padding_is_the_same_without_reflecting(periodic):
     assert not [event for event in profile.events() if "reflection" in event.name]
 
 
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_matrix_products_are_exact_inside_and_keep_the_users_setting_outside(precision):
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with true_float32(allow_tf32=True):
+            assert torch.get_float32_matmul_precision() == "highest"
+            assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+        assert torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_convolutions_are_asked_for_in_true_float32_and_then_left_as_they_were():
     before = torch.backends.cudnn.conv.fp32_precision
     with true_float32():

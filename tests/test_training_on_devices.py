@@ -38,7 +38,7 @@ def counted(folder, *overrides):
     "overrides",
     [
         "method=cpinn case=neumann",
-        "method=data case=periodic",
+        "method=data case=periodic callbacks=ema",
         "method=hybrid method.labelled_samples=6",
         "method.scheme=paper method.quadrature=trapezoid",
         "model=unet_paper model.width=1 case.resolution=64 schedule.settle=0.6",
@@ -52,6 +52,11 @@ def counted(folder, *overrides):
 )
 def test_no_step_waits_for_the_host(overrides, tmp_path):
     assert not counted(tmp_path, *overrides.split()).copies
+
+
+def test_resampling_uploads_only_the_parameters_of_each_new_pass(tmp_path):
+    copies = counted(tmp_path, "case.resample=true", "case.train_samples=2").copies
+    assert list(copies.values()) == [2]
 
 
 def test_a_step_of_case_3_takes_under_400_kernels(tmp_path):

@@ -1,4 +1,4 @@
 # Validates and saves an exponential moving average of the weights.
 ema:
-  _target_: lightning.pytorch.callbacks.EMAWeightAveraging
+  _target_: dcrm.training.MovingAverage
   decay: 0.99

@@ -1,6 +1,7 @@
 """Train each model, with each method and in each precision, both captured and eagerly."""
 
 import itertools
+import traceback
 from collections.abc import Sequence
 
 import dcrm
@@ -23,7 +24,7 @@ PRECISIONS += ("trainer.precision=64-true",)
 VARIANTS = (*(f"method={method}" for method in METHODS), *PRECISIONS)
 # What the manual says is refused.
 _REFUSED = {("fno", "trainer.precision=16-mixed"), ("fno", "trainer.precision=64-true")}
-# Training magnifies rounding, so the test errors of two right runs may differ by this share.
+# Training magnifies rounding, so the weights and errors of two right runs may differ by this share.
 _TOLERANCE = 0.05
 
 
@@ -45,7 +46,7 @@ def check(model: str, variant: str, common: Sequence[str]) -> bool:
     eager = run([*overrides, "capture=false"])
     weights = float((captured.weights - eager.weights).norm() / eager.weights.norm())
     errors = abs(captured.metrics["test/rel_l2"] / eager.metrics["test/rel_l2"] - 1)
-    is_right = errors < _TOLERANCE
+    is_right = max(errors, weights) < _TOLERANCE
     verdict = "ok" if is_right else "WRONG"
     print_row(model, variant, "captured", f"{weights:.0e}", f"{errors:.0e}", verdict)
     return is_right
@@ -55,5 +56,12 @@ def check_all(common: Sequence[str]) -> bool:
     """Print the table, and return whether every row is right. `common` overrides go to each run."""
     gaps = "weights, against eager", "test error, against eager"
     print_row("model", "variant", "step", *gaps, "verdict", header=True)
-    verdicts = [check(*pair, common) for pair in itertools.product(MODELS, VARIANTS)]
-    return all(verdicts)
+    all_right = True
+    for model, variant in itertools.product(MODELS, VARIANTS):
+        try:
+            all_right &= check(model, variant, common)
+        except Exception:  # one broken row must not hide the others
+            traceback.print_exc()
+            print_row(model, variant, "crashed", "", "", "WRONG")
+            all_right = False
+    return all_right

@@ -32,7 +32,7 @@ class Finished:
 
     @property
     def was_captured(self) -> bool:
-        return self.metrics["setup_seconds"] > 0 and not self.eager_because
+        return self.metrics["replayed_steps"] > 0 and not self.eager_because
 
     @property
     def milliseconds_per_step(self) -> float:

@@ -10,6 +10,8 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.problem import Problem, per_sample
 
 Scores = dict[str, Tensor]
+#: The errors that validation logs as curves.
+CURVES = ("rel_l2", "abs_error")
 
 
 def _root_ratio(top: Tensor, bottom: Tensor) -> Tensor:

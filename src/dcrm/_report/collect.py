@@ -43,13 +43,11 @@ class Run:
         """Return the history's column `y` by its column `x`, from the rows that have both.
 
         A curve of the test set is named `test_subset/...` if it covers only some of the samples.
-        Asking for `test/...` gives whichever of the two has more rows.
+        Asking for `test/...` gives that too. A run from before that name may have both.
         """
-        curves = (
-            {row[x]: row[name] for row in self.history if x in row and name in row}
-            for name in (y, y.replace("test/", "test_subset/"))
-        )
-        return max(curves, key=len)
+        names = y, y.replace("test/", "test_subset/")
+        rows = [row for row in self.history if x in row]
+        return {row[x]: row[name] for row in rows for name in names if name in row}
 
 
 @dataclass

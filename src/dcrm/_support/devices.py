@@ -1,7 +1,8 @@
 """What differs between a CPU and other devices."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,15 +25,28 @@ def true_float32(*, allow_tf32: bool = False) -> Iterator[None]:
     """
     cudnn: Any = torch.backends.cudnn
     before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
-    rounds_products = torch.backends.cuda.matmul.fp32_precision == "tf32"
     cudnn.allow_tf32 = allow_tf32  # the older switch, which must agree with the newer
     cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "tf32" if allow_tf32 else "ieee"
-    if rounds_products:
-        torch.backends.cuda.matmul.allow_tf32 = False
+    rounds_products = torch.backends.cuda.matmul.fp32_precision == "tf32"
     try:
-        yield
+        with _exact_products() if rounds_products else nullcontext():
+            yield
     finally:
         cudnn.allow_tf32 = "tf32" in before
         cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
-        if rounds_products:
-            torch.backends.cuda.matmul.allow_tf32 = True
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Turn TF32 off in matrix products, by the switch that turned it on. PyTorch forbids a mix."""
+    try:
+        before = torch.get_float32_matmul_precision()
+        switch, exact = torch.set_float32_matmul_precision, "highest"
+    except RuntimeError:  # only the newer switch was set
+        before, exact = "tf32", "ieee"
+        switch = partial(setattr, torch.backends.cuda.matmul, "fp32_precision")
+    switch(exact)
+    try:
+        yield
+    finally:
+        switch(before)

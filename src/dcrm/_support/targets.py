@@ -50,6 +50,11 @@ def raised_in_own_code(error: BaseException) -> bool:
     return not isinstance(error, InputError) and bool(_own_packages.intersection(modules))
 
 
+def is_ours(part: object) -> bool:
+    """Return whether an object's class is one of dcrm's own, and not a user's subclass of one."""
+    return type(part).__module__.startswith("dcrm.")
+
+
 def check_keys(function: Callable[..., Any], options: Mapping[str, Any], group: str) -> None:
     parameters = inspect.signature(function).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):

@@ -14,6 +14,7 @@ from dcrm._files.stream import Samples
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import Grid, sides
 from dcrm._grid.problem import DIRICHLET, NEUMANN, Problem, compact
+from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm._support.options import STRICT, Count, Range
 from dcrm.cases._base import SPLITS, Split
@@ -47,6 +48,14 @@ class Edges:
                     f"case.edges.{low} and case.edges.{high} must both be periodic, or neither."
                 )
         return tuple(wraps.values())[::2]
+
+
+@cached_constant(maxsize=2)
+def _nodes(grid: Grid, edges: Edges, device: torch.device) -> list[Tensor]:
+    """Return 1 on the Dirichlet nodes, 1 on the Neumann nodes, and each axis's coordinates."""
+    types = torch.from_numpy(edge_types(grid.shape, edges.conditions(grid.dim)))
+    masks = [(types == kind).double() for kind in (DIRICHLET, NEUMANN)]
+    return [values.to(device) for values in (*masks, *map(compact, grid.coordinates()))]
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -128,8 +137,7 @@ class Parametric(Family):
     def _source_and_boundary(self, draws: Tensor) -> dict[str, Tensor]:
         """Return those two fields for the rows of `_hypercube`, on the same device."""
         (grid, types), device = self._layout(), draws.device
-        x, y, *depth = (compact(axis).to(device) for axis in grid.coordinates())
-        dirichlet, neumann = (draws.new_tensor(types == kind) for kind in (DIRICHLET, NEUMANN))
+        dirichlet, neumann, x, y, *depth = _nodes(grid, self.edges, device)
         alpha, beta, gamma, eta, flux = draws.T.reshape(*draws.T.shape, *[1] * grid.dim)
 
         if self.source == "paper":
@@ -162,7 +170,7 @@ class Parametric(Family):
         if old.boundary.is_cpu or old.boundary.is_mps or type(self).sample is not Parametric.sample:
             return super()._redraw(like, rng)
         draws = torch.from_numpy(self._hypercube(sum(map(len, like)), rng))
-        draws = draws.to(old.boundary.device)
+        draws = draws.to(old.boundary.device, non_blocking=True)
         varying = {
             name: values[:, None].to(old.boundary.dtype)
             for name, values in self._source_and_boundary(draws).items()

@@ -5,10 +5,11 @@ LightningModule (`_module.py`) and the trainer (`_trainer.py`), and fits. The lo
 `dcrm.methods`, and `_callbacks/` writes the run's folder.
 """
 
+from dcrm.training._callbacks.moving_average import MovingAverage
 from dcrm.training._data import ProblemData
 from dcrm.training._module import SurrogateModule
 from dcrm.training._quiet import quieten as _quieten
 
-__all__ = ["ProblemData", "SurrogateModule"]
+__all__ = ["MovingAverage", "ProblemData", "SurrogateModule"]
 
 _quieten()  # on import, so that it holds from the start in spawned processes too

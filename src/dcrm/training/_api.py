@@ -12,7 +12,6 @@ from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._report.run_folder import RunFolder
-from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
 from dcrm.cases import Case
 from dcrm.training import _train
@@ -76,7 +75,7 @@ def _torch_restored() -> Iterator[None]:
     only_warns, benchmark = torch.is_deterministic_algorithms_warn_only_enabled(), cudnn.benchmark
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     try:
-        with torch.random.fork_rng(gpus), true_float32():
+        with torch.random.fork_rng(gpus):
             yield
     finally:
         torch.use_deterministic_algorithms(strict, warn_only=only_warns)

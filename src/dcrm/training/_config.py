@@ -163,7 +163,10 @@ def _check_trainer(options: dict[str, Any]) -> None:
 def _known_targets() -> set[str]:
     """Return the parts of dcrm, PyTorch and Lightning that an untrusted config may name."""
     optimisers = (name for name, kind in vars(torch.optim).items() if isinstance(kind, type))
-    return exported(*_PUBLIC) | {f"torch.optim.{name}" for name in optimisers}
+    return exported(*_PUBLIC) | {
+        "dcrm.training.MovingAverage",
+        *(f"torch.optim.{name}" for name in optimisers),
+    }
 
 
 def check_trusted(nodes: dict[str, Any], how_to_trust: str) -> None:

@@ -21,7 +21,7 @@ from dcrm.training._datasets import (
     Labeller,
     TrainingSet,
     first_samples,
-    on_device,
+    moved_if_fitting,
 )
 from dcrm.training._evaluation import evaluation_device
 from dcrm.training._sampler import StepSampler, batches_per_pass
@@ -116,7 +116,8 @@ class ProblemData(LightningDataModule):
         if self.trainer is not None:
             device = evaluation_device(self.trainer.strategy.root_device)
             sets = {
-                k: on_device(groups, device, torch.float64) or groups for k, groups in sets.items()
+                k: moved_if_fitting(groups, device, torch.float64) or groups
+                for k, groups in sets.items()
             }
         needs_labels = self.training_set.labelled_count is None
         labellers = {OBJECTIVE: self.training_set.labeller} if needs_labels else None

@@ -39,7 +39,7 @@ def first_samples(groups: Iterable[Samples], count: int) -> list[Problem]:
     return taken
 
 
-def on_device(
+def moved_if_fitting(
     groups: Sequence[Samples], device: torch.device, dtype: torch.dtype
 ) -> list[Samples] | None:
     """Return the groups with those in memory moved to the device, or None if they do not fit."""
@@ -105,7 +105,7 @@ class TrainingSet(Dataset[Problem]):
         self._placed, self._placement, self._resampled = self.groups, None, None
         if device.type == "cpu":
             return
-        if (moved := on_device(self.groups, device, dtype)) is None:
+        if (moved := moved_if_fitting(self.groups, device, dtype)) is None:
             print(f"The samples do not fit on {device}, so they are sent a batch at a time.")
         else:
             self._placed, self._placement = moved, (device, dtype)
@@ -136,7 +136,7 @@ class TrainingSet(Dataset[Problem]):
             new = [a if a.labelled else b for a, b in zip(old, new, strict=True)]
         if on_host or self._placement is None:
             return new
-        return on_device(new, *self._placement) or new
+        return moved_if_fitting(new, *self._placement) or new
 
     def _split_after_labelled(self, groups: Sequence[Samples]) -> list[Samples]:
         """Return the groups, cut so that none holds both samples to label and others."""

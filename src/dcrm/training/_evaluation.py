@@ -52,11 +52,16 @@ def all_errors(operator: Operator, problem: Problem) -> Scores:
     return errors(discretise(operator.physics, problem), predict(operator, problem))
 
 
+def is_mine(batch_index: int, trainer: Trainer) -> bool:
+    """Return whether this process scores that batch. The processes take the batches in turn."""
+    return batch_index % trainer.world_size == trainer.global_rank
+
+
 def evaluate(
     batches: EvaluationSet, score: Callable[[EvaluationBatch], Scores], trainer: Trainer
 ) -> dict[str, dict[str, float]]:
     """Share out the batches between the processes, and return the `summaries` of their scores."""
-    mine = (batches[k] for k in range(trainer.global_rank, len(batches), trainer.world_size))
+    mine = (batches[k] for k in range(len(batches)) if is_mine(k, trainer))
     return summaries([(batch.name, score(batch)) for batch in mine], trainer)
 
 

@@ -82,8 +82,8 @@ def _refuse_unused_keys(config: Config) -> None:
         "case.seed": sampling["sample_seed"] != config.seed,
         "case.test_path": sampling["test_path"] is not None,
     }
-    for key in (key for key in is_set if is_set[key]):
-        raise InputError(f"model=modes has no use for {key}. Leave it out.")
+    if unused := [key for key in is_set if is_set[key]]:
+        raise InputError(f"model=modes has no use for {unused[0]}. Leave it out.")
 
 
 def _workers(members: Members, options: Modes) -> AbstractContextManager[Any]:

@@ -1,6 +1,7 @@
 """The tensors that a user's loss holds. A `Method` need not be an `nn.Module`."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -33,6 +34,18 @@ class LossParameters(nn.Module):
                     moved = leaf.to(device, dtype if leaf.is_floating_point() else None)
                     leaves[index] = getattr(self, f"{name}_{index}", moved)
                     vars(method)[name] = tree_unflatten(leaves, structure)
+
+    def add_if_missing(self, checkpoint: dict[str, Any], prefix: str) -> None:
+        """Add these parameters to a checkpoint of version 1 or 2, which does not hold them.
+
+        They come last among the optimiser's parameters.
+        """
+        own = self.state_dict(prefix=prefix)
+        if own.keys() - checkpoint["state_dict"].keys():
+            checkpoint["state_dict"] |= own
+            for state in checkpoint.get("optimizer_states", ()):
+                indices = state["param_groups"][0]["params"]
+                indices += range(len(indices), len(indices) + len([*self.parameters()]))
 
 
 def _attributes(method: Method) -> dict[str, object]:

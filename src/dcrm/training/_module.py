@@ -5,9 +5,8 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from dcrm._api import storage
-from dcrm._api.metrics import Scores, field_errors
+from dcrm._api.metrics import CURVES, Scores, field_errors
 from dcrm._api.predict import Surrogate
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.problem import Problem
@@ -35,7 +34,7 @@ from dcrm.training._capture.step import CapturedStep
 from dcrm.training._data import ProblemData
 from dcrm.training._datasets import OBJECTIVE, EvaluationBatch
 from dcrm.training._loss_state import FixedObjective, LossParameters
-from dcrm.training._optimizers import check_optimizer, match_memory_layout
+from dcrm.training._optimizers import check_optimizer, gradient_scaler, match_memory_layout
 from dcrm.training._quiet import quieten
 from dcrm.training._step_log import LOSS, Diverged, StepLog, Terms
 
@@ -106,8 +105,8 @@ class SurrogateModule(LightningModule):
         self.operator = preparation.operator_for(data, model, self.method)
         self.loss_parameters = LossParameters(self.method)
         self._objective = FixedObjective(self.method)
-        self.scales = preparation.scales_of_inputs(data)
-        self._scale_and_label(init)
+        trial_method = self._objective.on(self.operator.weight.device, self.operator.weight.dtype)
+        self.scales = preparation.scale_and_label(self.operator, trial_method, data, init)
         self.support = preparation.support_of(data)
         if monitored_samples:
             data.monitor(monitored_samples)
@@ -119,28 +118,9 @@ class SurrogateModule(LightningModule):
         self.step_log = StepLog()
         self.captured_step: CapturedStep | None = None
         self._scores: list[evaluation.NamedScores] = []
-        self._settings = ExitStack()
         self._total_steps, self._current_step, self._current_rate = math.inf, -1, 0.0
         # The share of the steps that are done, and of the settling's fade, for the device to read.
         self._progress, self._faded = torch.zeros(()), torch.zeros(())
-
-    def _scale_and_label(self, init: str | os.PathLike[str] | None) -> None:
-        """Scale the network to the data or load `init`, and solve for any labels the loss reads."""
-        operator, data = self.operator, self.data
-        if init is None:
-            preparation.calibrate(operator, data, self.scales.solution)
-        else:
-            preparation.start_from(Path(init), operator.network)
-        trial_method = self._objective.on(operator.weight.device, operator.weight.dtype)
-        if not preparation.reads_labels(operator, trial_method, self.scales, data):
-            data.label(0)
-            return
-        data.label(self.method.labelled_samples)
-        self.scales = preparation.with_spread_of_labels(data, self.scales)
-        is_supervised = self.method.labelled_samples is None
-        if is_supervised and not init and not 0.05 < self.scales.labels / self.scales.solution < 20:
-            # Labels in other units than the equation's would be out of the output's reach.
-            preparation.calibrate(operator, data, self.scales.labels)
 
     def surrogate(self) -> Surrogate:
         """Return a copy of the network as it is now, on the CPU, to predict with or to save."""
@@ -153,7 +133,10 @@ class SurrogateModule(LightningModule):
         return self.operator(discretise(self.operator.physics, self._like_weights(batch)))
 
     def loss(self, batch: Problem) -> Tensor:
-        """Return the method's mean loss on a training loader's batch."""
+        """Return the method's mean loss on a training loader's batch, for a loop of your own.
+
+        To change the loss that a Trainer minimises, write a `Method`.
+        """
         return self._terms(self._like_weights(batch))[LOSS]
 
     def _terms(self, batch: Problem) -> Terms:
@@ -174,11 +157,8 @@ class SurrogateModule(LightningModule):
         quieten()  # the filters may have been reset since the import
         if self._compile:
             self.operator.network.accelerate()
-        if self.trainer.strategy.root_device.type == "cuda":
-            self._settings.enter_context(true_float32(allow_tf32=self._tf32))
 
     def teardown(self, stage: str) -> None:
-        self._settings.close()
         self.captured_step = None
 
     def configure_optimizers(self) -> Any:
@@ -221,6 +201,10 @@ class SurrogateModule(LightningModule):
         """How far dropout and batch norm have settled, from 0 to 1."""
         return settling.faded_share(self.global_step / self._total_steps, self.settle)
 
+    def _float32_mode(self) -> AbstractContextManager[None]:
+        is_cuda = self.device.type == "cuda"
+        return true_float32(allow_tf32=self._tf32) if is_cuda else nullcontext()
+
     def _seed(self) -> None:
         """Seed the generators by the step, so that dropout repeats wherever a run is resumed."""
         key = [self.data.seed, self.global_step, self.global_rank]
@@ -241,10 +225,12 @@ class SurrogateModule(LightningModule):
     def training_step(self, batch: Problem, batch_idx: int) -> Tensor:
         if self._current_step != self.global_step:
             self._begin_step()
-        if self.captured_step is None:
-            terms = self._terms(batch)
-        else:
-            terms = self.captured_step(batch, (self.faded_share > 0, self.faded_share == 1))
+        with self._float32_mode():
+            if self.captured_step is None:
+                terms = self._terms(batch)
+            else:
+                settling_stage = self.faded_share > 0, self.faded_share == 1
+                terms = self.captured_step(batch, settling_stage)
         if self.trainer.world_size > 1:
             terms = self._averaged_over_processes(terms)
         values = {name: value.detach() for name, value in terms.items()}
@@ -267,12 +253,13 @@ class SurrogateModule(LightningModule):
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         if self.captured_step is None:
-            loss.backward(*args, **kwargs)
+            with self._float32_mode():
+                loss.backward(*args, **kwargs)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        scaler = gradient_scaler(self.trainer)
         if self.captured_step is not None:
             optimizer_closure()
         elif scaler is None:
@@ -322,26 +309,30 @@ class SurrogateModule(LightningModule):
         self.step_log.read()
 
     def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
-        if batch_idx % self.trainer.world_size == self.global_rank:
+        if evaluation.is_mine(batch_idx, self.trainer):
             self._scores.append((batch.name, self._validation_scores(batch)))
 
     def on_validation_epoch_end(self) -> None:
-        self.validation_metrics = _curves(evaluation.summaries(self._scores, self.trainer))
+        self.validation_metrics = _curves(self._take_summaries())
         if not math.isfinite(self.validation_metrics["val/objective"]):
             raise Diverged(self.global_step)
         self._report(self.validation_metrics)
 
     def test_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
-        if batch_idx % self.trainer.world_size == self.global_rank:
+        if evaluation.is_mine(batch_idx, self.trainer):
             self._scores.append((batch.name, evaluation.all_errors(self.operator, batch.problem)))
 
     def on_test_epoch_end(self) -> None:
-        summary = evaluation.summaries(self._scores, self.trainer)["test"]
+        summary = self._take_summaries()["test"]
         self._report({f"test/{name}": value for name, value in summary.items()})
+
+    def _take_summaries(self) -> dict[str, dict[str, float]]:
+        """Return the metrics of the batches scored since the last call, over all processes."""
+        scores, self._scores = self._scores, []
+        return evaluation.summaries(scores, self.trainer)
 
     def _report(self, metrics: dict[str, float]) -> None:
         """Give an evaluation's metrics to the callbacks and the loggers."""
-        self._scores = []
         # An energy's last digits tell good weights from better ones.
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         values = {name: torch.tensor(value, dtype=dtype) for name, value in metrics.items()}
@@ -369,17 +360,12 @@ class SurrogateModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = checkpoint.get("skipped_steps", 0)
-        # Checkpoints of version 2 and earlier hold no parameters of a loss that is no nn.Module.
-        own = self.loss_parameters.state_dict(prefix="loss_parameters.")
-        if own.keys() - checkpoint["state_dict"].keys():
-            checkpoint["state_dict"] |= own
-            for state in checkpoint.get("optimizer_states", ()):
-                state["param_groups"][0]["params"] = list(range(len([*self.parameters()])))
+        self.loss_parameters.add_if_missing(checkpoint, prefix="loss_parameters.")
 
 
 def _curves(summaries: dict[str, dict[str, float]]) -> dict[str, float]:
     """Return the objective and the two error curves of each monitored set, by name."""
     metrics = {"val/objective": summaries.pop(OBJECTIVE)[OBJECTIVE]}
     for name, summary in summaries.items():
-        metrics |= {f"{name}/{error}": summary[error] for error in ("rel_l2", "abs_error")}
+        metrics |= {f"{name}/{error}": summary[error] for error in CURVES}
     return metrics

@@ -16,6 +16,11 @@ def weights_of(optimizer: Optimizer) -> list[Tensor]:
     return [weight for group in optimizer.param_groups for weight in group["params"]]
 
 
+def gradient_scaler(trainer: Trainer) -> torch.amp.GradScaler | None:
+    """Return the scaler of 16-mixed, or None in any other precision."""
+    return getattr(trainer.precision_plugin, "scaler", None)
+
+
 def is_capturable(optimizer: Optimizer) -> bool:
     """Return whether the optimiser can keep its rate and step count on the device."""
     is_known = type(optimizer).__module__.startswith(("torch.optim.", "dcrm.optim."))
@@ -43,7 +48,7 @@ def match_memory_layout(optimizer: Optimizer) -> None:
 
 def check_optimizer(optimizer: Optimizer, trainer: Trainer) -> None:
     """Refuse an optimiser that would fail in the first step under this trainer."""
-    scales_gradients = getattr(trainer.precision_plugin, "scaler", None) is not None
+    scales_gradients = gradient_scaler(trainer) is not None
     if scales_gradients and any(weight.is_complex() for weight in weights_of(optimizer)):
         raise InputError(
             "trainer.precision=16-mixed cannot scale the gradients of complex weights, such as an "

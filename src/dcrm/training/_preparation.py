@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -46,23 +47,47 @@ def operator_for(data: ProblemData, network: Network, method: Method) -> Operato
     return Operator(data.case.physics, network.suited_to(data.case.physics, problems))
 
 
+def scale_and_label(
+    operator: Operator, method: Method, data: ProblemData, init: str | os.PathLike[str] | None
+) -> Scales:
+    """Scale the network to the data or load `init`, and solve for any labels that the loss reads.
+
+    Returns the typical sizes that losses divide by.
+    """
+    scales = _scales_of_inputs(data)
+    if init is None:
+        _calibrate(operator, data, scales.solution)
+    else:
+        _start_from(Path(init), operator.network)
+    if not _reads_labels(operator, method, scales, data):
+        data.label(0)
+        return scales
+    data.label(method.labelled_samples)
+    scales = _with_spread_of_labels(data, scales)
+    is_supervised = method.labelled_samples is None
+    if is_supervised and init is None and not 0.05 < scales.labels / scales.solution < 20:
+        # Labels in other units than the equation's would be out of the output's reach.
+        _calibrate(operator, data, scales.labels)
+    return scales
+
+
 def _calibration_samples(groups: list[Samples]) -> list[Problem]:
     return first_samples(groups, _CALIBRATION_SAMPLES[groups[0].grid.dim])
 
 
-def calibrate(operator: Operator, data: ProblemData, scale: float) -> None:
+def _calibrate(operator: Operator, data: ProblemData, scale: float) -> None:
     """Set the network's normalisation of its inputs, and the `scale` of its output."""
     problems = _calibration_samples(data.training_set.groups)
     operator.network.calibrate([operator.centred(problem)[0] for problem in problems], scale)
 
 
-def scales_of_inputs(data: ProblemData) -> Scales:
+def _scales_of_inputs(data: ProblemData) -> Scales:
     """Return typical sizes from the inputs alone, so every method starts from the same function."""
     problems = _calibration_samples(data.training_set.groups)
     return estimate_scales([discretise(data.case.physics, problem) for problem in problems])
 
 
-def with_spread_of_labels(data: ProblemData, scales: Scales) -> Scales:
+def _with_spread_of_labels(data: ProblemData, scales: Scales) -> Scales:
     """Return the scales with the standard deviation of the training labels, if there are any."""
     samples = data.training_set
     groups = [group for group in samples.groups if group.labelled]
@@ -82,7 +107,7 @@ def _trial_batch(operator: Operator, data: ProblemData) -> Problem:
     return problem.to(operator.weight.device, operator.weight.dtype)
 
 
-def reads_labels(operator: Operator, method: Method, scales: Scales, data: ProblemData) -> bool:
+def _reads_labels(operator: Operator, method: Method, scales: Scales, data: ProblemData) -> bool:
     """Check the shapes of one prediction and its loss, and return whether the loss reads labels."""
     problem = _trial_batch(operator, data)
     u = predict(operator, problem)
@@ -123,7 +148,7 @@ def _holds_arrays(name: str, value: Any) -> bool:
     return not name.startswith("_") and any(is_array)
 
 
-def start_from(run: Path, network: Network) -> None:
+def _start_from(run: Path, network: Network) -> None:
     """Load the weights and scaling of a surrogate or checkpoint. Nothing it names is imported."""
     storage.refuse_family(run)
     description, tensors = storage.read(run)

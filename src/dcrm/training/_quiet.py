@@ -18,6 +18,7 @@ _HARMLESS = (
     r"Using `DistributedSampler` with the dataloaders",  # each sample is still counted once
     r"Detected call of `lr_scheduler.step\(\)` before",  # the step was captured, or skipped
     r"You have overridden `transfer_batch_to_device`",  # the module knows the weights' type
+    r"This instance was constructed with capturable=True",  # the eager steps before a capture
     r"SWA is currently only supported every epoch",  # it replaces the schedule, as it should
     r"It is recommended to use `self.log.*sync_dist",  # the processes have shared their scores
     r"The `srun` command is available on your system",  # one process needs none

@@ -39,6 +39,8 @@ class StepSampler(DistributedSampler[Selection]):
 
     An epoch is one pass over the samples, rounded up to whole optimiser steps if gradients are
     accumulated. With no trainer, each iteration yields the next pass.
+
+    It is a `DistributedSampler` so that Lightning does not wrap it in one, and share it out again.
     """
 
     def __init__(

@@ -1,8 +1,7 @@
 """`dcrm.score`: a trained run's errors on test samples, which may be other ones than its own."""
 
-import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -87,26 +86,15 @@ def _changed(node: dict[str, Any], overrides: list[str], case: Case | None) -> d
             return without_unset_sampling(
                 OmegaConf.to_container(config.case, throw_on_missing=True)
             )
-    node = copy.deepcopy(node)
+    changed = OmegaConf.create({"case": node})
     with plain_hydra_errors():
-        parsed = OverridesParser.create().parse_overrides(overrides)
-    for override in parsed:
-        if override.is_sweep_override():
-            raise InputError(f"{override.input_line} has several values. Score one at a time.")
-        *parents, name = override.key_or_group.split(".")[1:]
-        target = node
-        for parent in parents:
-            target = target.setdefault(parent, {})
-            if not isinstance(target, dict):
-                raise InputError(
-                    f"case.{parent} has no keys, so {override.input_line} is no option."
-                )
-        if override.is_delete():
-            target.pop(name, None)
-        elif isinstance(value := override.value(), dict) and isinstance(target.get(name), dict):
-            target[name] |= value
-        else:
-            target[name] = value
+        for override in OverridesParser.create().parse_overrides(overrides):
+            if override.is_sweep_override():
+                raise InputError(f"{override.input_line} has several values. Score one at a time.")
+            if override.is_delete():
+                raise InputError(f"A score cannot delete {override.key_or_group}. Give a value.")
+            OmegaConf.update(changed, override.key_or_group, override.value())
+    node = cast(dict[str, Any], OmegaConf.to_container(changed.case))
     if node.get("test_path") and "case.test_samples" in keys:
         raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
     if "case.test_path" in keys and "test_samples" in node and node["_target_"].endswith(".Files"):
@@ -137,7 +125,7 @@ def _score_network(model: Surrogate, config: Config) -> Result:
         )
     groups = splits_of(case, sampling["sample_seed"], sampling["test_path"], ["test"])["test"]
     batches, scores = EvaluationSet({"test": groups}), []
-    labelled = Labeller(case.physics)
+    labelled = Labeller(case.physics)  # only after the check, as a solve may take long
     for index in range(len(batches)):
         problem = batches[index].problem
         model._support.check_served(operator, problem)

@@ -36,10 +36,10 @@ def faded_share(progress: float, settle: float) -> float:
 
 
 @contextmanager
-def settled(network: nn.Module, share: float, on_device: Tensor | None = None) -> Iterator[None]:
+def settled(network: nn.Module, share: float, share_tensor: Tensor | None = None) -> Iterator[None]:
     """Put the network that `share` of the way from training mode to evaluation mode.
 
-    `on_device` is the same share as a tensor, which a CUDA graph reads anew at each replay.
+    `share_tensor` is the same share as a tensor, which a CUDA graph reads anew at each replay.
     """
     is_fading = 0 < share < 1
     with ExitStack() as undo:
@@ -51,7 +51,9 @@ def settled(network: nn.Module, share: float, on_device: Tensor | None = None) -
                 undo.callback(setattr, layer, "training", True)
                 layer.training = False
                 if hook:
-                    faded = partial(hook, torch.tensor(share) if on_device is None else on_device)
+                    faded = partial(
+                        hook, torch.tensor(share) if share_tensor is None else share_tensor
+                    )
                     undo.enter_context(layer.register_forward_hook(faded))
         yield
 

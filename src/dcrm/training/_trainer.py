@@ -17,8 +17,9 @@ from lightning.pytorch.plugins.environments import (
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from dcrm._api.metrics import CURVES
 from dcrm._support.errors import InputError, suggestion
-from dcrm._support.targets import build, names_code
+from dcrm._support.targets import build, is_ours, names_code
 from dcrm.training._callbacks.best_weights import BestWeights
 from dcrm.training._callbacks.checkpoints import AtomicIO, Checkpoints
 from dcrm.training._callbacks.history import History
@@ -79,9 +80,9 @@ def make_pause(run: Run, checkpoints: Checkpoints) -> Pause:
 
 def network_callbacks(run: Run, length: Length, module: SurrogateModule) -> list[Callback]:
     """Return the user's callbacks, and then those that write the run's folder."""
-    curves = [f"{name}/{e}" for name in module.data.monitored for e in ("rel_l2", "abs_error")]
-    logs_own_terms = not type(module.method).__module__.startswith("dcrm.")
-    chosen = chosen_callbacks(run.config, None if logs_own_terms else curves)
+    curves = [f"{name}/{e}" for name in module.data.monitored for e in CURVES]
+    # A user's loss may log further terms.
+    chosen = chosen_callbacks(run.config, curves if is_ours(module.method) else None)
     checkpoints = Checkpoints(run.folder.checkpoints, length.steps_per_epoch)
     pause = make_pause(run, checkpoints)
     history, best = History(run.folder), BestWeights(counts_start=run.config.init is not None)
@@ -99,7 +100,8 @@ def chosen_callbacks(config: Config, curves: list[str] | None) -> list[Callback]
     nodes = {name: node for name, node in config.callbacks.items() if node is not None}
     callbacks = [build(node, f"callbacks.{name}", Callback) for name, node in nodes.items()]
     # A callback of the user's own may log any metric.
-    if curves is not None and all(type(c).__module__.startswith("lightning.") for c in callbacks):
+    are_stock = (is_ours(c) or type(c).__module__.startswith("lightning.") for c in callbacks)
+    if curves is not None and all(are_stock):
         _check_monitors(callbacks, ["val/objective", "train/loss", *curves])
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if config.trainer["enable_progress_bar"] and not has_bar:

@@ -55,7 +55,7 @@ def _migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
         checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
     # The file in which a spawned process hands back its weights has no callbacks.
     if old := checkpoint.get("callbacks", {}).pop("evaluation", None):
-        history = {"rows": old["history"], "seconds": old["seconds"], "setup_seconds": 0.0}
+        history = {"rows": old["history"], "seconds": old["seconds"]}
         checkpoint["callbacks"] |= {"History": history, "BestWeights": old["best"]}
     return checkpoint
 

@@ -7,6 +7,8 @@ from lightning import Callback, Trainer
 
 from dcrm._report.run_folder import Row, RunFolder
 
+_STATE = ("rows", "seconds", "setup_seconds", "replayed_steps")
+
 
 class History(Callback):
     """Its clock runs only during steps, and leaves out the time spent on capturing them."""
@@ -15,15 +17,17 @@ class History(Callback):
         self._folder = folder
         self.rows: list[Row] = []
         self.seconds = self.setup_seconds = 0.0
+        self.replayed_steps = 0
         self._started: float | None = None
+        # The captured step's totals that are already counted above.
+        self._counted_setup, self._counted_replays = 0.0, 0
 
     def state_dict(self) -> dict[str, Any]:
         self._stop_clock()
-        return {"rows": self.rows, "seconds": self.seconds, "setup_seconds": self.setup_seconds}
+        return {name: getattr(self, name) for name in _STATE}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.rows, self.seconds = state_dict["rows"], state_dict["seconds"]
-        self.setup_seconds = state_dict["setup_seconds"]
+        vars(self).update({name: state_dict[name] for name in _STATE if name in state_dict})
 
     def _stop_clock(self) -> None:
         if self._started is not None:
@@ -35,9 +39,10 @@ class History(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any) -> None:
         if (step := pl_module.captured_step) is not None:
-            self.seconds -= step.setup_seconds
-            self.setup_seconds += step.setup_seconds
-            step.setup_seconds = 0.0
+            self.seconds -= step.setup_seconds - self._counted_setup
+            self.setup_seconds += step.setup_seconds - self._counted_setup
+            self.replayed_steps += step.replayed_steps - self._counted_replays
+            self._counted_setup, self._counted_replays = step.setup_seconds, step.replayed_steps
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         pl_module.step_log.read()  # which waits until the device has taken the steps

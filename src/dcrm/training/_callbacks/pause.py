@@ -62,7 +62,8 @@ class Pause(Callback):
         self.paused = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._request.listen()  # a scheduler may signal each spawned worker too
+        if multiprocessing.parent_process() is not None:  # a scheduler may signal workers too
+            self._request.listen()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._step = trainer.global_step

@@ -110,6 +110,7 @@ class Results(Callback):
             "best_step": self._best.step,
             "steps": trainer.global_step,
             "skipped_steps": module.skipped_steps,
+            "replayed_steps": self._history.replayed_steps,
             "train_seconds": self._history.seconds,
             "setup_seconds": self._history.setup_seconds,
             "label_seconds": module.data.training_set.labeller.seconds,

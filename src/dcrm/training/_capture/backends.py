@@ -1,5 +1,6 @@
 """The calls to CUDA's streams and graphs. The tests put a stand-in beside them."""
 
+import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -49,6 +50,7 @@ class CudaGraphs:
         return result, any("called a synchronizing" in str(each.message) for each in caught)
 
     def capture(self, step: Callable[[], T]) -> tuple[T, Callable[[], None]]:
+        gc.collect()  # to destroy an earlier run's graph during a capture would invalidate it
         graph = torch.cuda.CUDAGraph()
         generator = torch.cuda.default_generators[self._stream.device.index]
         before = generator.clone_state()

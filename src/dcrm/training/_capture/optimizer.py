@@ -35,8 +35,8 @@ class CapturableOptimizer:
         try:
             self._optimizer.step()
         finally:
-            for (group, _), options in zip(pairs, usual, strict=True):
-                group.update(options)
+            for (group, _), saved in zip(pairs, usual, strict=True):
+                group.update(saved)
 
 
 def _options_for_capture(group: dict[str, Any], device: torch.device) -> dict[str, Any]:
@@ -47,6 +47,6 @@ def _options_for_capture(group: dict[str, Any], device: torch.device) -> dict[st
     return options
 
 
-def in_two_halves(optimizer: Optimizer) -> PackedOptimizer | CapturableOptimizer:
+def as_capturable(optimizer: Optimizer) -> PackedOptimizer | CapturableOptimizer:
     """Return an object with `prepare`, for the host's work, and `update`, for a graph to hold."""
     return optimizer if isinstance(optimizer, PackedOptimizer) else CapturableOptimizer(optimizer)

@@ -5,14 +5,15 @@ from typing import Any, Literal
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import nn
 from torch.optim import Optimizer
 
 from dcrm._support.errors import InputError
+from dcrm._support.targets import is_ours
 from dcrm.methods import Method
 from dcrm.models import Custom
+from dcrm.models._operator import Operator
 from dcrm.training._capture.backends import BACKENDS
-from dcrm.training._optimizers import is_capturable
+from dcrm.training._optimizers import gradient_scaler, is_capturable
 
 Capture = Literal["auto"] | bool
 # The hooks that Lightning calls in the middle of a step, where a replay cannot call them.
@@ -22,7 +23,13 @@ _CALLBACK_HOOKS = (
     "on_after_backward",
     "on_before_optimizer_step",
 )
-_MODULE_HOOKS = ("training_step", "backward", "optimizer_step", "optimizer_zero_grad")
+_MODULE_HOOKS = (
+    "training_step",
+    "backward",
+    "optimizer_step",
+    "optimizer_zero_grad",
+    "configure_gradient_clipping",
+)
 
 
 def check_capture(capture: Capture, trainer: Trainer, module: Any, optimizer: Optimizer) -> None:
@@ -36,7 +43,7 @@ def should_capture(capture: Capture, trainer: Trainer, module: Any, optimizer: O
     if capture != "auto" or trainer.strategy.root_device.type not in BACKENDS:
         return capture is True
     reason = _obstacle(trainer, module, optimizer)
-    reason = reason or _own_code(module.operator.network, module.method)
+    reason = reason or _own_code(module.operator, module.method)
     if reason and trainer.is_global_zero:
         say_eager(reason)
     return not reason
@@ -55,7 +62,7 @@ def _obstacle(trainer: Trainer, module: LightningModule, optimizer: Optimizer) -
         return "DistributedDataParallel exchanges the gradients within each step"
     if trainer.accumulate_grad_batches > 1:
         return "gradients are accumulated over several batches"
-    if getattr(trainer.precision_plugin, "scaler", None) is not None:
+    if gradient_scaler(trainer) is not None:
         return "16-mixed decides on the host whether to take each step (bf16-mixed does not)"
     if not is_capturable(optimizer):
         return f"the optimiser {type(optimizer).__name__} is not capturable"
@@ -76,11 +83,14 @@ def _hook_within_step(trainer: Trainer, module: LightningModule) -> str | None:
     return None
 
 
-def _own_code(network: nn.Module, method: Method) -> str | None:
-    """A user's code may change its course after any number of calls, which no check can foresee."""
-    names = [type(network.module).__name__] if isinstance(network, Custom) else []
-    if not type(method).__module__.startswith("dcrm."):
-        names.append(type(method).__name__)
+def _own_code(operator: Operator, method: Method) -> str | None:
+    """Return a reason if the step runs a user's code, which may change course after any call."""
+    network = operator.network.module if isinstance(operator.network, Custom) else operator.network
+    names = [
+        type(part).__name__ for part in (network, operator.physics, method) if not is_ours(part)
+    ]
+    if any(layer._forward_hooks or layer._forward_pre_hooks for layer in operator.modules()):
+        names.append("forward hooks")
     if not names:
         return None
     return (

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,13 +15,15 @@ from dcrm._grid.problem import Problem
 from dcrm._support.constants import constants_in_use
 from dcrm.models._base import full_precision
 from dcrm.training._capture.backends import BACKENDS
-from dcrm.training._capture.optimizer import in_two_halves
+from dcrm.training._capture.optimizer import as_capturable
 from dcrm.training._capture.policy import say_eager
 from dcrm.training._optimizers import weights_of
 from dcrm.training._step_log import LOSS, Terms
 
-# Real steps before a capture, in which cuDNN chooses its algorithms and caches are filled.
-_WARM_UP_STEPS = 3
+# A graph's first steps are eager, so that cuDNN chooses its algorithms and caches are filled. It is
+# captured after this one, and checked at the next. All later steps are replays.
+_CAPTURE_STEP = 3
+_CHECK_STEP = _CAPTURE_STEP + 1
 # Each kind of batch needs a graph. Past this many, further kinds run eagerly.
 _MOST_GRAPHS = 32
 # A replay may differ from an eager step by this share of what the step changes.
@@ -79,60 +83,80 @@ class CapturedStep:
         clip: Callable[[], None],
         seed: Callable[[], None],
     ) -> None:
-        self._module, self._optimizer, self._halves = module, optimizer, in_two_halves(optimizer)
+        self._module, self._optimizer = module, optimizer
+        self._capturable = as_capturable(optimizer)
         self._forward, self._clip, self._seed = forward, clip, seed
         self._weights, self._layers = weights_of(optimizer), list(module.modules())
         self._backend = BACKENDS[self._weights[0].device.type](self._weights[0].device)
         self._graphs: dict[Hashable, _Graph] = {}
-        self._settings: Hashable = None
+        self._settings: dict[str, object] = {}
         self._is_eager = self._told_of_limit = False
         #: The time spent on warming up, capturing and checking.
         self.setup_seconds = 0.0
+        self.replayed_steps = 0
 
     def __call__(self, batch: Problem, branch: Hashable) -> Terms:
         """Take one step, and return its terms. `branch` names any Python state that steers it."""
         with full_precision(self._weights[0]):
-            self._halves.prepare()
+            self._capturable.prepare()
+        if self._is_eager:
+            return self._step(batch)
+        with suppress(torch.OutOfMemoryError):  # leaving the block frees the attempt's tensors
+            return self._step_by_graph(batch, branch)
+        self._give_up("the memory does not hold a graph beside an eager step")
+        self._seed()
+        return self._step(batch)
+
+    def _step_by_graph(self, batch: Problem, branch: Hashable) -> Terms:
         graph = self._graph_for(batch, branch)
         if graph is None:
             return self._step(batch)
         graph.load(batch)
         graph.steps_taken += 1
-        if graph.steps_taken > _WARM_UP_STEPS + 1:
+        if graph.steps_taken > _CHECK_STEP:
+            self.replayed_steps += 1
             return self._replay(graph)
         with self._backend.warming_up():
             start = time.perf_counter()
-            terms = self._set_up(graph)
+            if graph.steps_taken == _CAPTURE_STEP:
+                terms = self._step_and_capture(graph)
+            elif graph.steps_taken == _CHECK_STEP:
+                terms = self._check(graph)
+            else:
+                terms = self._step(graph.batch)
         self.setup_seconds += time.perf_counter() - start
         return terms
 
     def _step(self, batch: Problem) -> Terms:
-        """The work that a graph holds."""
+        """Do the work that a graph holds, and return the step's terms."""
         self._optimizer.zero_grad()
-        torch.set_autocast_cache_enabled(False)  # a cached cast would not be in the graph
-        fresh = batch.map(lambda values: values)  # with nothing cached from earlier values
-        terms = self._forward(fresh)
+        kind = self._weights[0].device.type
+        # A cast that autocast had cached would be missing from the graph.
+        with torch.autocast(kind, enabled=torch.is_autocast_enabled(kind), cache_enabled=False):
+            fresh = batch.map(lambda values: values)  # with nothing cached from earlier values
+            terms = self._forward(fresh)
         with full_precision(self._weights[0]):
             terms[LOSS].backward()
             self._clip()
-            self._halves.update()
+            self._capturable.update()
         return {name: value.detach() for name, value in terms.items()}
+
+    def _set_gradients(self, gradients: list[Tensor | None]) -> None:
+        """Point each weight at its gradient of the step just taken, for callbacks to read."""
+        for weight, gradient in zip(self._weights, gradients, strict=True):
+            if weight.grad is not gradient:
+                weight.grad = gradient
 
     def _replay(self, graph: _Graph) -> Terms:
         graph.replay()
-        for weight, gradient in zip(self._weights, graph.gradients, strict=True):
-            if weight.grad is not gradient:  # for callbacks that read the gradients
-                weight.grad = gradient
+        self._set_gradients(graph.gradients)
         return {name: value.clone() for name, value in graph.terms.items()}
 
     def _graph_for(self, batch: Problem, branch: Hashable) -> _Graph | None:
         """Return the graph for this kind of batch, or None if the step must be eager."""
-        if self._is_eager:
-            return None
-        settings, before = self._frozen_settings(), self._settings
-        self._settings = settings
-        if self._graphs and settings != before:
-            self._give_up("a scheduler or callback changes more than the learning rate")
+        before, self._settings = self._settings, self._frozen_settings()
+        if changed := [name for name in before if before[name] != self._settings[name]]:
+            self._give_up(f"a scheduler or callback changes {changed[0]}")
             return None
         shapes = tuple((name, values.shape) for name, values in batch.tensors().items())
         kind = (
@@ -151,35 +175,35 @@ class CapturedStep:
             print(f"Only the first {_MOST_GRAPHS} grids get a CUDA graph. Others run eagerly.")
         return self._graphs.get(kind)
 
-    def _frozen_settings(self) -> Hashable:
-        """Return what a graph takes for granted about the optimiser and the layers."""
+    def _frozen_settings(self) -> dict[str, object]:
+        """Return what a graph takes for granted, by a description of each part."""
         changing = ("params", "lr", "initial_lr", "swa_lr", "step")
         groups = self._optimizer.param_groups
         options = [(k, v) for group in groups for k, v in group.items() if k not in changing]
-        weights = [(weight.data_ptr(), weight.requires_grad) for weight in self._weights]
-        return repr(options), tuple(weights), tuple(layer.training for layer in self._layers)
+        return {
+            "more of the optimiser than its learning rate": repr(options),
+            "which weights are trained": [(w.data_ptr(), w.requires_grad) for w in self._weights],
+            "which layers are in training mode": [layer.training for layer in self._layers],
+        }
 
-    def _set_up(self, graph: _Graph) -> Terms:
-        """Take one of a graph's first steps: a warm-up, the one before capturing, or the check."""
-        if graph.steps_taken < _WARM_UP_STEPS:
-            return self._step(graph.batch)
-        if graph.steps_taken > _WARM_UP_STEPS:
-            return self._check(graph)
-        terms, waited = self._backend.watch(lambda: self._step(graph.batch))
+    def _step_and_capture(self, graph: _Graph) -> Terms:
+        """Take an eager step and, unless it waited for the host, capture another like it."""
+        step = partial(self._step, graph.batch)
+        terms, waited = self._backend.watch(step)
         if waited:
             self._give_up("this model or loss reads values back from the device")
-        else:
-            self._capture(graph)
-        return terms
-
-    def _capture(self, graph: _Graph) -> None:
+            return terms
+        gradients = [weight.grad for weight in self._weights]
         try:
             with constants_in_use() as graph.constants:
-                graph.terms, graph.replay = self._backend.capture(lambda: self._step(graph.batch))
-        except RuntimeError as error:
-            self._give_up(f"capturing it failed ({str(error).splitlines()[0]})")
-        else:
+                graph.terms, graph.replay = self._backend.capture(step)
             graph.gradients = [weight.grad for weight in self._weights]
+        except RuntimeError as error:
+            # Ending a failed capture raises an error of its own, after the one that tells why.
+            cause = str(error.__context__ or error).partition("\n")[0]
+            self._give_up(f"capturing it failed ({cause})")
+        self._set_gradients(gradients)
+        return terms
 
     def _check(self, graph: _Graph) -> Terms:
         """Take one step three times from the same state: by a replay, and twice eagerly.
@@ -191,18 +215,25 @@ class CapturedStep:
         statistics = [buffer for buffer in buffers if buffer.is_floating_point()]
         saved = _copies(state)
 
+        @torch.no_grad()
+        def restore() -> None:
+            for target, values in zip(state, saved, strict=True):
+                target.copy_(values)
+
         def outcome(step: Callable[[], Terms]) -> _Outcome:
-            with torch.no_grad():
-                for target, values in zip(state, saved, strict=True):
-                    target.copy_(values)
+            restore()
             self._seed()
             terms = step()
             return _Outcome(terms, _copies(self._weights), _copies(statistics))
 
         start = _Outcome({}, saved[: len(self._weights)], _copies(statistics))
-        replayed = outcome(lambda: self._replay(graph))
-        first = outcome(lambda: self._step(graph.batch))
-        second = outcome(lambda: self._step(graph.batch))
+        try:
+            replayed = outcome(lambda: self._replay(graph))
+            first = outcome(lambda: self._step(graph.batch))
+            second = outcome(lambda: self._step(graph.batch))
+        except torch.OutOfMemoryError:
+            restore()
+            raise
         if not _agrees(replayed, first, second, start):
             self._give_up("a replay did not give the same result as an eager step")
         return second.terms
