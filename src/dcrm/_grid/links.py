@@ -1,6 +1,5 @@
 """A network of conductances between neighbouring nodes: the five- or seven-point operator."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dcrm._grid.grid import grid_line, split, strided
-from dcrm._grid.stencil import Stencil, SymmetricDefect, all_points, beside
+from dcrm._grid.stencil import Stencil, SymmetricDefect, all_points, beside, neighbour_indices
 from dcrm._support.constants import cached_constant
 from dcrm._support.launches import is_launch_bound
 from dcrm._support.linear_maps import LinearMap, apply_linear
@@ -20,10 +19,13 @@ from dcrm._support.linear_maps import LinearMap, apply_linear
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Each tensor is (N, 1, *grid).
+    """The matrix A of a network of conductances on a grid. Each tensor is (N, 1, *grid).
 
-    `conductances[axis]` joins each node to the next along that axis, and the last to the first,
-    with zero unless the axis is periodic. `ground` joins each node to a value of zero.
+    Attributes:
+        conductances: For each axis, the conductance from each node to the next. The last node's
+            link leads to the first, and is zero unless the axis is periodic.
+        ground: The conductance from each node to a fixed value of zero.
+        periodic: Whether each axis is periodic.
     """
 
     conductances: tuple[Tensor, ...]
@@ -45,7 +47,7 @@ class Links:
         return reduce(torch.add, (g + g.roll(1, dim) for dim, g in self._by_dim()), self.ground)
 
     def inverse_magnitude(self) -> Tensor:
-        """One over twice the diagonal. So scaled, the operator has its spectrum in [0, 1]."""
+        """Return one over twice the diagonal. Scaled by this, A has its spectrum in [0, 1]."""
         diagonal = self.diagonal()
         return torch.where(diagonal > 1e-36, 0.5 / diagonal, 0.0)
 
@@ -67,7 +69,7 @@ class Links:
 
     def _gathered_inflow(self, u: Tensor) -> Tensor:
         """Return -A u in four kernels: a gather, a difference, a product and a sum."""
-        nodes, is_link = _neighbours(self.shape, u.dtype, u.device)
+        nodes, is_link = _link_ends(self.shape, u.dtype, u.device)
         values = u.flatten(-self.dim)
         around = values.index_select(-1, nodes).unflatten(-1, (len(is_link), -1))
         rises = torch.addcmul(around, is_link, values.unsqueeze(-2), value=-1)
@@ -75,13 +77,13 @@ class Links:
 
     @cached_property
     def _weights(self) -> Tensor:
-        """The weight of each of a node's `_neighbours`, (N, 1, 2 dim + 1, nodes)."""
+        """Each node's conductances, in the order of `_link_ends`: (N, 1, 2 dim + 1, nodes)."""
         behind = [g.roll(1, dim) for dim, g in self._by_dim()]
         weights = torch.broadcast_tensors(*self.conductances, *behind, -self.ground)
         return torch.stack(weights, 2).flatten(3).detach()
 
     def defect_in_torch(self, start: Tensor, u: Tensor) -> Tensor:
-        """Return `subtract_from` axis by axis, which needs no copies of the neighbours."""
+        """Return start - A u, summed axis by axis. It needs less memory than a gather does."""
         result = torch.addcmul(start, self.ground, u, value=-1)
         for dim, g in self._by_dim():
             flow = g * (u.roll(-1, dim) - u)
@@ -89,7 +91,7 @@ class Links:
         return result
 
     def restricted_to(self, unknown: Tensor) -> "Links":
-        """With all other nodes held at zero, so that links to them become ground."""
+        """Return the network of the `unknown` nodes. Links to the others become links to ground."""
         keep = unknown.to(self.ground.dtype)
         held, ground, kept = 1 - keep, self.ground, []
         for dim, g in self._by_dim():
@@ -98,12 +100,15 @@ class Links:
         return Links(tuple(kept), ground * keep, self.periodic)
 
     def coarsened(self, axes: Sequence[int]) -> "Links":
-        """P' A P, where P copies a block's value to its nodes: two along each of `axes`."""
+        """Return the Galerkin operator P' A P on blocks of two nodes along each of `axes`.
+
+        P copies a block's value to each of its nodes.
+        """
         coarse = []
         for axis, (dim, g) in enumerate(self._by_dim()):
             if axis in axes:
                 count = self.shape[axis]
-                # The links that leave each block. A last, lone node is a block of its own.
+                # Keep the links between blocks. With an odd count, the last block is one node.
                 last = [grid_line(g, dim, -1)] * int(count % 2)
                 g = torch.cat([strided(g, dim, 1), *last], dim) * int(count > 2)
             coarse.append(block_sums(g, [other - self.dim for other in axes if other != axis]))
@@ -128,25 +133,28 @@ class Links:
 
 
 @cached_constant(maxsize=64)
-def _neighbours(
+def _link_ends(
     shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Return the flat indices of 2 dim + 1 neighbours of every node, and which are links.
+    """Return the flat indices of the 2 dim + 1 values that each node reads, and which are links.
 
-    They are the next node along each axis, the previous one along each axis, and the node itself,
-    which stands for the ground. The second tensor is a column with 1 for a link and 0 for the last.
+    A node reads the next node along each axis, then the previous one along each axis, and then
+    itself, for its link to ground. The second tensor, (2 dim + 1, 1), is 0 for that last entry and
+    1 for the others.
     """
-    nodes = torch.arange(math.prod(shape), device=device).reshape(shape)
-    linked = [nodes.roll(shift, axis) for shift in (-1, 1) for axis in range(len(shape))]
-    is_link = torch.arange(len(linked) + 1, device=device) < len(linked)
-    return torch.stack([*linked, nodes]).flatten(), is_link.to(dtype)[:, None]
+    dim = len(shape)
+    linked = [beside(dim, axis, end) for end in (1, 0) for axis in range(dim)]
+    # Every axis wraps round. Where it is not periodic, that link has no conductance.
+    nodes = neighbour_indices(shape, [True] * dim, [*linked, (1,) * dim], device)
+    is_link = torch.arange(len(nodes), device=device) < len(linked)
+    return nodes.flatten(), is_link.to(dtype)[:, None]
 
 
 def apparent_spacing(conductances: Sequence[Any]) -> tuple[float, ...]:
-    """Up to a factor, the spacing at which an isotropic material would have these links.
+    """Return the spacing, up to a factor, at which an isotropic material would have these links.
 
-    Multigrid halves only the axes on which it is finest: semi-coarsening (Trottenberg, Oosterlee
-    and Schueller, Multigrid, 2001, section 5.1).
+    Multigrid halves only the axes on which this spacing is finest, which is semi-coarsening
+    (Trottenberg, Oosterlee and Schueller, Multigrid, 2001, section 5.1).
     """
     return tuple((float(g.sum()) or 1e-300) ** -0.5 for g in conductances)
 
@@ -167,8 +175,8 @@ def _block_maps(dims: Sequence[int], shape: Sequence[int]) -> tuple[LinearMap, L
     return partial(_sums, dims), partial(_copies, dims, shape)
 
 
-# An accelerator takes all axes in one kernel. One axis at a time is quicker on a CPU, and ONNX has
-# no pooling by sums.
+# On an accelerator, `_sums` and `_copies` treat all axes in one kernel. They go axis by axis on a
+# CPU, where that is quicker, and in an export, since ONNX has no sum pooling.
 def _sums(dims: Sequence[int], values: Tensor) -> Tensor:
     if values.is_cpu or torch.jit.is_tracing():
         for dim in dims:

@@ -1,4 +1,4 @@
-"""A symmetric operator that couples each node with the 8 or 26 round it."""
+"""A symmetric operator that couples each node with its 8 neighbours in 2-D, or 26 in 3-D."""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from dcrm._grid.grid import halo
 from dcrm._support.launches import is_launch_bound
 from dcrm._support.linear_maps import apply_linear
 
+#: A position in a stencil: for each axis, 0 for the previous node, 1 for the same, 2 for the next.
 Point = tuple[int, ...]
 
 
@@ -23,7 +24,7 @@ def all_points(dim: int) -> tuple[Point, ...]:
 
 
 def beside(dim: int, axis: int, end: int) -> Point:
-    """The centre's neighbour on the low (0) or high (1) side along an axis."""
+    """Return the point next to the centre along an axis, on the low (0) or high (1) side."""
     return tuple(2 * end if other == axis else 1 for other in range(dim))
 
 
@@ -42,12 +43,28 @@ def neighbourhoods(values: Tensor, periodic: Sequence[bool]) -> Tensor:
     return windows
 
 
+def neighbour_indices(
+    shape: Sequence[int], periodic: Sequence[bool], points: Sequence[Point], device: torch.device
+) -> Tensor:
+    """Return the flat index of every node's neighbour at each point, (points, *shape).
+
+    The index is -1 where the neighbour is past a boundary that is not periodic.
+    """
+    numbers = torch.arange(1, math.prod(shape) + 1, device=device).reshape(*shape)
+    neighbours = neighbourhoods(numbers, periodic)
+    return torch.stack([neighbours[point] for point in points]) - 1
+
+
 @dataclass(eq=False)
 class Stencil:
-    """`weights[1 + i, 1 + j, n, c, d, x, y]` couples component c at (x, y) to d at (x + i, y + j).
+    """A symmetric matrix A on a grid, stored as each node's couplings to its neighbours.
 
-    A third axis adds an offset and a position. Weights that point past a non-periodic boundary are
-    zero, as are those not listed in `points`, which left empty lists all.
+    Attributes:
+        weights: In sample n, `weights[1 + i, 1 + j, n, c, d, x, y]` couples component c at (x, y)
+            to component d at (x + i, y + j). In 3-D there is a third offset and a third position.
+            Weights that point past a non-periodic boundary are zero.
+        periodic: Whether each axis is periodic.
+        points: The points at which the weights may be other than zero. By default, all of them.
     """
 
     weights: Tensor
@@ -76,9 +93,9 @@ class Stencil:
         return self.weights.shape[self.dim + 1]
 
     @property
-    def samples(self) -> int:
-        """The number of samples, or 1 if all share the operator."""
-        return self.weights.shape[self.dim]
+    def field_shape(self) -> tuple[int, ...]:
+        """(N, components, *grid), where N is 1 if all samples share the operator."""
+        return self.weights.shape[self.dim], self.components, *self.shape
 
     @property
     def size(self) -> int:
@@ -86,7 +103,7 @@ class Stencil:
         return self.components * math.prod(self.shape)
 
     def is_launch_bound(self, vectors: int) -> bool:
-        """Return whether it is best applied to that many vectors in the fewest operations."""
+        """Return whether multiplying this many vectors by A is best done in few operations."""
         row_length = 3**self.dim * self.components
         return is_launch_bound(vectors * self.size * row_length, self.weights.device)
 
@@ -105,12 +122,15 @@ class Stencil:
         return self._row_sums(self.weights * neighbours.unsqueeze(self.dim + 1))
 
     def inverse_magnitude(self) -> Tensor:
-        """One over each row's absolute sum. So scaled, any operator has its spectrum in [0, 1]."""
+        """Return one over each row's sum of absolute values, or zero for an empty row.
+
+        Scaled by this, a positive semidefinite operator has its spectrum in [0, 1].
+        """
         magnitude = self._row_sums(self.weights.abs())
         return torch.where(magnitude > 1e-30, magnitude.reciprocal(), 0.0)
 
     def subtract_from(self, start: Tensor, u: Tensor) -> Tensor:
-        """start - A u, for (N, components, *grid) tensors. No gradient reaches the weights."""
+        """Return start - A u, for (N, components, *grid) tensors. The weights get no gradient."""
         if u.requires_grad and torch.is_grad_enabled():
             return SymmetricDefect.apply(start, u, self)
         if self.is_launch_bound(len(u)):
@@ -126,7 +146,10 @@ class Stencil:
         return result
 
     def times_differences(self, u: Tensor) -> Tensor:
-        """A u for an operator whose rows sum to zero, without the cancellation of a plain sum."""
+        """Return A u, for an operator whose rows sum to zero.
+
+        It sums differences between neighbours, so that a large offset in u costs no digits.
+        """
         if self.weights.requires_grad:
             return self._times_differences(u)
         return apply_linear(self._times_differences, self._times_differences, u)
@@ -143,7 +166,7 @@ class Stencil:
         return result
 
     def plus_diagonal(self, values: Tensor) -> "Stencil":
-        """With `values`, which broadcast to (N, components, *grid), added to the diagonal."""
+        """Return A plus a diagonal of `values`, which broadcast to (N, components, *grid)."""
         identity = torch.eye(self.components, dtype=values.dtype, device=values.device)
         added = values.unsqueeze(2) * identity.reshape(*identity.shape, *self.centre)
         widths = (0, 0) * added.ndim + (1, 1) * self.dim
@@ -151,14 +174,15 @@ class Stencil:
         return Stencil(self.weights + added, self.periodic, self.points)
 
     def restricted_to(self, unknown: Tensor) -> "Stencil":
-        """The operator with the rows and columns of all other values set to zero."""
+        """Return A with its rows and columns set to zero wherever `unknown` is false."""
         keep = unknown.to(self.weights.dtype)
-        columns = neighbourhoods(keep, self.periodic).contiguous()  # or the products are strided
+        # Without `contiguous`, the new weights would inherit the windows' slow memory layout.
+        columns = neighbourhoods(keep, self.periodic).contiguous()
         pairs = columns.unsqueeze(self.dim + 1) * keep.unsqueeze(2)
         return Stencil(self.weights * pairs, self.periodic, self.points)
 
     def matrix(self, unknown: Tensor) -> sparse.csc_array:
-        """The first sample's sparse matrix over the True entries of (components, *grid)."""
+        """Return the first sample's matrix, on the true entries of a (components, *grid) mask."""
         keep = unknown.cpu().numpy()
         count = int(keep.sum())
         index = np.full(keep.shape, -1, dtype=np.int32)
@@ -176,9 +200,13 @@ class Stencil:
         return sparse.csc_array((np.concatenate(values), positions), shape=(count, count))
 
 
-# By symmetry, the backward pass is one more application. Autograd's own would allocate and add a
-# padded field for every term.
 class SymmetricDefect(torch.autograd.Function):
+    """`operator.subtract_from(start, u)` for a symmetric operator, differentiable in both fields.
+
+    By symmetry, the backward pass applies the operator once more. Autograd's own backward pass
+    would allocate and add a padded field for every term.
+    """
+
     @staticmethod
     def forward(ctx: Any, start: Tensor, u: Tensor, operator: Any) -> Tensor:
         ctx.operator = operator

@@ -1,10 +1,10 @@
-"""A multigrid level's operator, interpolation and cycle as explicit matrices.
+"""A multigrid level's operator and interpolation as sparse matrices.
 
-On a small level, and on most levels on a GPU, the time goes into starting operations. A sparse
-matrix with equally many entries in each row (the ELLPACK format) is applied by three of them: a
-gather, a product and a sum. A dense matrix is applied by one.
+On a small level, and on most levels on a GPU, the time goes into launching operations. A sparse
+matrix with equally many entries in each row (the ELLPACK format) is applied by only three: a
+gather, a product and a sum.
 
-Vectors are (..., N, components, *grid). The leading axes let one call take many of them.
+Vectors are (..., N, components, *grid), where any leading axes hold further vectors.
 """
 
 import math
@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.stencil import Point, Stencil
+from dcrm._grid.stencil import Point, Stencil, neighbour_indices
 from dcrm._multigrid.transfer import Transfers
 from dcrm._support.constants import cached_constant
-from dcrm._support.linear_maps import LinearMap, apply_linear
+from dcrm._support.linear_maps import apply_linear
 
 Shape = tuple[int, ...]
 
@@ -28,9 +28,9 @@ Shape = tuple[int, ...]
 class _Sparse:
     """A matrix with equally many entries in each row."""
 
-    #: (N, components, entries, *grid), where the grid is that of the result.
+    #: The rows' entries, (N, components, entries, *grid), where the grid is that of the result.
     weights: Tensor
-    #: For each entry and node, flattened, the position in the vector that the weight multiplies.
+    #: The index in the flattened vector that each weight multiplies: (entries, *grid), flattened.
     columns: Tensor
     #: The number of the grid's axes.
     dim: int
@@ -51,7 +51,7 @@ class SparseOperator:
     def __init__(self, stencil: Stencil) -> None:
         weights = torch.stack([stencil.weights[point] for point in stencil.points], 3)
         layout = stencil.shape, stencil.periodic, stencil.points, stencil.components
-        columns, signs = _neighbours(*layout, weights.device)
+        columns, signs = _columns_and_signs(*layout, weights.device)
         negated = (weights * signs).flatten(2, 3)
         self._negated = _Sparse(negated, columns, stencil.dim, couples_components=True)
 
@@ -61,30 +61,29 @@ class SparseOperator:
 
 
 @cached_constant(maxsize=64)
-def _neighbours(
+def _columns_and_signs(
     shape: Shape,
     periodic: tuple[bool, ...],
     points: tuple[Point, ...],
     components: int,
     device: torch.device,
 ) -> tuple[Tensor, Tensor]:
-    """Return a stencil's columns; and for each neighbour, (points, *grid), -1, or 0 if outside."""
-    numbers = np.arange(math.prod(shape)).reshape(shape)
-    for axis, wraps in enumerate(periodic):
-        widths = [(int(other == axis),) * 2 for other in range(len(shape))]
-        numbers = np.pad(numbers, widths, "wrap") if wraps else np.pad(numbers + 1, widths) - 1
-    windows = np.lib.stride_tricks.sliding_window_view(numbers, shape)
-    neighbours = np.stack([windows[point] for point in points])
-    columns = np.add.outer(np.arange(components) * math.prod(shape), neighbours.clip(min=0))
-    signs = -(neighbours >= 0).astype(np.int8)
-    return torch.tensor(columns.ravel(), device=device), torch.tensor(signs, device=device)
+    """Return the `_Sparse.columns` of a stencil, and the factors that turn its weights into -A.
+
+    The factors are (points, *grid): -1, or 0 where the neighbour is past a boundary.
+    """
+    neighbours = neighbour_indices(shape, periodic, points, device)
+    first_of_component = torch.arange(components, device=device) * math.prod(shape)
+    columns = first_of_component[:, None] + neighbours.clamp(min=0).flatten()
+    return columns.flatten(), -(neighbours >= 0).to(torch.int8)
 
 
 class SparseTransfers:
     """A level's interpolation along all its axes as one sparse matrix, and its transpose.
 
-    The entries are found by probing. The coarse nodes are coloured so that no fine node takes from
-    two of one colour. Interpolating one colour's indicator then gives one entry of every row.
+    The entries are found by probing. The coarse nodes are coloured so that no fine node is
+    interpolated from two of one colour. Interpolating a field that is 1 on one colour and 0 on the
+    others then gives one entry of every row.
     """
 
     def __init__(self, transfers: Transfers, fine: Stencil, coarse: Stencil) -> None:
@@ -103,16 +102,20 @@ class SparseTransfers:
 def _pattern_along_axis(fine: int, coarse: int, periodic: bool) -> tuple[np.ndarray, ...]:
     """Return the sparsity pattern of the interpolation along one axis, as four arrays.
 
-    They are each colour's indicator, (colours, coarse); each fine node's coarse node of each
-    colour, (colours, fine); and the fine node and the colour of each entry of the transpose, both
-    (entries, coarse).
+    The coarse nodes are coloured as `SparseTransfers` describes.
+
+    Returns:
+        indicators: Whether each coarse node has each colour, (colours, coarse).
+        parents: The coarse node of each colour that a fine node reads, (colours, fine).
+        children: The fine nodes that read each coarse node, (entries, coarse).
+        slots: The colour under which each of those children reads it, (entries, coarse).
     """
     if fine == coarse:
         nodes = np.arange(fine)[None]
         return np.ones_like(nodes), nodes, nodes, np.zeros_like(nodes)
     colours = np.arange(coarse) % 2
     if periodic and coarse % 2 and coarse > 1:
-        colours[-1] = 2  # it is next to the first
+        colours[-1] = 2  # the last node is next to the first, and both would have colour 0
     parents = np.zeros((max(2, colours.max() + 1), fine), np.int64)
     rows: list[list[tuple[int, int]]] = [[] for _ in range(coarse)]
     for node in range(fine):
@@ -120,7 +123,7 @@ def _pattern_along_axis(fine: int, coarse: int, periodic: bool) -> tuple[np.ndar
         for parent in {k % coarse for k in near if periodic or k < coarse}:
             parents[colours[parent], node] = parent
             rows[parent].append((node, colours[parent]))
-    # Fine node 0 takes nothing from colour 1, so that entry is a zero with which to fill rows.
+    # Short rows are padded with the weight of colour 1 at fine node 0, which is always zero.
     length = max(map(len, rows))
     children, slots = np.array([row + [(0, 1)] * (length - len(row)) for row in rows]).T
     return colours == np.arange(len(parents))[:, None], parents, children, slots
@@ -130,8 +133,14 @@ def _pattern_along_axis(fine: int, coarse: int, periodic: bool) -> tuple[np.ndar
 def _interpolation_pattern(
     fine: Shape, coarse: Shape, periodic: tuple[bool, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the probes, (colours, *coarse); the columns of the interpolation and its transpose;
-    and where each entry of the transpose is among those of the interpolation."""
+    """Return the sparsity pattern of the interpolation along all axes, as four tensors.
+
+    Returns:
+        probes: For each colour, a field that is 1 on its nodes and 0 elsewhere, (colours, *coarse).
+        parents: The `_Sparse.columns` of the interpolation.
+        children: The `_Sparse.columns` of its transpose.
+        entries: For each weight of the transpose, its flat index among the interpolation's weights.
+    """
     patterns = map(_pattern_along_axis, fine, coarse, periodic)
     indicators, parents, children, slots = map(_over_grid, zip(*patterns, strict=True))
     probes = reduce(np.multiply, indicators).reshape(-1, *coarse)
@@ -152,29 +161,3 @@ def _over_grid(tables: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         for axis, table in enumerate(tables)
     )
     return tuple(np.broadcast_arrays(*spread))
-
-
-def dense_matrices(function: LinearMap, operator: Stencil) -> Tensor:
-    """Return a linear function of the operator's vectors as (..., N, inputs, outputs).
-
-    The function is called once, on all unit vectors: (inputs, N, components, *grid). It may put
-    further axes in front.
-    """
-    like, shape = operator.weights, (operator.components, *operator.shape)
-    units = _identity(operator.size, like.dtype, like.device).unflatten(1, shape)
-    images = function(units[:, None].expand(-1, operator.samples, *shape))
-    return images.flatten(-len(shape)).transpose(-3, -2)
-
-
-@cached_constant(maxsize=32)
-def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.eye(size, dtype=dtype, device=device)
-
-
-def apply_dense(matrices: Tensor, dim: int, vector: Tensor) -> Tensor:
-    """Apply what `dense_matrices` returned to one vector a sample, or to (..., many, N, ...)."""
-    flat = vector.flatten(-1 - dim)
-    if flat.ndim == 2:
-        return (flat.unsqueeze(1) @ matrices).reshape(vector.shape)
-    images = (flat.transpose(-3, -2) @ matrices).transpose(-3, -2)
-    return images.unflatten(-1, vector.shape[-1 - dim :])

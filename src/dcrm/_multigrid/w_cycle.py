@@ -1,20 +1,19 @@
-"""The differentiable multigrid cycle of `BlockMultigrid` and `SolidMultigrid`, in torch.
+"""The differentiable multigrid cycles of the networks, in torch.
 
-Fields are (..., N, components, *grid). Any leading axes hold further right-hand sides.
+`visit` is the step that every cycle takes on a level: smooth, correct from the next coarser level,
+and smooth again. `w_cycle` repeats it down a list of levels. Fields are (..., N, components,
+*grid), where any leading axes hold further right-hand sides.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import torch
 from torch import Tensor
 
+from dcrm._support.launches import is_cheaper_dense
 from dcrm._support.linear_maps import LinearMap
-
-# The dense matrices of one forward pass may have this many entries in all. A kernel on so few
-# values takes a GPU about as long to launch as to run.
-_DENSE_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,11 @@ class CycleLevel:
 
     Attributes:
         defect: Returns `load - A error`, given the load and the error.
-        before: For each Jacobi sweep before the coarse correction, its weight over the diagonal.
+        before: For each Jacobi sweep before the coarse correction, the field that multiplies the
+            defect: the relaxation factor divided by the diagonal.
         after: The same, for the sweeps after the correction.
         transfers: The restriction to the next grid and the prolongation from it, if there is one.
-        twice: Whether the grid is visited a second time, for the residual of the first visit.
+        twice: Whether `w_cycle` visits the grid a second time, for the residual of the first visit.
         factor: What the sum of two visits is multiplied by, if anything.
     """
 
@@ -38,56 +38,73 @@ class CycleLevel:
     factor: Tensor | None = None
 
 
-def w_cycle(levels: Sequence[CycleLevel], load: Tensor, below: Tensor | None = None) -> Tensor:
+def w_cycle(levels: Sequence[CycleLevel], load: Tensor, below: LinearMap | None = None) -> Tensor:
     """Return one cycle's approximate solution of A u = load, on the first of `levels`.
 
-    `below` is the `cycle_matrix` of any coarser levels that `levels` leaves out.
+    If `levels` stops short of the coarsest grid, `below` must be the cycle on the remaining ones.
     """
     if not levels:
         assert below is not None
-        values = load.flatten(1).T.unsqueeze(-1)
-        return (below.flatten(2) * values).sum(0).reshape(-1, *load.shape[1:])
-    level = levels[0]
-    error = _visit(levels, load, below)
+        return below(load)
+    level, coarse_cycle = levels[0], partial(w_cycle, levels[1:], below=below)
+    error = visit(level, coarse_cycle, load)
     if level.twice:
-        error = error + _visit(levels, level.defect(load, error), below)
+        error = error + visit(level, coarse_cycle, level.defect(load, error))
         error = error if level.factor is None else level.factor * error
     return error
 
 
-def _visit(levels: Sequence[CycleLevel], load: Tensor, below: Tensor | None) -> Tensor:
-    level = levels[0]
+def descend(level: CycleLevel, load: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the error after the first sweeps, and its defect restricted to the next grid."""
+    assert level.transfers is not None
+    restrict, _ = level.transfers
+    error = _smoothed_from_zero(level, load, level.before)
+    return error, restrict(level.defect(load, error))
 
-    def smoothed(error: Tensor, weights: Sequence[Tensor]) -> Tensor:
-        for weight in weights:
-            error = error + weight * level.defect(load, error)
-        return error
 
-    error = smoothed(level.before[0] * load, level.before[1:])
-    if level.transfers is not None:
-        restrict, prolong = level.transfers
-        error = error + prolong(w_cycle(levels[1:], restrict(level.defect(load, error)), below))
-    return smoothed(error, level.after)
+def ascend(level: CycleLevel, load: Tensor, error: Tensor, correction: Tensor) -> Tensor:
+    """Add the next grid's correction to the error, and return it after the last sweeps."""
+    assert level.transfers is not None
+    _, prolong = level.transfers
+    return _smoothed(level, load, error + prolong(correction), level.after)
+
+
+def visit(
+    level: CycleLevel,
+    coarse_cycle: LinearMap,
+    load: Tensor,
+    down: Callable[[CycleLevel, Tensor], tuple[Tensor, Tensor]] = descend,
+    up: Callable[[CycleLevel, Tensor, Tensor, Tensor], Tensor] = ascend,
+) -> Tensor:
+    """Return the approximate solution of A u = load from one visit to a level.
+
+    `coarse_cycle` approximates the solution on the next grid. A level with no transfers is only
+    smoothed. `down` and `up` let a caller pass compiled versions of `descend` and `ascend`.
+    """
+    if level.transfers is None:
+        return _smoothed_from_zero(level, load, [*level.before, *level.after])
+    error, coarse_load = down(level, load)
+    return up(level, load, error, coarse_cycle(coarse_load))
+
+
+def _smoothed(level: CycleLevel, load: Tensor, error: Tensor, sweeps: Sequence[Tensor]) -> Tensor:
+    for weight in sweeps:
+        error = error + weight * level.defect(load, error)
+    return error
+
+
+def _smoothed_from_zero(level: CycleLevel, load: Tensor, sweeps: Sequence[Tensor]) -> Tensor:
+    """Return `_smoothed` for an error of zero, whose defect is the load and need not be found."""
+    return _smoothed(level, load, sweeps[0] * load, sweeps[1:])
 
 
 def first_dense_level(fields: Sequence[Tensor], matrices: int) -> int:
-    """Return the depth from which a cycle is cheaper as a `cycle_matrix`, or the number of levels.
+    """Return the depth from which a W-cycle is cheaper as a dense matrix, or the number of levels.
 
-    `fields` has a tensor of each level's shape, and `matrices` is how many would be needed. Only
-    an accelerator gains: it saves the launches of many tiny kernels, at the cost of arithmetic.
+    `fields` has a tensor of each level's shape, from the finest. `matrices` is how many matrices
+    the forward pass would need.
     """
-    if fields[0].is_cpu or torch.jit.is_tracing():
-        return len(fields)
-    return sum(matrices * math.prod(each.shape[1:]) ** 2 > _DENSE_ENTRIES for each in fields)
-
-
-def cycle_matrix(levels: Sequence[CycleLevel], field_axes: int) -> Tensor:
-    """Return the cycle's response to each unit load, (loads, ..., N, components, *grid).
-
-    A field of one sample has `field_axes` axes. The levels' weights may have more axes before N,
-    which give a matrix for each of their entries.
-    """
-    weight = levels[0].before[0]
-    shape = weight.shape[-field_axes:]
-    loads = torch.eye(math.prod(shape), dtype=weight.dtype, device=weight.device)
-    return w_cycle(levels, loads.reshape(-1, *[1] * (weight.ndim - field_axes), *shape))
+    for depth, field in enumerate(fields):
+        if is_cheaper_dense(matrices * math.prod(field.shape[1:]) ** 2, field.device):
+            return depth
+    return len(fields)

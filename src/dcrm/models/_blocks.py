@@ -14,20 +14,23 @@ from dcrm._grid.energy.conduction import Conduction
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import Grid
 from dcrm._grid.links import Links, block_copies, block_sums
+from dcrm._multigrid.dense import apply_dense, dense_matrices
 from dcrm._multigrid.transfer import block_plan
-from dcrm._multigrid.w_cycle import CycleLevel, cycle_matrix, first_dense_level, w_cycle
+from dcrm._multigrid.w_cycle import CycleLevel, first_dense_level, w_cycle
 from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
+from dcrm._support.linear_maps import LinearMap
 from dcrm._support.options import Count
 from dcrm.models._base import full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
 
-# Two Jacobi weights, on one over twice the diagonal, and the factor on the coarse correction.
-# Within these limits a level's cycle is symmetric with its spectrum in (0, 2), however many lie
-# below. Left free, training finds factors that pay on small grids but diverge on large ones.
+# The limits of a level's three learned numbers: the weights of its two Jacobi sweeps, which
+# multiply one over twice the diagonal, and the factor on its coarse correction. Within them, a
+# level's cycle is symmetric with its spectrum in (0, 2), however many levels lie below. Without
+# limits, training finds values that help on small grids but diverge on large ones.
 _LEAST, _MOST = (1.0, 1.0, 1.0), (1.25, 5.0, 2.0)
-# The untrained cycle's, tuned on generated media.
+# Those three numbers before training. They were tuned on generated media.
 _CLASSICAL = (1.18, 3.8, 1.95)
 
 
@@ -36,8 +39,10 @@ class _AggregatedLevel:
     """One grid of the hierarchy, apart from the learned weights.
 
     Attributes:
-        inverse: One over twice the diagonal.
-        dims: The dimensions along which the next level is halved. The last level has none.
+        depth: The number of finer levels.
+        links: The operator on this grid.
+        inverse: One over twice its diagonal.
+        dims: The tensor dimensions that are halved to give the next level. The last has none.
         twice: Whether a cycle visits this level twice.
     """
 
@@ -48,7 +53,10 @@ class _AggregatedLevel:
     twice: bool
 
     def weighted(self, rows: Sequence[Sequence[Tensor]]) -> CycleLevel:
-        """Return this level's part in a cycle, given each level's row of `weights()`."""
+        """Return this level's part in a cycle, given that cycle's `BlockMultigrid.weights`.
+
+        `rows[depth]` has the three numbers of that depth. Deeper levels use the last row.
+        """
         links, last_row = self.links, len(rows) - 1
         if not self.dims:  # a single node, which one division solves
             return CycleLevel(links.subtract_from, [2 * self.inverse], [])
@@ -58,7 +66,8 @@ class _AggregatedLevel:
             partial(block_sums, dims=self.dims),
             partial(block_copies, dims=self.dims, shape=links.shape),
         )
-        # Two visits cannot overshoot, so only their sum is enlarged, by the finer level's factor.
+        # The finer level's over-correction is applied only to the sum of two visits. That sum never
+        # overshoots the exact correction, whereas a single visit may.
         factor = rows[min(self.depth - 1, last_row)][2] if self.twice else None
         return CycleLevel(links.subtract_from, sweeps, sweeps[::-1], transfers, self.twice, factor)
 
@@ -100,10 +109,10 @@ class BlockMultigrid(Cycles):
         self.mixing = nn.Parameter(torch.zeros(cycles, 2))
 
     def accelerate(self) -> None:
-        """Its stencil already runs as a compiled loop."""
+        """Do nothing, since on a CPU the operator already runs as a compiled loop."""
 
     def weights(self) -> Tensor:
-        """For each cycle and level: the two Jacobi weights, and the factor on the correction."""
+        """Return the two Jacobi weights and the over-correction factor, (cycles, levels, 3)."""
         least, most = _limits(self.factors.dtype, self.factors.device)
         return least.lerp(most, self.factors.sigmoid())
 
@@ -115,16 +124,11 @@ class BlockMultigrid(Cycles):
             levels = _aggregated_levels(fine, system.grid, system.spacing)
             weights = self.weights()
 
-            # The coarsest levels become a dense matrix for each cycle, all built in one pass.
-            # The single node has no weights, so alone it would give no matrix for each cycle.
             inverses = [level.inverse for level in levels]
             depth = first_dense_level(inverses, len(weights) * load.shape[0])
-            matrices: Sequence[Tensor | None] = [None] * len(weights)
-            if depth < len(levels) - 1:
-                by_cycle = weights.movedim(0, -1)[(..., *[None] * load.ndim)]
-                rows = [row.unbind() for row in by_cycle]
-                coarsest = [level.weighted(rows) for level in levels[depth:]]
-                levels, matrices = levels[:depth], cycle_matrix(coarsest, load.ndim - 1).unbind(1)
+            below: Sequence[LinearMap | None] = [None] * len(weights)
+            if depth < len(levels) - 1:  # the last level alone is one division, and needs no matrix
+                levels, below = levels[:depth], _dense_cycles(levels[depth:], weights)
 
             u = update = torch.zeros_like(load)
             free = unknown.to(u.dtype)
@@ -132,8 +136,22 @@ class BlockMultigrid(Cycles):
                 rows = [row.unbind() for row in weights[k]]
                 residual = fine.subtract_from(load, u) if k else load
                 cycle = [level.weighted(rows) for level in levels]
-                u, update = advance(u, update, w_cycle(cycle, residual, matrices[k]), free, mixing)
+                u, update = advance(u, update, w_cycle(cycle, residual, below[k]), free, mixing)
             return guess + u
+
+
+def _dense_cycles(levels: Sequence[_AggregatedLevel], weights: Tensor) -> list[LinearMap]:
+    """Return each cycle on these coarsest levels as a product with a dense matrix.
+
+    `weights` is (cycles, levels, 3). The matrices of all the cycles are built in one pass.
+    """
+    like, dim = levels[0].inverse, levels[0].links.dim
+    # Each number becomes (cycles, 1, ...), to broadcast with (unit vectors, N, 1, *grid).
+    by_cycle = weights.movedim(0, -1)[(..., *[None] * (1 + like.ndim))]
+    rows = [row.unbind() for row in by_cycle]
+    all_cycles = partial(w_cycle, [level.weighted(rows) for level in levels])
+    matrices = dense_matrices(all_cycles, like.shape, like)
+    return [partial(apply_dense, matrix, dim) for matrix in matrices.unbind()]
 
 
 @cached_constant(maxsize=8)

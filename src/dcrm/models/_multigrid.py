@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Annotated, Any, TypeVar, cast
 
@@ -15,8 +14,10 @@ from dcrm._grid.energy.start import feasible_start
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import along
 from dcrm._grid.stencil import Stencil, beside
-from dcrm._multigrid.matrices import SparseOperator, SparseTransfers, apply_dense, dense_matrices
+from dcrm._multigrid.dense import apply_dense, dense_matrices
+from dcrm._multigrid.matrices import SparseOperator, SparseTransfers
 from dcrm._multigrid.transfer import Transfers, coarsen, coarsening_plan, own_weights
+from dcrm._multigrid.w_cycle import CycleLevel, ascend, descend, visit
 from dcrm._support.constants import cached_constant
 from dcrm._support.linear_maps import LinearMap, apply_linear
 from dcrm._support.options import Count
@@ -28,17 +29,9 @@ from dcrm.physics import Physics
 
 _FEATURES = 5
 _PLAIN_CYCLES = 4
-# Smaller levels gain too little from compiling to repay the wait.
+# The fewest values for which a stage is compiled. Smaller ones gain too little to repay the wait.
 _COMPILE_FROM = 2**12
 Stage = TypeVar("Stage", bound=Callable[..., Any])
-
-
-@dataclass(frozen=True)
-class _Level:
-    """A level's operator, and the transfers between it and the next coarser level."""
-
-    operator: Stencil | SparseOperator
-    transfers: Transfers | SparseTransfers
 
 
 class MultigridUNet(Cycles):
@@ -52,14 +45,15 @@ class MultigridUNet(Cycles):
     interpolated linearly, as only that reproduces rigid-body rotations.
 
     Args:
-        physics: Any.
+        physics: Any physics.
         cycles: The number of V-cycles.
-        hidden: The units of the gate, shared by all levels, that sets the relaxation factors.
+        hidden: The width of the gate: the small network, shared by all levels, that sets each
+            node's relaxation factors.
         bottom: The number of sweeps on the coarsest level.
         coarsest: The most nodes along an axis of that level.
-        blend: A vector field is interpolated linearly, but for this share of operator-dependent
-            weights.
-        reuse: The cycles for which a nonlinear physics keeps one linearisation.
+        blend: The share of operator-dependent weights in the interpolation of a vector field. The
+            rest is linear interpolation.
+        reuse: The number of cycles for which a nonlinear physics keeps one linearisation.
         safeguard: Whether a nonlinear physics has a line search, which shortens a step that would
             raise the energy or leave its domain.
 
@@ -96,8 +90,8 @@ class MultigridUNet(Cycles):
         with torch.no_grad():
             for parameter in self.gate_out.parameters():
                 parameter.mul_(0.1)
-        # For each cycle: the log of a factor on the sweeps before and after, on the finest level
-        # and on the others; and the log of its step, and its momentum.
+        # The logarithm of a factor on the Jacobi weights. Its axes are the cycle; the finest level
+        # or the others; and the sweep before or after the coarse correction.
         self.relaxation = nn.Parameter(torch.zeros(cycles, 2, 2))
         self.mixing = nn.Parameter(torch.zeros(cycles, 2))
         self._compiled: dict[Callable[..., Any], Any] = {}
@@ -108,8 +102,8 @@ class MultigridUNet(Cycles):
             coarsen,
             self._gates,
             _residual,
-            _descend,
-            _ascend,
+            descend,
+            ascend,
             advance,
         ]
         self._compiled = {stage: Compiled(stage) for stage in stages}
@@ -131,7 +125,7 @@ class MultigridUNet(Cycles):
                 u = system.first_guess()
             unknown = system.problem.unknown.to(u.dtype)
             update = torch.zeros_like(u)
-            # The cycles of one span share a linearisation, and so a hierarchy.
+            # Each group of `span` cycles shares one linearisation, and so one hierarchy.
             span = len(self.mixing) if linear else self.reuse
             relaxations = self.relaxation.exp().split(span)
             for k, mixing in enumerate(self.mixing.unbind()):
@@ -177,30 +171,30 @@ class MultigridUNet(Cycles):
         sweeps = partial(_sweep, sparse, coarsest.inverse_magnitude(), self.bottom)
         bottom: LinearMap = partial(apply_linear, sweeps, sweeps)
         if coarsest.is_launch_bound(samples * coarsest.size):
-            matrices = dense_matrices(bottom, coarsest)
+            matrices = dense_matrices(bottom, coarsest.field_shape, coarsest.weights)
             bottom = partial(apply_dense, matrices, dim)
         cycles = [bottom] * len(relaxations)
 
         on_finest, on_others = relaxations[(..., *[None] * (2 + dim))].unbind(1)
         for depth in reversed(range(len(transfers))):
             fine, coarse = stencils[depth : depth + 2]
-            level, halves = _Level(fine, transfers[depth]), (_descend, _ascend)
             before, after = ((on_others if depth else on_finest) * gates[depth]).unbind(1)
+            level = partial(_cycle_level, fine, transfers[depth])
+            run: Callable[..., Tensor] = visit
             if self._compiles(before[0]):
-                matrices, halves = None, (self._compiled[_descend], self._compiled[_ascend])
+                matrices = None
+                run = partial(visit, down=self._compiled[descend], up=self._compiled[ascend])
             elif fine.is_launch_bound(samples):
-                level = _Level(
-                    SparseOperator(fine), SparseTransfers(transfers[depth], fine, coarse)
-                )
-            visit = partial(_visit, *halves, level)
+                as_sparse = SparseOperator(fine), SparseTransfers(transfers[depth], fine, coarse)
+                level = partial(_cycle_level, *as_sparse)
             if matrices is not None and fine.is_launch_bound(count * samples * fine.size):
                 below = partial(apply_dense, matrices, dim)
-                all_cycles = partial(visit, before.unsqueeze(1), after.unsqueeze(1), below)
-                matrices = dense_matrices(all_cycles, fine)
+                all_cycles = partial(run, level(before.unsqueeze(1), after.unsqueeze(1)), below)
+                matrices = dense_matrices(all_cycles, fine.field_shape, fine.weights)
                 cycles = [partial(apply_dense, matrix, dim) for matrix in matrices.unbind()]
             else:
-                parts = zip(before.unbind(), after.unbind(), cycles, strict=True)
-                matrices, cycles = None, [partial(visit, *part) for part in parts]
+                parts = zip(map(level, before.unbind(), after.unbind()), cycles, strict=True)
+                matrices, cycles = None, [partial(run, *part) for part in parts]
         return cycles
 
     def _hierarchy(
@@ -220,8 +214,9 @@ class MultigridUNet(Cycles):
     def _gates(self, stencils: list[Stencil]) -> list[Tensor]:
         """Return each level's Jacobi weights before and after the coarse correction.
 
-        Each is (2, N, components, *grid). The gate's features ignore scale, turns and mirrors. It
-        acts on each node alone, so the nodes of all levels pass through it together.
+        Each is (2, N, components, *grid). The gate's features do not change if the operator is
+        scaled, or its axes are swapped or reversed. The gate acts on each node alone, so the nodes
+        of all levels pass through it together.
         """
         dim, like = stencils[0].dim, stencils[0].weights
         shapes = tuple(tuple(int(count) for count in stencil.shape) for stencil in stencils)
@@ -254,7 +249,11 @@ def _axial_couplings(stencil: Stencil) -> Tensor:
 def _parities(
     shapes: tuple[tuple[int, ...], ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """Return two features of how many of a node's indices are odd, (2, 1, 1, all levels' nodes)."""
+    """Return two features that tell where a node lies among the coarse nodes.
+
+    Both come from the number of the node's indices that are odd: whether that number is odd, as 1
+    or -1, and the number less its mean. The result is (2, 1, 1, the nodes of all levels).
+    """
     counts = []
     for shape in shapes:
         by_axis = [
@@ -267,7 +266,10 @@ def _parities(
 
 
 def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
-    """A linear layer over the first axis. Written as a sum, the compiler fuses it."""
+    """Return the layer applied along the first axis of x.
+
+    Under `torch.compile` it is written as a sum, which can be fused with the operations round it.
+    """
     if torch.compiler.is_compiling():
         weight, bias = (p[(..., *[None] * (x.ndim - 1))] for p in (layer.weight, layer.bias))
         return sum((weight[:, k] * x[k] for k in range(layer.in_features)), bias)
@@ -275,10 +277,10 @@ def _pointwise(layer: nn.Linear, x: Tensor) -> Tensor:
 
 
 def _finest(hessian: Stencil, unknown: Tensor) -> Stencil:
-    """Return the operator from which the cycles are built, as a constant.
+    """Return the finest level's operator: the Hessian on the unknowns, detached from autograd.
 
-    A field's gradient passes through the residuals alone, and so converges with the cycles to the
-    exact solution's.
+    The gradient with respect to an input field then passes through the residuals alone. As the
+    cycles converge, it converges to the gradient of the exact solution.
     """
     return Stencil(hessian.weights.detach(), hessian.periodic, hessian.points).restricted_to(
         unknown
@@ -289,39 +291,22 @@ def _residual(operator: Stencil, load: Tensor, u: Tensor, unknown: Tensor) -> Te
     return (load - operator.times_differences(u)) * unknown
 
 
-def _visit(
-    descend: Callable[..., tuple[Tensor, Tensor]],
-    ascend: Callable[..., Tensor],
-    level: _Level,
+def _cycle_level(
+    operator: Stencil | SparseOperator,
+    transfers: Transfers | SparseTransfers,
     before: Tensor,
     after: Tensor,
-    coarse_cycle: LinearMap,
-    residual: Tensor,
-) -> Tensor:
-    """Return the correction that a V-cycle from this level down makes of a residual."""
-    error, coarse = descend(level, before, residual)
-    return ascend(level, after, residual, error, coarse_cycle(coarse))
-
-
-def _descend(level: _Level, weights: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Return one Jacobi sweep from zero, and its residual on the next coarser level."""
-    error = weights * residual
-    rest = level.operator.subtract_from(residual, error)
-    return error, apply_linear(level.transfers.restrict, level.transfers.prolong, rest)
-
-
-def _ascend(
-    level: _Level, weights: Tensor, residual: Tensor, error: Tensor, coarse: Tensor
-) -> Tensor:
-    """Add the coarse level's correction to the error, and return it after one Jacobi sweep."""
-    error = error + apply_linear(level.transfers.prolong, level.transfers.restrict, coarse)
-    return error + weights * level.operator.subtract_from(residual, error)
+) -> CycleLevel:
+    """Return a V-cycle's level, with one Jacobi sweep before the correction and one after it."""
+    restrict = partial(apply_linear, transfers.restrict, transfers.prolong)
+    prolong = partial(apply_linear, transfers.prolong, transfers.restrict)
+    return CycleLevel(operator.subtract_from, [before], [after], (restrict, prolong))
 
 
 def _sweep(
     operator: Stencil | SparseOperator, inverse: Tensor, count: int, residual: Tensor
 ) -> Tensor:
-    """Return `count` Jacobi sweeps with the momenta of the fourth-kind Chebyshev polynomials.
+    """Return the error after `count` sweeps from zero of fourth-kind Chebyshev smoothing.
 
     Step k is (2k - 1) / (2k + 3) times the last step plus (8k + 4) / (2k + 3) times a Jacobi step.
     Multiplied by (2k + 1) (2k + 3), the steps are a running sum, which saves an operation.

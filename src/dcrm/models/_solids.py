@@ -11,16 +11,18 @@ from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import GROUND, Problem
 from dcrm._multigrid.coarsening import coarsening, mapped
+from dcrm._multigrid.dense import apply_dense, dense_matrices
 from dcrm._multigrid.level import Level
-from dcrm._multigrid.w_cycle import CycleLevel, cycle_matrix, first_dense_level, w_cycle
+from dcrm._multigrid.w_cycle import CycleLevel, first_dense_level, w_cycle
 from dcrm._support.errors import InputError
 from dcrm._support.options import Count
 from dcrm.models._base import Network, full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
 
-# Within these limits a level's cycle keeps its spectrum in (0, 2), which two visits need: how far
-# a coarse cell is softened, and how far the sweeps over-relax on the finest level and on the rest.
+# The largest relative changes that training may make: to a coarse cell's modulus, and to the Jacobi
+# weights on the finest level and on the others. Within them, a level's cycle keeps its spectrum in
+# (0, 2), without which a second visit to the level would increase the error.
 _SOFTEST, _OVER = 0.45, (0.12, 0.2)
 
 
@@ -61,7 +63,7 @@ class SolidMultigrid(Cycles):
         return self
 
     def accelerate(self) -> None:
-        """Its levels already run as compiled loops."""
+        """Do nothing, since a prediction on a CPU already runs as compiled loops."""
 
     def sweeps(self, depth: int) -> Tensor:
         """Return the Jacobi weights of the level at `depth`.
@@ -75,11 +77,14 @@ class SolidMultigrid(Cycles):
         return (1 + _OVER[row] * self.relaxation[row].tanh()) / angles.sin() ** 2
 
     def softened(self, fine: Level, mean: Tensor, depth: int) -> Tensor:
-        """The coarse cells' moduli, from the mean of the fine ones'."""
+        """Return the moduli of the cells below `depth`: the fine cells' `mean`, softened."""
         return mean * (1 - _SOFTEST * self.softness[min(depth, 1)].tanh())
 
     def levels(self, finest: Level) -> list[Level]:
-        """A coarse value is fixed if any fixed one is interpolated from it."""
+        """Return all the levels, from the finest to the coarsest.
+
+        A coarse value is fixed if any fixed value on the finer level is interpolated from it.
+        """
         levels = [finest]
         while (step := coarsening((fine := levels[-1]).grid)) is not None:
             mean, ratio = mapped(fine.modulus, step.average), fine.ratio
@@ -97,15 +102,18 @@ class SolidMultigrid(Cycles):
             ratio = ratio if given is None else given * problem.cells
             modulus = problem.in_cells("coefficient") * problem.fractions
             levels = self.levels(Level(system.grid, modulus, ratio, problem.dirichlet))
-            cycle, matrix = self._cycle(levels), None
+            cycle, below = self._cycle(levels), None
             depth = first_dense_level([level.inverse for level in levels], len(u))
             if depth < len(levels):
-                cycle, matrix = cycle[:depth], cycle_matrix(cycle[depth:], u.ndim - 1)
+                like = levels[depth].inverse
+                matrices = dense_matrices(partial(w_cycle, cycle[depth:]), like.shape, like)
+                cycle, below = cycle[:depth], partial(apply_dense, matrices, system.grid.dim)
             unknown, update = problem.unknown.to(u.dtype), torch.zeros_like(u)
             for mixing in self.mixing:
-                correction = w_cycle(cycle, -system.gradient(u) * unknown, matrix)
+                correction = w_cycle(cycle, -system.gradient(u) * unknown, below)
                 u, update = advance(u, update, correction, unknown, mixing)
-            return u + 0 * self.softness.sum()  # a small grid uses none, and DDP wants a gradient
+            # A small grid does not use `softness`, but DDP needs a gradient for every parameter.
+            return u + 0 * self.softness.sum()
 
     def _cycle(self, levels: list[Level]) -> list[CycleLevel]:
         """Return each level's part in a cycle. All of the network's cycles share them."""
