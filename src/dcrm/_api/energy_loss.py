@@ -64,11 +64,11 @@ class EnergyLoss(nn.Module):
         _refuse_gradients(constants, template.problem)
         self._refused = _fields_fixed_by_constants(self.physics, template.problem, constants)
         self._imbalance = self._check_posedness(template, constants)
-        # Only results need the part's surface, and its conditions may not pickle.
+        # The loss does not use the part, whose conditions may hold functions that cannot pickle.
         template.problem.part = None
         self._template = template
         self.register_buffer("_like", torch.empty(0), persistent=False)
-        # A law's networks and parameters follow `.to()`, and are among `parameters()`.
+        # Register the law's networks and parameters, so that `.to()` and `parameters()` see them.
         for name, value in vars(self.physics).items():
             if isinstance(value, nn.Module | nn.Parameter):
                 setattr(self, f"law_{name}", value)
@@ -125,7 +125,8 @@ class EnergyLoss(nn.Module):
         problem = system.problem
         with full_precision(values):
             values = system.constrain(values)
-            # The energy shows whether a field, or a tensor in the law, needs a gradient.
+            # The residual must be differentiable if a field or a tensor in the law needs a
+            # gradient. Where u needs none, the energy needs one in exactly that case.
             tied = torch.is_grad_enabled() and not values.requires_grad
             tied = tied and system.energy(values).requires_grad
             forces = derivative(system.energy, values, tied)
@@ -150,7 +151,8 @@ class EnergyLoss(nn.Module):
         template, components = self._template, self._template.components["solution"]
         self._check_shape(u, components)
         fields = {name: values for name, values in fields.items() if values is not None}
-        for name in sorted(fields.keys() & self._refused.keys()):
+        if names := sorted(fields.keys() & self._refused.keys()):
+            name = names[0]
             raise InputError(
                 f"{name} cannot be given in a call, because {self._refused[name]}. Build an "
                 f"EnergyLoss for each {name}, with that as a constant."
@@ -186,8 +188,11 @@ class EnergyLoss(nn.Module):
     def _check_posedness(self, template: ProblemTemplate, constants: Mapping[str, Any]) -> str:
         """Refuse constants that admit no solution, and drop the pieces that `dcrm.solve` drops.
 
-        Constant loads may be out of balance, if a load that balances them can still come with a
-        call. Then this returns the message for a call that brings none. Otherwise it returns "".
+        A body that nothing holds needs loads that balance. Constant loads that do not are accepted
+        if a call can still add a load that balances them.
+
+        Returns:
+            In that case, the error message for a call that adds no field. Otherwise "".
         """
         physics, problem = self.physics, template.problem
         try:
@@ -196,7 +201,7 @@ class EnergyLoss(nn.Module):
             law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
             if constants.keys() >= {*load_fields(law)}:
                 raise
-            well_posed(physics, scaled(physics, problem, 0.0))  # it raises any other fault
+            well_posed(physics, scaled(physics, problem, 0.0))  # raises unless the loads caused it
             return str(error)
         warn_of_pieces(notes)
         if notes["isolated"]:

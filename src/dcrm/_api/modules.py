@@ -12,7 +12,12 @@ from torch import Tensor, nn
 from dcrm._api.differentiate import attached
 from dcrm._api.results import field_shapes, has_sample_axis
 from dcrm._api.support import Support
-from dcrm._api.template import ProblemTemplate, on_device, refuse_history_and_bounds, with_samples
+from dcrm._api.template import (
+    ProblemTemplate,
+    as_device_tensor,
+    refuse_history_and_bounds,
+    with_samples,
+)
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.arrays import build_problem
@@ -22,7 +27,8 @@ from dcrm._support.errors import InputError
 from dcrm.models._base import full_precision
 from dcrm.models._operator import Operator
 
-# A loop may give each call another size or grid, so the oldest template is dropped.
+# The most templates that a module caches. Each call may bring another size or grid, so beyond this
+# number the oldest is dropped.
 _KEPT_TEMPLATES = 16
 
 
@@ -91,15 +97,16 @@ class FieldModule(nn.Module):
         return discretise(physics, problem.to(self.operator.weight.device, dtype))
 
     def _with_defaults(self, given: dict[str, Any], shapes: dict[str, Shape]) -> dict[str, Any]:
-        """Return the given inputs, and what never varied in training for those that are absent."""
+        """Return the inputs, with absent ones filled in from what was constant in training."""
         physics, support, grid = self.operator.physics, self._support, self._support.grid
         check_names(physics, given, grid.dim)
         refuse_history_and_bounds(physics, given)
         defaults: dict[str, Any] = {} if "dim" in physics.inputs else {"dim": grid.dim}
         if not self.operator.network.general:
             unread = physics._optional_fields(grid.dim).keys() - support.optional
-            for name in sorted(given.keys() & {*unread, *{"conditions"} - physics.inputs.keys()}):
-                raise InputError(f"This model was trained with no {name}. Leave it out.")
+            unread |= {"conditions"} - physics.inputs.keys()
+            if names := sorted(given.keys() & unread):
+                raise InputError(f"This model was trained with no {names[0]}. Leave it out.")
             by_cell = [k for k in support.by_cell if shapes.get(k, ())[-grid.dim :] == grid.cells]
             defaults |= {"cells": by_cell} if by_cell else {}
             if not any(len(s) >= grid.dim and min(s[-grid.dim :]) > 1 for s in shapes.values()):
@@ -130,14 +137,14 @@ class FamilyModule(nn.Module):
         self.eval()
 
     def forward(self, **parameters: Any) -> Tensor:
-        """Return the solution, with the parameters' broadcast shape before its own."""
+        """Return the solution, (*the parameters' broadcast shape, [components,] *grid)."""
         network, (logs, centres, spreads) = self.coefficients, self.scaling
         if parameters.keys() != {*self._names}:
             raise InputError(
                 f"The parameters are {', '.join(self._names)}, but the call has "
                 f"{', '.join(parameters) or 'none'}. Give each of them a value, and no others."
             )
-        columns = [on_device(k, parameters[k], logs.device, logs.dtype) for k in self._names]
+        columns = [as_device_tensor(k, parameters[k], logs.device, logs.dtype) for k in self._names]
         try:
             values = torch.stack(torch.broadcast_tensors(*columns), -1)
         except RuntimeError as error:

@@ -74,7 +74,8 @@ class ProblemTemplate:
             shape = (1, components[name], *frame.grid(nodes).cells)
             default = absent[name].default
             arrays[name] = np.broadcast_to(1.0 if default is None else default, shape)
-        # A solution of zeros tells the intake the grid, even if every field is a number.
+        # `checked` infers the grid from the arrays. A solution of zeros gives it one to go by, even
+        # if every field is a single number.
         arrays["solution"] = np.broadcast_to(0.0, (1, components["solution"], *nodes))
         arrays |= constants | frame.as_keys(physics)
         _check_grid(physics, frame, nodes, arrays)
@@ -100,7 +101,7 @@ class ProblemTemplate:
         """Check a call's names and shapes, and return its fields as (1 or N, components, *grid)."""
         physics, grid = self.physics, self.problem.grid
         self._check_names(given)
-        tensors = {name: on_device(name, values, device, dtype) for name, values in given.items()}
+        tensors = {name: as_device_tensor(name, v, device, dtype) for name, v in given.items()}
         shapes = {"solution": (samples, self.components["solution"], *grid.shape)}
         shapes |= {name: tuple(values.shape) for name, values in tensors.items()}
         cells = self.frame.cells | self.problem.by_cell - {"poisson_ratio"}
@@ -129,9 +130,9 @@ class ProblemTemplate:
         check_names(physics, given, self.frame.dim)
         refuse_history_and_bounds(physics, given)
         varying = self.components.keys() - {"solution", *{"distance"} - physics.inputs.keys()}
-        for name in sorted({*given} - varying):
+        if names := sorted({*given} - varying):
             raise InputError(
-                f"{name} cannot be given in a call. The fields that can are "
+                f"{names[0]} cannot be given in a call. The fields that can are "
                 f"{', '.join(sorted(varying - BOUNDS.keys()))}. Give the grid and a part's shape "
                 "and conditions once, as constants."
             )
@@ -156,13 +157,14 @@ class ProblemTemplate:
             mask = fields.get("mask", base.fields.get("mask"))
             fields["coefficient"], fields["mask"] = masking_voids(fields["coefficient"], mask)
 
-        # The facts that allow shortcuts were found for the constants. Where a call's field could
-        # make one untrue, the problem gets the value that is safe for any field.
+        # `uniform`, `anchored` and `has_flux` select faster code, and were found for the constants.
+        # Checking them again would wait for the device, so where a call's field could change one,
+        # it gets the value that is right for any field.
         uniform = None if fields.keys() & {"mask", *BY_AXIS} else base.uniform
         if fields.keys() & _GEOMETRY_FIELDS:
             problem = Problem(base.grid, base.fields | fields, anchored=False, uniform=uniform)
         else:
-            # This keeps the geometry. Passing the coefficient resets `uniform`.
+            # `with_fields` keeps the cached geometry, and resets `uniform` if given a coefficient.
             problem = base.with_fields(**(base.fields | fields if uniform is None else fields))
         has_flux = base.has_flux or ("boundary" in fields and self._has_neumann_nodes)
         problem.has_flux, problem.by_cell = has_flux or "boundary_type" in fields, by_cell
@@ -174,7 +176,7 @@ class ProblemTemplate:
         return system
 
     def _by_cell(self, fields: Mapping[str, Tensor]) -> frozenset[str]:
-        """Return the names of the fields that have one value a cell, once these are added."""
+        """Return the names of the constants and call's fields that have one value a cell."""
         grid, cells = self.problem.grid, self.frame.cells | self.problem.by_cell
         if "poisson_ratio" not in self.physics.inputs:
             cells |= {"poisson_ratio"}
@@ -216,7 +218,10 @@ def _check_grid(physics: Physics, frame: Frame, nodes: Shape, arrays: Mapping[st
 
 
 def _check_shape(name: str, given: Shape, shape: Shape, wanted: Shape, by_cell: bool) -> None:
-    """Refuse a field unless `shape`, which is its (N, components, *grid), expands to `wanted`."""
+    """Refuse a field unless its shape expands to `wanted`.
+
+    `given` is the shape that the user passed, and `shape` is that read as (N, components, *grid).
+    """
     if shape[2:] != wanted[2:] and math.prod(shape[2:]) != 1:
         hint = "" if by_cell else " A field with one value a cell must be named in cells."
         raise InputError(
@@ -231,10 +236,10 @@ def _check_shape(name: str, given: Shape, shape: Shape, wanted: Shape, by_cell: 
             )
 
 
-def on_device(name: str, values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+def as_device_tensor(name: str, values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Return a number, an array or a tensor as a tensor on that device, with its gradient kept."""
     if isinstance(values, int | float):
-        return torch.full((), values, dtype=dtype, device=device)  # this needs no copy
+        return torch.full((), values, dtype=dtype, device=device)  # avoids a copy from the host
     if not isinstance(values, Tensor) or values.is_complex():
         values = as_tensor(as_array(name, values))
     return moved(values, device, dtype)
