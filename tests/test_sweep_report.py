@@ -38,20 +38,24 @@ def write_run(folder, method="dcrm", steps=(10, 20), scale=1.0, test="test", sam
     np.savez(run.sample, truth=truth, prediction=truth + scale, size=[1.0, 1.0])
 
 
-def test_seeds_are_combined_by_step_and_by_time_and_never_extended(tmp_path):
+def test_seeds_are_combined_by_step_and_by_time(tmp_path):
     write_run(tmp_path / "a", steps=(10, 20, 30, 40), seed=0)
     write_run(tmp_path / "b", steps=(5, 25), scale=4, test="test_subset", seed=1)
     (group,) = collect([tmp_path])
     del group.runs[0].history[1]["test/abs_error"]  # an empty cell
     steps = np.array([5, 10, 25, 30, 40])
-    for clock, x in (("step", steps), ("seconds", steps / 2)):
-        spread = over_seeds(group, clock, "test/abs_error")
-        unit = 2 * np.exp(-steps / 10)
-        np.testing.assert_allclose(spread.x, x)
-        np.testing.assert_allclose(spread.mean / unit, [4, 2, 2, 1, 1])
-        np.testing.assert_allclose(spread.low / unit, [4, 1, 1, 1, 1])
-        np.testing.assert_allclose(spread.high / unit, [4, 4, 4, 1, 1])
-        assert spread.complete.tolist() == [False, True, True, False, False]
+    spread, unit = over_seeds(group, "step", "test/abs_error"), 2 * np.exp(-steps / 10)
+    np.testing.assert_allclose(spread.x, steps)
+    np.testing.assert_allclose(spread.mean / unit, [4, 2, 2, 1, 1])
+    np.testing.assert_allclose(spread.low / unit, [4, 1, 1, 1, 1])
+    np.testing.assert_allclose(spread.high / unit, [4, 4, 4, 1, 1])
+    assert spread.complete.tolist() == [False, True, True, False, False]
+
+    in_time = over_seeds(group, "seconds", "test/abs_error")
+    np.testing.assert_allclose(in_time.x, steps / 2)
+    np.testing.assert_allclose(in_time.mean[:3], spread.mean[:3])
+    np.testing.assert_allclose(in_time.high[2:], spread.high[2])  # the quicker seed has ended
+    np.testing.assert_allclose(in_time.low, spread.low)
 
 
 def test_each_panel_shows_its_own_split_and_clock(tmp_path):

@@ -36,8 +36,8 @@ def over_seeds(group: Group, x: str, y: str) -> Spread | None:
     """Return the geometric mean and the range of the history's column `y` against its column `x`.
 
     Each run is interpolated, in the logarithm of the error, to every `x` at which any run was
-    evaluated. A run counts only between its own first and last evaluations. Unfinished runs are
-    used only if none has finished. Returns None if no run has the column.
+    evaluated. In steps, a run counts only between its first and last evaluations. Unfinished
+    runs are used only if none has finished. Returns None if no run has the column.
     """
     curves = []
     for run in group.finished or group.runs:
@@ -46,8 +46,10 @@ def over_seeds(group: Group, x: str, y: str) -> Spread | None:
     if not curves:
         return None
     grid = np.unique(np.concatenate([xs for xs, _ in curves]))
+    # A finished run keeps its last error while a slower seed goes on, or the mean would rise.
+    after = None if x == "seconds" and group.finished else np.nan
     logs = np.array(
-        [np.interp(grid, xs, np.log(ys.clip(min=1e-16)), np.nan, np.nan) for xs, ys in curves]
+        [np.interp(grid, xs, np.log(ys.clip(min=1e-16)), np.nan, after) for xs, ys in curves]
     )
     mean, low, high = (np.exp(reduce(logs, 0)) for reduce in (np.nanmean, np.nanmin, np.nanmax))
     return Spread(grid, mean, low, high, np.isfinite(logs).all(0))
