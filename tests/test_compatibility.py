@@ -61,6 +61,7 @@ def test_a_stopped_run_resumes(tmp_path):
     cli("train", f"resume={run}")
     assert [row["step"] for row in RunFolder(run).read_history()] == [2, 4]
     whole = "model.widths=[4]", "trainer.max_steps=4", "trainer.val_check_interval=2"
+    whole += ("+optimizer.momentum=0.9",)  # the default when that run was made
     expected = weights(train(tmp_path / "whole", *whole))
     torch.testing.assert_close(weights(run), expected, rtol=0, atol=2e-5)
 

@@ -82,6 +82,8 @@ class RunFolder:
             model = config.get("model", {})
             if version == 1 and model.get("_target_") == "dcrm.models.MultigridUNet":
                 model["safeguard"] = False  # its steps were taken as they came
+            if version < 3 and config.get("optimizer", {}).get("_target_") == "dcrm.optim.Muon":
+                config["optimizer"].setdefault("momentum", 0.9)  # the default of the time
         except (OSError, UnicodeError, yaml.YAMLError, AttributeError, TypeError) as error:
             raise InputError(
                 f"{self.path} has no readable config.yaml, so it is no run folder. Give the "

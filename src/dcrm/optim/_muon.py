@@ -34,7 +34,7 @@ class Muon(PackedOptimizer):
         self,
         params: Iterable[Any],
         lr: float = 3e-3,
-        momentum: float = 0.9,
+        momentum: float = 0.95,
         max_norm: float | None = MAX_NORM,
     ) -> None:
         check_fractions(momentum=momentum)
