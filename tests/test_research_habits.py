@@ -32,6 +32,7 @@ from dcrm.training import ProblemData, SurrogateModule
 
 TINY = "case.resolution=7", "model.widths=[4]"
 FEATURES = "model=custom", "model.module._target_=own_parts.RandomFeatures", "case.resolution=7"
+KERNELS = "network.module.kernels"
 pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")
 
 
@@ -81,6 +82,9 @@ def test_swa_saves_the_mean_of_the_last_epochs_and_resumes(tmp_path):
     )
     cli("train", f"resume={stopped(tmp_path / 'resumed', 30, *overrides)}")
     assert same_weights(weights(tmp_path / "resumed"), weights(run))
+    assert "length cannot change" in refused(
+        "train", f"resume={tmp_path / 'resumed'}", "trainer.max_steps=80"
+    )
 
 
 def test_a_networks_plain_tensors_are_saved_and_other_random_state_is_refused(tmp_path):
@@ -90,10 +94,17 @@ def test_a_networks_plain_tensors_are_saved_and_other_random_state_is_refused(tm
     assert "such as kernels" in message
 
     description, tensors = storage.read(run)
-    del tensors["network.module.kernels"]  # as in a file of format 2
+    del tensors[KERNELS]  # as an older release saved it
     storage.write(tmp_path / "old.safetensors", description, tensors)
-    loaded = dcrm.load(tmp_path / "old.safetensors", trust_code=True)._operator.network.module
-    assert loaded.head.weight.equal(tensors["network.module.head.weight"])
+    with pytest.raises(dcrm.InputError, match=r"random tensor module\.kernels"):
+        dcrm.load(tmp_path / "old.safetensors", trust_code=True)
+    del (checkpoint := torch.load(checkpoints(run)[-1]))["state_dict"][f"operator.{KERNELS}"]
+    del checkpoint["callbacks"]["BestWeights"]["weights"][KERNELS]
+    torch.save(checkpoint, checkpoints(run)[-1])
+    before = weights(run)
+    (run / "metrics.json").unlink()
+    cli("train", f"resume={run}", "trust_code=true")
+    assert same_weights(weights(run), before)
 
 
 def test_a_losss_parameter_is_trained_logged_and_resumed(tmp_path):
@@ -222,8 +233,8 @@ def test_the_loaders_serve_a_loop_of_ones_own_and_a_trainer_that_is_handed_them(
         return SurrogateModule(ProblemData(case), dcrm.models.MultigridUNet(case.physics, cycles=1))
 
     by_hand, fitted = module(), module()
-    optimizer, loader = by_hand.configure_optimizers(), by_hand.data.train_dataloader()
-    for batch in [*loader, *loader]:
+    optimizer = by_hand.configure_optimizers()
+    for batch in [*by_hand.data.train_dataloader(), *by_hand.data.train_dataloader()]:
         optimizer.zero_grad()
         by_hand.loss(batch).backward()
         optimizer.step()
@@ -233,6 +244,8 @@ def test_the_loaders_serve_a_loop_of_ones_own_and_a_trainer_that_is_handed_them(
     )
     trainer.fit(fitted, fitted.data.train_dataloader(), fitted.data.val_dataloader())
     assert same_weights(fitted.state_dict(), by_hand.state_dict())
+    (predicted,) = trainer.predict(fitted, datamodule=fitted.data)
+    torch.testing.assert_close(predicted.float(), by_hand(by_hand.data.test_groups[0]))
 
 
 def test_keys_that_set_the_rate_and_the_validations_have_their_effect(tmp_path):
@@ -244,6 +257,7 @@ def test_keys_that_set_the_rate_and_the_validations_have_their_effect(tmp_path):
     assert "- '7'" in (run / "csv" / "version_0" / "hparams.yaml").read_text()
 
 
+STOCK = "lightning.pytorch.callbacks"
 STEP_LR = "++scheduler={_target_:torch.optim.lr_scheduler.StepLR,step_size:9}"
 
 
@@ -258,6 +272,22 @@ STEP_LR = "++scheduler={_target_:torch.optim.lr_scheduler.StepLR,step_size:9}"
         ("trainer.strategy=fsdp", "Use ddp"),
         ("case.seed=-1", "case.seed"),
         ("case.test_path=nowhere", "no file or folder"),
+        ("callbacks=swa case.train_samples=80", "the untrained weights"),
+        ("callbacks=swa callbacks.swa.swa_epoch_start=9", "the run has 5"),
+        ("callbacks=[swa,ema]", "Only one average"),
+        (
+            f"+callbacks.own={{_target_:{STOCK}.EMAWeightAveraging,update_starting_at_step:40}}",
+            "would start at step 40",
+        ),
+        (
+            f"+callbacks.own={{_target_:{STOCK}.GradientAccumulationScheduler,scheduling:{{0:2}}}}",
+            "number of steps",
+        ),
+        ("case=board callbacks=ema", "cannot average"),
+        ("case=board optimizer=soap", "no use for optimizer"),
+        ("case.test_path=new.npz monitor.errors=false", "nothing is tested"),
+        ("model=fno +optimizer.fused=true", "no complex weights"),
+        ("+schedule.warm=1", "schedule.warm is not an option"),
         ("capture=always", "capture"),
         ("case=board tf32=true", "no use for tf32"),
     ],

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 from families import Rod
-from helpers import checkpoints, cli, distance, metrics, refused, train
+from helpers import checkpoints, cli, distance, metrics, refused, smoke, train
 
 import dcrm
 from dcrm._report.run_folder import RunFolder
@@ -71,6 +71,19 @@ def test_a_test_file_leaves_all_others_to_training_and_they_are_not_split_anew(t
     assert dcrm.score(apart).rel_l2.mean() == pytest.approx(metrics(apart)["test/rel_l2"])
     split = train(tmp_path / "split", *files, "trainer.max_steps=1")
     assert "trained on" in refused("score", split, "case.seed=1")
+    assert "trained on" in refused("score", split, f"case.test_path={tmp_path / 'old.npy'}")
+    assert len(dcrm.score(split, f"case.path={tmp_path / 'new.npy'}").rel_l2) == 5
+
+
+def test_a_generated_case_is_tested_on_its_file_until_an_override_asks_for_drawn_samples(tmp_path):
+    np.savez(tmp_path / "good.npz", source=np.ones((3, 7, 7)))
+    np.savez(tmp_path / "bad.npz", source=np.ones((3, 7, 7)), coefficient=2.0)
+    small = "case.resolution=7", "model.widths=[4]", "trainer.max_steps=1"
+    good, bad = (f"case.test_path={tmp_path / name}.npz" for name in ("good", "bad"))
+    assert "coefficient = 1 everywhere" in refused(*smoke(tmp_path / "run", *small, bad))
+    run = train(tmp_path / "run", *small, good)
+    assert [len(dcrm.score(run, *more).rel_l2) for more in ([], ["case.seed=1"])] == [3, 8]
+    assert "leave case.seed out" in refused("score", run, good, "case.seed=1")
 
 
 def test_a_family_is_scored_by_its_field_and_its_quantities(rod_run):

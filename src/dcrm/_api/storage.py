@@ -3,9 +3,9 @@
 import dataclasses
 import json
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -260,8 +260,10 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[O
     model, weights = description["model"], section(tensors, "network.")
     if description["format_version"] == 1 and model["name"] == "multigrid":
         model["arguments"]["safeguard"] = False  # its steps were taken as they came
+    make = partial(models._BUILT_IN[model["name"]], physics=equation, **model["arguments"])
     with torch.random.fork_rng([]):  # building a network draws its first weights
-        network = models._BUILT_IN[model["name"]](physics=equation, **model["arguments"])
+        network = make()
+        _refuse_lost_random_tensors(network, weights, make)
     if weights.get("scale", weights.get("mixing", torch.zeros(()))).dtype == torch.float64:
         network.double()
     if model["name"] == "custom" and (fault := misfit(network, weights)):
@@ -278,6 +280,20 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[O
         setting = Setting.of_release_1(equation, grid, constants, layout)
     support = Support(grid, constants, layout, setting, by_cell, optional)
     return Operator(equation, network).eval(), support
+
+
+def _refuse_lost_random_tensors(
+    network: Network, weights: dict[str, Tensor], make: Callable[[], Network]
+) -> None:
+    """Older files hold no plain tensor attributes. One that is drawn at random is then lost."""
+    if not (absent := [name for name in network.adopted_buffers if name not in weights]):
+        return
+    other = make()
+    if lost := [n for n in absent if not network.get_buffer(n).equal(other.get_buffer(n))]:
+        raise InputError(
+            f"This file lacks the network's random tensor {lost[0]}, which an older dcrm did not "
+            "save. To save it, delete the run's metrics.json and resume the run."
+        )
 
 
 def shipped_network(law: Law) -> Cycles | None:

@@ -55,6 +55,7 @@ def describe(error: ValidationError, group: str) -> str:
     for item in error.errors():
         key = ".".join([group, *map(str, item["loc"][:1])]).strip(".")
         if item["type"] in ("unexpected_keyword_argument", "extra_forbidden"):
+            key = ".".join([group, *map(str, item["loc"])]).strip(".")
             text = f"{key} is not an option; remove it or check its spelling"
         elif item["type"] == "value_error":
             text = f"{key}: {item['ctx']['error']}"

@@ -3,6 +3,7 @@
 from abc import ABCMeta
 from collections.abc import Collection, Mapping
 from dataclasses import field
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -111,6 +112,17 @@ class Case(Source):
                 f"case.dim is {self.dim}, and case.resolution has {len(self.shape)} numbers. Make "
                 "them agree."
             )
+        # Pydantic does not check the options of a subclass that is a plain dataclass.
+        for split in SPLITS:
+            if (
+                not isinstance(count := getattr(self, f"{split}_samples"), Integral)
+                or int(count) < 1
+            ):
+                raise InputError(
+                    f"case.{split}_samples must be a whole number from 1, not {count}."
+                )
+        if self.resample not in (True, False):
+            raise InputError(f"case.resample must be true or false, not {self.resample!r}.")
         check_nodal_shape(self.shape)  # before anything is allocated
         counts = self.train_samples, self.validation_samples, self.test_samples
         streams = np.random.default_rng(seed).spawn(len(SPLITS))

@@ -28,7 +28,12 @@ def splits_of(
         test_files = replace(case, path=Path(test_path))
     else:
         raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
-    tests, test_digests = test_files._read()
+    try:
+        tests, test_digests = test_files._read()
+    except InputError as error:
+        if isinstance(case, Files) or "case.read" not in str(error):
+            raise
+        raise InputError(f"{error} Only case=files has case.read, so use dcrm's names.") from None
     others = [split for split in wanted if split != "test"]
     splits = case._splits(seed, others) if others else {}
 

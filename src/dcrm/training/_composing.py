@@ -23,6 +23,8 @@ Place = str | os.PathLike[str]
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ inside the package; a checkout, at its top.
 CONF = _PACKAGE / "_conf" if (_PACKAGE / "_conf").is_dir() else _PACKAGE.parents[1] / "conf"
+# A family's surrogate has an optimiser and a schedule of its own.
+_NOT_FOR_MODES = ("optimizer", "learning_rates", "schedule", "scheduler", "batch_size", "compile")
 
 
 def check_strings(overrides: Sequence[Any]) -> None:
@@ -68,6 +70,14 @@ def _refuse_ignored(keys: list[str], values: dict[str, Any]) -> None:
         if key in ("schedule.warmup", "schedule.decay") and values["scheduler"] is not None:
             raise InputError(
                 f"{key} would be ignored, as scheduler takes its place. Leave one out."
+            )
+        if group in _NOT_FOR_MODES and values["model"].get("_target_") == "dcrm.models.Modes":
+            raise InputError(f"model=modes has no use for {key}. Leave it out.")
+        if key == "case.test_samples" and "case.test_path" in keys:
+            raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
+        if key == "case.test_path" and values["monitor"].get("errors") is False:
+            raise InputError(
+                f"With monitor.errors=false nothing is tested. Leave out that or {key}."
             )
         if key == "trainer.val_check_interval" and "trainer.check_val_every_n_epoch" in keys:
             raise InputError(f"Give {key} or trainer.check_val_every_n_epoch, but not both.")

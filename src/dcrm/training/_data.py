@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, DistributedSampler
 
 from dcrm._files.stream import Samples
@@ -63,6 +63,8 @@ class ProblemData(LightningDataModule):
         if not isinstance(batch_size, int) or batch_size < 1:
             raise InputError(f"batch_size must be a whole number from 1, not {batch_size!r}.")
         self.case, self.seed, self.batch_size = case, seed, batch_size
+        self.test_path = test_path
+        self._passes: StepSampler | None = None
         sample_seed = seed if sample_seed is None else sample_seed
         splits = splits_of(case, sample_seed, test_path)
         self.training_set = TrainingSet(case, splits["train"], sample_seed)
@@ -83,6 +85,7 @@ class ProblemData(LightningDataModule):
     def label(self, count: int | None) -> None:
         """Solve for the labels of `count` training samples. None labels validation's too."""
         self.training_set.label(count)
+        self._passes = None  # the groups may have been cut
         if count is None:
             self.validation_groups = [
                 self.training_set.labeller(group) if isinstance(group, Problem) else group
@@ -105,11 +108,18 @@ class ProblemData(LightningDataModule):
         self.monitored = {name: list(map(self.reference, each)) for name, each in sets.items()}
 
     def train_dataloader(self) -> DataLoader[Problem]:
-        if self.trainer is not None:
-            dtype = torch.float64 if self.trainer.precision == "64-true" else torch.float32
-            self.training_set.place(self.trainer.strategy.root_device, dtype)
-        sampler = StepSampler(self._group_sizes, self.batch_size, self.seed, self.trainer)
-        return DataLoader(self.training_set, batch_size=None, sampler=sampler)
+        trainer = self.trainer
+        if trainer is None or trainer.state.finished:
+            # All loaders then share one sampler, so each of them yields the next pass.
+            self._passes = self._passes or self._sampler(None)
+            self.training_set.place(torch.device("cpu"), torch.float64)
+            return DataLoader(self.training_set, batch_size=None, sampler=self._passes)
+        dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+        self.training_set.place(trainer.strategy.root_device, dtype)
+        return DataLoader(self.training_set, batch_size=None, sampler=self._sampler(trainer))
+
+    def _sampler(self, trainer: Trainer | None) -> StepSampler:
+        return StepSampler(self._group_sizes, self.batch_size, self.seed, trainer)
 
     def val_dataloader(self) -> DataLoader[EvaluationBatch]:
         sets: dict[str, Sequence[Samples]] = {OBJECTIVE: self.validation_groups, **self.monitored}
@@ -125,6 +135,10 @@ class ProblemData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[EvaluationBatch]:
         return _whole_loader(EvaluationSet({"test": self.test_groups}, {"test": self.reference}))
+
+    def predict_dataloader(self) -> DataLoader[EvaluationBatch]:
+        """Return the test samples, with no labels solved for."""
+        return _whole_loader(EvaluationSet({"test": self.test_groups}))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Share the samples with the copy of the module that a weight average keeps."""

@@ -4,7 +4,9 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pickle import PicklingError
 
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from dcrm._support.errors import InputError
@@ -25,13 +27,17 @@ def explained_failures(config: Config) -> Iterator[None]:
     except ProcessRaisedException as error:
         # A spawned process's exception arrives as the text of its traceback.
         kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
-        if kind.endswith((InputError.__name__, Diverged.__name__)):
+        if kind.endswith(
+            (InputError.__name__, Diverged.__name__, MisconfigurationException.__name__)
+        ):
             raise InputError(message) from error
         if kind == OSError.__name__:
             raise OSError(message) from error
-        raise _explained(error, config) from None
-    except (RuntimeError, MemoryError) as error:
-        raise _explained(error, config) from None
+        raise _explained(error, config)  # noqa: B904 (an unknown error keeps its own cause)
+    except MisconfigurationException as error:
+        raise InputError(" ".join(str(error).split())) from error
+    except (RuntimeError, MemoryError, ValueError, AttributeError, PicklingError) as error:
+        raise _explained(error, config)  # noqa: B904 (an unknown error keeps its own cause)
     finally:  # after one Ctrl-C, Lightning would leave a notebook deaf to the next
         if on_ctrl_c is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_ctrl_c)
@@ -39,6 +45,8 @@ def explained_failures(config: Config) -> Iterator[None]:
 
 def _explained(error: Exception, config: Config) -> Exception:
     """Return an InputError for a failure that has a known cure, and any other as it is."""
+    if isinstance(error, InputError):
+        return error
     text = f"{type(error).__name__}: {error}"
     if "MemoryError" in text or "out of memory" in text or "allocate memory" in text:
         sizes = [f"model.{key} (now {config.model[key]})" for key in _SIZES if key in config.model]
@@ -46,6 +54,13 @@ def _explained(error: Exception, config: Config) -> Exception:
             f"Training ran out of memory. Lower batch_size (now {config.batch_size}), or "
             f"{' or '.join(sizes) or 'the width of the network'}; or draw fewer samples. Any "
             "checkpoints are kept, and init= takes one."
+        )
+    if "SyncBatchNorm" in text and "GPU" in text:
+        return InputError("SyncBatchNorm runs only on GPUs. On a CPU, use plain batch norm.")
+    if "Can't pickle" in text or "Can't get local object" in text:
+        return InputError(
+            f"Each process needs a copy of the network, the loss and the callbacks ({error}). "
+            "Define that at the top of a module. For a moving average, use callbacks=ema."
         )
     if "parameters that were not used in producing the loss" in text:
         return InputError(

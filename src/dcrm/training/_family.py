@@ -13,6 +13,7 @@ from dcrm._support.errors import InputError
 from dcrm._support.targets import build
 from dcrm.models import Modes
 from dcrm.training._callbacks.checkpoints import Checkpoints
+from dcrm.training._callbacks.checks import AVERAGES
 from dcrm.training._config import Config
 from dcrm.training._rounds import Rounds
 from dcrm.training._runs import Outcome, Run
@@ -43,6 +44,8 @@ def train_family(run: Run) -> Outcome:
     pause = make_pause(run, checkpoints)
     module = Rounds(learner, options, config, run.folder, pause)
     callbacks = chosen_callbacks(config, module.curves)
+    if any(isinstance(callback, AVERAGES) for callback in callbacks):
+        raise InputError("model=modes cannot average its weights. Leave that callback out.")
     callbacks += [] if config.is_rehearsal else [pause, checkpoints]
     trainer = make_trainer(run, _TRAINER, callbacks)
     members = learner.members

@@ -14,7 +14,7 @@ import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from dcrm._api import storage
 from dcrm._api.metrics import CURVES, Scores, field_errors
@@ -52,7 +52,8 @@ class SurrogateModule(LightningModule):
         model: One of `dcrm.models`.
         method: The loss; by default the energy.
         optimizer: It is called with the weights. By default it is Adam at a rate of 1e-3.
-        scheduler: It is called with the optimiser, and stepped every step.
+        scheduler: It is called with the optimiser, and stepped every step. A
+            `ReduceLROnPlateau` is stepped every epoch, with `val/objective`.
         init: A run, surrogate or checkpoint whose weights to start from.
         monitored_samples: Above zero, validation logs the errors on its own samples, and on this
             many training and test samples. The reference solver labels them for that alone.
@@ -107,7 +108,7 @@ class SurrogateModule(LightningModule):
         self._objective = FixedObjective(self.method)
         trial_method = self._objective.on(self.operator.weight.device, self.operator.weight.dtype)
         self.scales = preparation.scale_and_label(self.operator, trial_method, data, init)
-        self.support = preparation.support_of(data)
+        self.support = preparation.support_of(self.operator, data)
         if monitored_samples:
             data.monitor(monitored_samples)
 
@@ -155,6 +156,8 @@ class SurrogateModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         quieten()  # the filters may have been reset since the import
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            raise InputError("In place of overfit_batches, give the case few train_samples.")
         if self._compile:
             self.operator.network.accelerate()
 
@@ -165,7 +168,10 @@ class SurrogateModule(LightningModule):
         optimizer = self._make_optimizer(self.parameters())
         if self._make_scheduler is None:
             return optimizer
-        return [optimizer], [{"scheduler": self._make_scheduler(optimizer), "interval": "step"}]
+        scheduler = self._make_scheduler(optimizer)
+        if isinstance(scheduler, ReduceLROnPlateau):
+            return [optimizer], [{"scheduler": scheduler, "monitor": "val/objective"}]
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def check(self, trainer: Trainer, optimizer: Optimizer) -> None:
         """Refuse an optimiser, or a demand to capture, that cannot work under this trainer."""
@@ -326,6 +332,11 @@ class SurrogateModule(LightningModule):
         summary = self._take_summaries()["test"]
         self._report({f"test/{name}": value for name, value in summary.items()})
 
+    def predict_step(self, batch: EvaluationBatch | Problem, batch_idx: int) -> Tensor:
+        """Return the solutions of a batch from any of the data module's loaders."""
+        problem = batch if isinstance(batch, Problem) else batch.problem
+        return evaluation.predict(self.operator, evaluation.for_evaluation(problem, self.operator))
+
     def _take_summaries(self) -> dict[str, dict[str, float]]:
         """Return the metrics of the batches scored since the last call, over all processes."""
         scores, self._scores = self._scores, []
@@ -365,6 +376,8 @@ class SurrogateModule(LightningModule):
 
 def _curves(summaries: dict[str, dict[str, float]]) -> dict[str, float]:
     """Return the objective and the two error curves of each monitored set, by name."""
+    if OBJECTIVE not in summaries:
+        raise InputError("Validation takes the data module's val_dataloader. For others, use test.")
     metrics = {"val/objective": summaries.pop(OBJECTIVE)[OBJECTIVE]}
     for name, summary in summaries.items():
         metrics |= {f"{name}/{error}": summary[error] for error in CURVES}

@@ -54,6 +54,8 @@ def check_optimizer(optimizer: Optimizer, trainer: Trainer) -> None:
             "trainer.precision=16-mixed cannot scale the gradients of complex weights, such as an "
             "FNO's. Use bf16-mixed or 32-true."
         )
+    if optimizer.defaults.get("fused") and any(w.is_complex() for w in weights_of(optimizer)):
+        raise InputError("A fused optimiser takes no complex weights. Leave optimizer.fused out.")
     if isinstance(optimizer, SparseAdam):
         raise InputError("SparseAdam takes only sparse gradients. Use optimizer=adam.")
     if isinstance(optimizer, LBFGS) and scales_gradients:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
 from dcrm._api import storage
@@ -119,16 +120,27 @@ def _reads_labels(operator: Operator, method: Method, scales: Scales, data: Prob
     return any(batch._labels_read for batch in at_start_and_end)
 
 
-def support_of(data: ProblemData) -> Support:
-    """Return what never varies in the training samples."""
+def support_of(operator: Operator, data: ProblemData) -> Support:
+    """Return what never varies in the training samples. A test file must keep to that too."""
     parts = (part for group in data.training_set.groups for part in group.batches(2**21))
-    return Support.of(data.case.physics, parts)
+    support = Support.of(data.case.physics, parts)
+    for group in data.test_groups if data.test_path else ():
+        for part in group.batches():
+            try:
+                support.check_served(operator, part)
+            except InputError as error:
+                raise InputError(f"{data.test_path} cannot be tested on: {error}") from None
+    return support
 
 
 def check_survives_saving(operator: Operator, support: Support, data: ProblemData) -> None:
     """Refuse a user's network that would be another function once it is saved and loaded."""
     if not isinstance(operator.network, Custom):
         return
+    if unused := [
+        name for name, weight in operator.network.module.named_parameters() if is_lazy(weight)
+    ]:
+        raise InputError(f"{unused[0]} belongs to a lazy layer that is never called. Remove that.")
     problem = _trial_batch(operator, data)
     loaded = storage.copy_as_stored(operator, support)
     with torch.random.fork_rng([]):
@@ -138,8 +150,9 @@ def check_survives_saving(operator: Operator, support: Support, data: ProblemDat
         arrays = [k for layer in layers for k, v in vars(layer).items() if _holds_arrays(k, v)]
         raise InputError(
             f"{type(operator.network.module).__name__} gives other results once it is saved and "
-            f"built again, so it holds random state that is no tensor attribute"
-            f"{', such as ' + ', '.join(arrays) if arrays else ''}. Keep that in register_buffer."
+            f"built again, so it holds random state that is not saved"
+            f"{', such as ' + ', '.join(arrays) if arrays else ''}. "
+            "Keep that in a persistent buffer."
         )
 
 

@@ -107,9 +107,14 @@ class Run:
         """Whether this process writes. Under srun or torchrun, only the first one does."""
         return not processes.launched_rank(self.config.trainer)
 
+    @property
+    def changes_length(self) -> bool:
+        """Whether it carries on from a checkpoint, with a new number of steps."""
+        return self.values is not None and self.checkpoint is not None
+
     def check_steps_remain(self, steps: int) -> None:
         """Refuse a new length that the run has already reached."""
-        if self.values and self.checkpoint and steps <= (done := step_of(self.checkpoint)):
+        if self.changes_length and self.checkpoint and steps <= (done := step_of(self.checkpoint)):
             raise InputError(
                 f"{self.folder.path} has taken {done:,} steps, so it cannot end at step {steps:,}. "
                 "Give the total number, with those that are done."

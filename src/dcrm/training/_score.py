@@ -1,7 +1,7 @@
 """`dcrm.score`: a trained run's errors on test samples, which may be other ones than its own."""
 
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -16,7 +16,7 @@ from dcrm._modes.testing import errors_by_sample, parameters_for_testing
 from dcrm._report.run_folder import RunFolder
 from dcrm._support.errors import InputError
 from dcrm._support.result import Result
-from dcrm.cases import Case, Files
+from dcrm.cases import Case
 from dcrm.cases._splitting import splits_of
 from dcrm.training._composing import (
     Place,
@@ -29,6 +29,9 @@ from dcrm.training._composing import (
 from dcrm.training._config import SAMPLING_KEYS, Config, check_trusted, validate
 from dcrm.training._datasets import EvaluationSet, Labeller
 from dcrm.training._evaluation import all_errors
+
+# The keys of a case that apply to a test file too. All others say how samples are drawn or split.
+_ABOUT_FILES = ("case.test_path", "case.path", "case.read", "case.stream", "case.physics")
 
 
 def score(
@@ -66,10 +69,11 @@ def score(
     if not trust_code and case is None:
         check_trusted(stored["case"], "pass --trust-code (in Python, trust_code=True)")
     model = load(path, trust_code=trust_code, device=device)
-    config = validate(stored | {"case": _changed(stored["case"], changes, case)}, case)
+    keys = keys_of(changes)
+    node = _with_test_source(_changed(stored["case"], changes, case), stored["case"], keys, case)
+    config = validate(stored | {"case": node}, case)
     if isinstance(model, FamilySurrogate):
         return _score_family(model, config)
-    _refuse_samples_of_training(validate(stored), config, keys_of(changes))
     return _score_network(model, config)
 
 
@@ -94,26 +98,34 @@ def _changed(node: dict[str, Any], overrides: list[str], case: Case | None) -> d
             if override.is_delete():
                 raise InputError(f"A score cannot delete {override.key_or_group}. Give a value.")
             OmegaConf.update(changed, override.key_or_group, override.value())
-    node = cast(dict[str, Any], OmegaConf.to_container(changed.case))
-    if node.get("test_path") and "case.test_samples" in keys:
-        raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
-    if "case.test_path" in keys and "test_samples" in node and node["_target_"].endswith(".Files"):
-        node["test_samples"] = None
-    return without_unset_sampling(node)
+    return without_unset_sampling(OmegaConf.to_container(changed.case))
 
 
-def _refuse_samples_of_training(trained: Config, scored: Config, keys: list[str]) -> None:
-    """Refuse to split a run's own files anew, which would put training samples in the test set."""
-    if not trained.case["_target_"].endswith(".Files") or scored.case.get("test_path"):
-        return
-    case = scored.make_case()
-    is_same_file = isinstance(case, Files) and case.path.absolute() == Path(trained.case["path"])
-    resplit = {"case", "case.seed", "case.test_samples", "case.test_path"}.intersection(keys)
-    if is_same_file and resplit:
+def _with_test_source(
+    node: dict[str, Any], trained: dict[str, Any], keys: list[str], case: Case | None
+) -> dict[str, Any]:
+    """Return the changed `case` node with the `test_path` that the overrides mean, or with none.
+
+    A file that the overrides name is tested on whole. Otherwise an override of how samples are
+    drawn asks for drawn ones, even if the run had a test file.
+    """
+    drawing = [key for key in keys if key != "case" and not key.startswith(_ABOUT_FILES)]
+    is_files = case is None and node["_target_"].endswith(".Files")
+    named = [node.get(key) for key in ("test_path", "path") if f"case.{key}" in keys]
+    if path := named[0] if named and (is_files or "case.test_path" in keys) else None:
+        if drawing:
+            raise InputError(f"All of {path} is tested on, so leave {drawing[0]} out.")
+        if "path" in trained and Path(str(path)).resolve() == Path(trained["path"]).resolve():
+            raise InputError(f"The run trained on {path}. Give a file of other samples.")
+        return node | {"test_path": path} | ({"test_samples": None} if is_files else {})
+    if is_files and (drawing or named):
         raise InputError(
-            f"{resplit.pop()} would split the run's files anew, and so test on samples that it "
-            "trained on. Give other samples, as case.test_path."
+            f"{(drawing or keys)[0]} would split the run's files anew, and so test on samples "
+            "that it trained on. Give other samples, as case.test_path."
         )
+    if drawing or case is not None:
+        return {key: value for key, value in node.items() if key != "test_path"}
+    return node
 
 
 def _score_network(model: Surrogate, config: Config) -> Result:

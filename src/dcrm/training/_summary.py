@@ -19,7 +19,12 @@ def summary(run: RunFolder, config: Config) -> str:
             f"Trained {m['modes']} modes in {steps} rounds and {seconds}, of which {m['solves']:,} "
             f"solves and those held out took {m['label_seconds']:.0f} s."
         ]
-    if m["test/rel_l2"] is None:
+    if m["test/rel_l2"] is None and m.get("test/abs_error") is not None:
+        lines.append(
+            "A test sample's solution is zero, so it has no relative error. The normalised "
+            f"absolute error is {100 * m['test/abs_error']:.3g}%."
+        )
+    elif m["test/rel_l2"] is None:
         lines.append("The test error was not measured. dcrm predict bounds each prediction's.")
     else:
         mean, worst = 100 * m["test/rel_l2"], 100 * m["test/rel_l2_max"]

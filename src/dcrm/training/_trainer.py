@@ -8,7 +8,7 @@ import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.callbacks import EarlyStopping, ProgressBar, Timer
+from lightning.pytorch.callbacks import ProgressBar, StochasticWeightAveraging, Timer
 from lightning.pytorch.plugins.environments import (
     LightningEnvironment,
     SLURMEnvironment,
@@ -18,10 +18,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from dcrm._api.metrics import CURVES
-from dcrm._support.errors import InputError, suggestion
+from dcrm._support.errors import InputError
 from dcrm._support.targets import build, is_ours, names_code
 from dcrm.training._callbacks.best_weights import BestWeights
 from dcrm.training._callbacks.checkpoints import AtomicIO, Checkpoints
+from dcrm.training._callbacks.checks import check_against_length, check_monitors
 from dcrm.training._callbacks.history import History
 from dcrm.training._callbacks.pause import Pause
 from dcrm.training._callbacks.progress import RunProgressBar
@@ -58,10 +59,14 @@ class Length:
             interval = epochs * steps_per_epoch
         return cls(steps, steps_per_epoch, interval, batches_per_step)
 
+    @property
+    def epochs(self) -> int:
+        return ceil(self.steps / self.steps_per_epoch)
+
     def trainer_arguments(self) -> dict[str, Any]:
         return {
             "max_steps": self.steps,
-            "max_epochs": ceil(self.steps / self.steps_per_epoch),
+            "max_epochs": self.epochs,
             # Lightning counts this in batches, and across epochs only if the next is None.
             "val_check_interval": self.validation_interval * self.batches_per_step,
             "check_val_every_n_epoch": None,
@@ -83,6 +88,13 @@ def network_callbacks(run: Run, length: Length, module: SurrogateModule) -> list
     curves = [f"{name}/{e}" for name in module.data.monitored for e in CURVES]
     # A user's loss may log further terms.
     chosen = chosen_callbacks(run.config, curves if is_ours(module.method) else None)
+    if not run.config.is_rehearsal:
+        check_against_length(chosen, length.steps, length.epochs)
+    if run.changes_length and any(isinstance(c, StochasticWeightAveraging) for c in chosen):
+        raise InputError(
+            "SWA averages the last epochs of a run, so that run's length cannot change. Start a "
+            "new run from it with init=."
+        )
     checkpoints = Checkpoints(run.folder.checkpoints, length.steps_per_epoch)
     pause = make_pause(run, checkpoints)
     history, best = History(run.folder), BestWeights(counts_start=run.config.init is not None)
@@ -99,23 +111,12 @@ def chosen_callbacks(config: Config, curves: list[str] | None) -> list[Callback]
     """
     nodes = {name: node for name, node in config.callbacks.items() if node is not None}
     callbacks = [build(node, f"callbacks.{name}", Callback) for name, node in nodes.items()]
-    # A callback of the user's own may log any metric.
-    are_stock = (is_ours(c) or type(c).__module__.startswith("lightning.") for c in callbacks)
-    if curves is not None and all(are_stock):
-        _check_monitors(callbacks, ["val/objective", "train/loss", *curves])
+    if curves is not None:
+        check_monitors(callbacks, curves)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if config.trainer["enable_progress_bar"] and not has_bar:
         callbacks.insert(0, RunProgressBar(knows_total=not config.has_modes))
     return callbacks
-
-
-def _check_monitors(callbacks: list[Callback], logged: list[str]) -> None:
-    for callback in callbacks:
-        if isinstance(callback, EarlyStopping) and callback.monitor not in logged:
-            raise InputError(
-                f"Early stopping monitors {callback.monitor!r}, which is not logged."
-                f"{suggestion(callback.monitor, logged)} Choose from {', '.join(logged)}."
-            )
 
 
 def make_trainer(run: Run, arguments: dict[str, Any], callbacks: list[Callback]) -> Trainer:
@@ -200,5 +201,8 @@ def make_scheduler(config: Config, data: ProblemData, optimizer: Optimizer) -> L
     if isinstance(scheduler, ReduceLROnPlateau):
         raise InputError("scheduler is stepped every step, with no metric. Choose another.")
     if getattr(scheduler, "total_steps", steps) < steps:
-        raise InputError(f"scheduler.total_steps must cover the run's {steps:,} steps. Raise it.")
+        raise InputError(
+            f"scheduler.total_steps is less than the run's {steps:,} steps. Raise it in a new run, "
+            "which init= can start from an earlier one."
+        )
     return scheduler
