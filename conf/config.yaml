@@ -10,6 +10,7 @@ defaults:
   - logger: tensorboard
   - callbacks: none
   - optional tuning: ${model}-${case}
+  - optional tuning@learning_rates: ${optimizer}-${model}
   - experiment: null
   - optional tuning@_global_: ${experiment}-${case}
   - optional tuning@model: ${experiment}-${model}

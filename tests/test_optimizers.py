@@ -42,7 +42,7 @@ def test_muon_moves_each_kernel_along_the_polar_factor_of_its_gradient():
 
 def test_soap_is_adam_in_the_eigenbases_of_a_matrixs_covariances():
     layer = nn.Linear(4, 3, bias=False).double()
-    optimizer = SOAP(layer.parameters(), lr=0.1, refresh_every=2, max_norm=None)
+    optimizer = SOAP(layer.parameters(), lr=0.1, betas=(0.95, 0.99), refresh_every=2, max_norm=None)
     expected = layer.weight.detach().clone()
     mean, variance = torch.zeros(2, 3, 4).double()
     bases = [torch.eye(n).double() for n in (3, 4)]

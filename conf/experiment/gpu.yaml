@@ -9,6 +9,9 @@ case:
   train_samples: 1024  # drawn anew for each pass
   resample: true
 
+schedule:
+  warmup: 0.01
+
 trainer:
   max_steps: 15000
   log_every_n_steps: 50  # each log waits for the GPU

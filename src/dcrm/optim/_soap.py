@@ -37,7 +37,7 @@ class SOAP(PackedOptimizer):
         self,
         params: Iterable[Any],
         lr: float = 2e-3,
-        betas: Sequence[float] = (0.95, 0.99),
+        betas: Sequence[float] = (0.98, 0.96),
         refresh_every: int = 20,
         max_norm: float | None = MAX_NORM,
     ) -> None:
