@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from families import quickly
 from helpers import ROOT, cli, distance, train, weights
+from safetensors.torch import load_file
 
 import dcrm
 from dcrm._report.run_folder import RunFolder
@@ -64,6 +66,25 @@ def test_a_stopped_run_resumes(tmp_path):
     whole += ("+optimizer.momentum=0.9",)  # the default when that run was made
     expected = weights(train(tmp_path / "whole", *whole))
     torch.testing.assert_close(weights(run), expected, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("optimizer", ["muon", "adam"])
+def test_a_run_of_version_2_resumes_within_a_pass_and_ends_as_it_would_have(optimizer, tmp_path):
+    run = shutil.copytree(FORMATS / "runs-v2" / optimizer, tmp_path / "run")
+    cli("train", f"resume={run}")
+    assert [row["step"] for row in RunFolder(run).read_history()] == [5, 10, 14]
+    expected = load_file(run / "uninterrupted.safetensors")
+    torch.testing.assert_close(weights(run), expected, rtol=0, atol=2e-5)
+
+
+def test_a_familys_checkpoint_of_version_2_resumes(tmp_path):
+    run = shutil.copytree(FORMATS / "runs-v2" / "family", tmp_path / "run")
+    (first,) = RunFolder(run).read_history()
+    with quickly():
+        cli("train", f"resume={run}", "+trainer.max_time=null")
+    history = RunFolder(run).read_history()
+    assert (history[0], len(history)) == (first, 2)
+    assert RunFolder(run).read_metrics()["val/objective"] <= first["val/objective"]
 
 
 def test_results_are_read_back(tmp_path):
