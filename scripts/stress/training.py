@@ -28,7 +28,12 @@ _CHOICES = (
     ),
     ("method=dcrm", "method=cpinn", "method=data", "method=hybrid method.labelled_samples=2"),
     ("", "optimizer=muon", "optimizer=soap", "optimizer=adam", "optimizer=plain_adam"),
-    ("", "", "callbacks=ema callbacks.ema.decay=0.7", "callbacks=swa"),
+    (
+        "",
+        "",
+        "callbacks=ema callbacks.ema.decay=0.7",
+        "callbacks=swa callbacks.swa.swa_epoch_start=2 trainer.max_epochs=3",
+    ),
     ("", "", "trainer.precision=64-true", "trainer.precision=bf16-mixed"),
     ("", "", "+trainer.accumulate_grad_batches=2", "trainer.gradient_clip_val=0.1"),
 )
