@@ -127,7 +127,7 @@ class Study:
                 for method in METHODS[case]
                 for seed in range(seeds)
             ]
-            printed = replace(trials[0], scheme="paper")
+            printed = replace(trials[0], scheme="paper", notch=0)  # it diverges at a high rate
             others = [printed] if self.plan is PLANS["compact"] else []
             list(pool.map(self.train, [*trials, *others][::-1]))  # the longest first
 
