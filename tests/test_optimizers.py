@@ -88,7 +88,7 @@ def test_complex_weights_descend_and_one_with_no_gradient_stays(kind):
     target = torch.randn(4, 4, 2, 2, dtype=torch.cfloat)
     moving, frozen = nn.Parameter(torch.zeros_like(target)), nn.Parameter(torch.ones(4, 4, 2, 2))
     optimizer = kind([{"params": [moving]}, {"params": [frozen]}], lr=0.05)
-    for count in range(120):
+    for count in range(240):
         optimizer.zero_grad()
         ((moving - target).abs().square().sum() + (frozen.sum() if count < 5 else 0)).backward()
         optimizer.step()
