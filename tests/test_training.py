@@ -264,6 +264,13 @@ def test_precisions_learn_alike_on_a_grid_that_is_no_power_of_two(tmp_path):
         assert metrics(run)["test/rel_l2"] == pytest.approx(single, rel=0.05)
 
 
+def test_bf16_trains_on_a_grid_that_the_unet_halves_down_to_one_node(tmp_path):
+    overrides = "case.resolution=9", "trainer.max_steps=10"
+    half = train(tmp_path / "half", *overrides, "trainer.precision=bf16-mixed")
+    single = metrics(train(tmp_path / "single", *overrides))["test/rel_l2"]
+    assert metrics(half)["test/rel_l2"] == pytest.approx(single, rel=0.05)
+
+
 def test_supervised_training_reads_a_users_labels(shared, tmp_path, capsys):
     path = shared / "neuraloperator" / "darcy_test_32.pt"
     arguments = ["case=files", f"case.path={path}", "case.read.phases=[3,12]", "method=data"]

@@ -35,7 +35,10 @@ class _Conv(nn.Module):
         if any(periodic):
             x = channels_last(halo(x, periodic))
         convolve = functional.conv2d if len(periodic) == 2 else functional.conv3d
-        return convolve(x, self.weight, self.bias, self.stride, int(not any(periodic)))
+        # A stride changes nothing on an axis of one node, but there PyTorch's CPU kernel for
+        # bfloat16 returns uninitialised gradients.
+        strides = [self.stride if count > 1 else 1 for count in x.shape[2:]]
+        return convolve(x, self.weight, self.bias, strides, int(not any(periodic)))
 
 
 class _Block(nn.Module):
