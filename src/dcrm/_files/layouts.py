@@ -61,7 +61,8 @@ def identify(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     layout = Layout({}, list(contents.notes), list(contents.doubts))
-    layout.doubts += [] if reading.size or reading.spacing else contents.guesses
+    if contents.guesses and not (reading.size or reading.spacing):
+        raise InputError(contents.guesses[0])
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
     arrays = {
         k: v for k, v in contents.arrays.items() if k not in reading.ignore or k in stated.values()
@@ -120,6 +121,7 @@ def identify(
     if foreign is None:
         outputs = _OUTPUTS | ({"flux", "strain"} if "solution" in arrays else set())
         outputs |= {key for key in stray if key.startswith(("surface_", "areas", "resultants"))}
+        outputs |= contents.spare
         unexplained = {k: arrays[k] for k in stray if k in arrays and k not in outputs}
         _check_strays(
             unexplained, arrays, layout, known, strict=not reading.keys and not contents.keys

@@ -101,10 +101,12 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     #: Other readings that are plausible, each with the option that chooses.
     doubts: list[str] = field(default_factory=list)
-    #: What was assumed about a cell's sides. It is told unless an option gives them.
+    #: Why a cell's sides had to be guessed. The file is refused unless an option gives them.
     guesses: list[str] = field(default_factory=list)
     #: The keys that the format itself gives to fields.
     keys: dict[str, str] = field(default_factory=dict)
+    #: The keys that cannot change the answer, by the format's own definition. They may go unused.
+    spare: set[str] = field(default_factory=set)
 
 
 def quoted(names: Any, most: int = 12) -> str:
