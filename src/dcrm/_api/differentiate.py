@@ -17,7 +17,6 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from dcrm._api.results import MEASURES, Outputs
 from dcrm._compiler.definition import as_tensors
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.compiled import points_of
@@ -25,6 +24,7 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.intake.frame import Frame
 from dcrm._grid.parts.part import derived_fields
 from dcrm._grid.problem import NEUMANN, Problem
+from dcrm._solvers.verification import MEASURES, Outputs
 from dcrm._support.devices import moved
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics

@@ -16,11 +16,7 @@ from dcrm._api.differentiate import (
     needs_gradient,
 )
 from dcrm._api.modules import FieldModule
-from dcrm._api.results import (
-    MEASURES,
-    Outputs,
-    Result,
-)
+from dcrm._api.results import Result
 from dcrm._api.solver import Call, Solver
 from dcrm._api.support import Support
 from dcrm._grid.energy.closed_forms import discretise
@@ -31,6 +27,7 @@ from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Bound, Request
 from dcrm._solvers.schedule import Schedule
 from dcrm._solvers.stepping import outputs_of
+from dcrm._solvers.verification import MEASURES, Outputs
 from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
 from dcrm.models._cycles import Cycles
@@ -75,11 +72,12 @@ class Surrogate(Solver):
 
         Args:
             tolerance: Refine each prediction by CG until its relative error in the energy norm is
-                no larger. None leaves it as the network gave it.
+                no larger. With None, a prediction is kept if its error is at most 0.1, and is
+                otherwise refined to 0.01.
             steps: As for `dcrm.solve`.
             load_path: As for `dcrm.solve`. History and bounds need a `tolerance`.
             bound: "guaranteed" gives `error_bound`, "estimate" a cheaper `error_estimate`, and
-                "none" neither.
+                "none" neither: that gives the bare network, however wrong it is.
             like_training: Whether to take what is left out, and never varied in training, from
                 the training.
             **fields: Arrays, tensors or numbers, as for `dcrm.solve`. For `model=modes`, the
@@ -87,7 +85,8 @@ class Surrogate(Solver):
 
         Returns:
             NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
-            `relative_residual`, one a sample.
+            `relative_residual`, one a sample. With no tolerance, `refined` marks the samples that
+            were refined.
         """
         return self._arrays(
             self._take_in(fields, tolerance, steps, load_path, bound, like_training)

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,11 +13,12 @@ from torch import Tensor, nn
 from dcrm._api import storage
 from dcrm._api.modules import FamilyModule
 from dcrm._api.predict import Surrogate
-from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_doubtful
+from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_unconverged
 from dcrm._api.solver import Solver, checked_request
 from dcrm._modes.members import Members, by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._modes.space import column
+from dcrm._solvers.refinement import refining
 from dcrm._solvers.request import Bound, Request
 from dcrm._support import memory
 from dcrm._support.errors import InputError
@@ -139,7 +141,7 @@ class FamilySurrogate(Surrogate):
         if len({each["energy"].shape for each in results}) > 1:
             raise InputError("These members' load paths differ in length. Predict each alone.")
         stacked = {name: np.array([each[name] for each in results]) for name in names}
-        warn_if_doubtful(stacked, tolerance)
+        warn_if_unconverged(stacked, request)
         shaped = {k: v.reshape((*values.shape[:-1], *v.shape[1:]))[()] for k, v in stacked.items()}
         context = replace(results[0]._context, sample_axes=values.ndim - 1, inputs={})
         return Result(shaped)._on(results[0].grid, results[0].spacing, None, context)
@@ -152,7 +154,7 @@ class FamilySurrogate(Surrogate):
                 f"{members.name} has {members.needs_solves}, so only a solve can check a "
                 "prediction. Give a tolerance for that, or call evaluate."
             )
-        outputs = members.outputs(row, system, request, start)
+        outputs = refining(partial(members.outputs, row, start=start), system, request)
         result = Result(to_arrays(outputs, system.grid.dim))
         arrays = {name: v[0].numpy() for name, v in outputs.items()}
         quantities = members.quantities(row, system, arrays)

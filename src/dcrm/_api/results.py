@@ -11,9 +11,11 @@ from torch.utils._pytree import tree_leaves
 from dcrm._grid.intake.frame import Shape, as_array, field_components
 from dcrm._grid.intake.history import is_at_points
 from dcrm._grid.problem import Problem
+from dcrm._solvers import tolerances
+from dcrm._solvers.request import Request
 from dcrm._solvers.schedule import duration_of
 from dcrm._solvers.stepping import squeezed, with_state
-from dcrm._solvers.verification import Outputs
+from dcrm._solvers.verification import MEASURES, Outputs
 from dcrm._support.devices import moved
 from dcrm._support.errors import warn
 from dcrm._support.placement import Placement
@@ -21,32 +23,29 @@ from dcrm._support.result import Context, Result
 from dcrm.physics import Physics
 from dcrm.physics._base import history_of
 
-LARGE_BOUND = 0.1
-MEASURES = ("error_bound", "error_estimate", "relative_residual")
-
 
 def to_arrays(outputs: Outputs, dim: int) -> dict[str, np.ndarray]:
     """As files hold them: a scalar field has no component axis."""
     return {k: squeezed(k, v, dim).numpy() for k, v in outputs.items()}
 
 
-def warn_if_doubtful(outputs: Mapping[str, np.ndarray], tolerance: float | None = None) -> None:
+def warn_if_unconverged(outputs: Mapping[str, np.ndarray], request: Request) -> None:
+    """Say how many answers are marked as not converged. A stall has had its own warning."""
     if (name := next((name for name in MEASURES if name in outputs), None)) is None:
         return
-    values = outputs[name].reshape(len(outputs[name]), -1).max(1)
-    what = f"{name} is above {LARGE_BOUND:g}"
-    advice = "Set a tolerance to refine them, or train on fields like these."
-    doubtful = ~(values <= LARGE_BOUND) if tolerance is None else ~outputs["converged"]
-    if tolerance is not None:
-        what = f"The tolerance of {tolerance:g} was not reached"
-        advice = "Loosen it, give any tensors in float64, or lower the contrast."
-        doubtful &= ~outputs.get("stalled", np.False_)  # that has been said
-    if doubtful.any():
-        worst = np.where(doubtful, values, -1).argmax()
-        why = f"{name} is at worst {values[worst]:.3g}, in sample {worst}"
-        if values[worst] <= (tolerance or 0):
-            why = f"in sample {worst} the reactions had not settled, or failed their check"
-        warn(f"{what} for {doubtful.sum()} of {len(values)} answers ({why}). {advice}")
+    failed = ~outputs.get("converged", np.True_) & ~outputs.get("stalled", np.False_)
+    if not failed.any():
+        return
+    tolerance = request.tolerance or tolerances.REFINED_PREDICTION
+    errors = outputs[name].reshape(len(failed), -1).max(1)
+    worst = np.where(failed, errors, -1).argmax()
+    why = f"{name} is at worst {errors[worst]:.3g}, in sample {worst}"
+    if errors[worst] <= tolerance:
+        why = f"in sample {worst} the reactions had not settled, or failed their check"
+    warn(
+        f"The tolerance of {tolerance:g} was not reached for {failed.sum()} of {len(failed)} "
+        f"answers ({why}). Loosen it, give any tensors in float64, or lower the contrast."
+    )
 
 
 def collect(

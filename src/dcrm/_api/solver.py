@@ -11,14 +11,13 @@ from torch.utils._pytree import tree_map
 
 from dcrm._api import differentiate, storage
 from dcrm._api.results import (
-    MEASURES,
     Result,
     as_tensors,
     collect,
     is_single,
     like_given,
     shaped_like,
-    warn_if_doubtful,
+    warn_if_unconverged,
 )
 from dcrm._compiler.laws import forget
 from dcrm._grid.bounds import Bounds
@@ -30,10 +29,11 @@ from dcrm._grid.parts import surfaces
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.driver import Driver
+from dcrm._solvers.refinement import refining
 from dcrm._solvers.request import Bound, Request
 from dcrm._solvers.schedule import Schedule, in_time
 from dcrm._solvers.stepping import roll_out
-from dcrm._solvers.verification import Outputs
+from dcrm._solvers.verification import MEASURES, Outputs
 from dcrm._support import memory
 from dcrm._support.errors import InputError, warn
 from dcrm._support.progress import is_watched
@@ -177,7 +177,7 @@ class Solver:
         result = collect(batches, len(problem), compute)
         last = schedule.last_problem(self.physics, problem, result)
         result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, last, result))
-        warn_if_doubtful(result, request.tolerance)
+        warn_if_unconverged(result, request)
         return shaped_like(result, fields, self.physics, problem)
 
     @memory.explained()
@@ -190,7 +190,7 @@ class Solver:
         batches = [self._outputs(batch, request, schedule) for batch in parts]
         names = (name for name in (*MEASURES, "converged", "stalled") if name in batches[0])
         measures = {name: torch.cat([batch[name] for batch in batches]).numpy() for name in names}
-        warn_if_doubtful(measures, request.tolerance)
+        warn_if_unconverged(measures, request)
         like_inputs = partial(like_given, given=fields, physics=self.physics)
         result = as_tensors(batches, problem.grid.dim, like_inputs)
         solved = {name: values.cpu() for name, values in result.items()}
@@ -199,7 +199,8 @@ class Solver:
         return shaped_like(result, fields, self.physics, problem)
 
     def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:
-        return roll_out(self.physics, problem, schedule, request, self._step, self._batch_nodes)
+        step = partial(refining, self._step)
+        return roll_out(self.physics, problem, schedule, request, step, self._batch_nodes)
 
     def _step(self, system: System, request: Request) -> Outputs:
         parameters = differentiate.parameters_of(system)

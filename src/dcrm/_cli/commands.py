@@ -13,7 +13,7 @@ from dcrm._api import storage
 from dcrm._api.loading import load
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
-from dcrm._api.results import MEASURES, warn_if_doubtful
+from dcrm._api.results import warn_if_unconverged
 from dcrm._api.solver import ClassicalSolver, Solver, checked_request
 from dcrm._api.support import Support
 from dcrm._batch.table import Table
@@ -24,6 +24,7 @@ from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.writers import SUFFIXES
 from dcrm._report.saving import check_output
 from dcrm._solvers.request import Request
+from dcrm._solvers.verification import MEASURES
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
@@ -70,9 +71,10 @@ def _request(solver: Solver, options: Namespace) -> Request:
 
 @torch.no_grad()
 def _answered(solver: Solver, job: BatchJob, options: Namespace) -> Numbers:
-    return job.run(
-        partial(solver._outputs, request=_request(solver, options), schedule=job.schedule)
-    )
+    request = _request(solver, options)
+    numbers = job.run(partial(solver._outputs, request=request, schedule=job.schedule))
+    warn_if_unconverged(numbers, request)
+    return numbers
 
 
 def _run(
@@ -100,17 +102,17 @@ def _run(
             values = numbers[name][np.isfinite(numbers["energy"])]  # a path may have stalled
             print(f"{name}: mean {values.mean():.3g}, worst {values.max():.3g}.")
     if (work := numbers.get("iterations")) is not None:
+        refined = numbers.get("refined", work > 0)
         print(
-            f"Refined {(work > 0).sum():,} of {work.size:,}, in {work.sum():,} CG iterations (at "
+            f"Refined {refined.sum():,} of {work.size:,}, in {work.sum():,} CG iterations (at "
             f"most {work.max():,} for a sample)."
         )
-    warn_if_doubtful(numbers, options.tolerance)
     return check_strictly(options, numbers)
 
 
 def _row(work: Callable[..., Numbers], options: Namespace) -> dict[str, Any]:
     """Over samples and steps, the worst of each measure; and each sample's last energy."""
-    warn_if_doubtful(numbers := work(options), options.tolerance)
+    numbers = work(options)
     summaries: dict[str, Any] = dict.fromkeys(MEASURES, np.max) | {
         "iterations": np.sum,
         "converged": np.all,

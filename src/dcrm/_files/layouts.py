@@ -19,7 +19,7 @@ from dcrm._support.errors import InputError, suggestion
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
 _OUTPUTS |= {"energy", "free_energy", "error_estimate", "converged", "stalled", "reaction"}
-_OUTPUTS |= {*READ_KEYS}
+_OUTPUTS |= {"refined", *READ_KEYS}
 # Names such as "dims", "points" and "thermal" are common, and are not taken for slips of these.
 _NOT_GUESSED = {
     "dim",

@@ -21,7 +21,7 @@ from dcrm._grid.kernels.equilibration import ALIKE
 from dcrm._grid.operators import LinearOperator, LinkOperator
 from dcrm._grid.problem import CONTACT, Problem
 from dcrm._multigrid.cycles import Multigrid
-from dcrm._solvers import active_set, linear, nonlinear, tolerances, verification
+from dcrm._solvers import active_set, linear, nonlinear, refinement, tolerances, verification
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.estimators import by_equilibrated_flux, by_unit_material
 from dcrm._solvers.networks import compiled, network_for
@@ -82,9 +82,12 @@ class Driver:
                     continue
             if stack is None:
                 raise failure  # type: ignore[misc]
-            for doubt in dict.fromkeys(filter(None, stack.doubts)):
-                warn(doubt)
-            verification.report(stack.faults, fatal=request.exact, refined=bool(request.tolerance))
+            if request.screens:
+                stack.outputs["converged"] = refinement.acceptable(stack)
+            else:
+                for doubt in dict.fromkeys(filter(None, stack.doubts)):
+                    warn(doubt)
+                verification.report(stack.faults, request)
             if problem.mean_gradient is not None:
                 return stack.outputs
             return stack.outputs | system.further_outputs(stack.outputs["solution"])
@@ -118,9 +121,10 @@ class Driver:
             system, len(loads), work, request, parallel=compiles and not request.exact
         )
         if not all(reliable for _, reliable in rows):
-            warn(
-                "The gradient is not reliable: its solve did not converge. The solution may be no "
-                "stable minimum, as near buckling, or the loss may depend on a motion that is free."
+            raise InputError(
+                "There is no reliable gradient, as its solve did not converge. The solution may be "
+                "near buckling, or the loss may depend on a motion that is free. Lower the load, "
+                "or fix that motion."
             )
         return torch.from_numpy(np.stack([response for response, _ in rows]))
 

@@ -15,11 +15,10 @@ from dcrm._solvers.quadratic import Quadratic
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.set_up import SetUp
-from dcrm._solvers.verification import Check, Outputs
+from dcrm._solvers.verification import DIVERGED, Check, Outputs
 from dcrm._support import vectors
 from dcrm._support.aligned import aligned
 
-_DIVERGED = "the network diverged, and the first guess stands in its place"
 _UNSOLVED = f"the solver did not converge in {tolerances.MOST_STEPS:,} iterations"
 _NO_BOUND = "No bound could be proved, as its own solve failed. An estimate was used in its place."
 
@@ -143,7 +142,7 @@ def _refine(
     stepping = bool(tolerance and system.physics.state)
     options = {"predicts": not (given or stepping), "refines": bool(tolerance)}
     value = predict(energy, set_up, cg := begun(energy, u), guess, first, **options)
-    fault = _DIVERGED if math.isnan(value) and not given else None
+    fault = DIVERGED if math.isnan(value) and not given else None
     if request.bound == "none" or not math.isfinite(energy.norm):
         return cg, fault, math.nan, {}
     if tolerance and guess is not None and not energy.applied.any():

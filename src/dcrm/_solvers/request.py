@@ -16,7 +16,7 @@ class Request:
     bound: Bound = "estimate"
     #: The type to which the solution is rounded before it is judged.
     dtype: type = np.float64
-    #: Whether it is for a surrogate's prediction, which with no tolerance is left as it is.
+    #: Whether it is for a surrogate's prediction, rather than for a solve.
     predicts: bool = False
     #: On a load path.
     course: Course | None = None
@@ -25,3 +25,8 @@ class Request:
     def exact(self) -> bool:
         """Whether to solve to rounding."""
         return not (self.tolerance or self.predicts)
+
+    @property
+    def screens(self) -> bool:
+        """Whether it is for a prediction that is kept as it is only if its error is small."""
+        return self.predicts and not self.tolerance and self.bound != "none"

@@ -17,7 +17,7 @@ from dcrm._solvers.request import Request
 from dcrm._solvers.schedule import Schedule
 from dcrm._solvers.series import Series
 from dcrm._solvers.verification import Outputs
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError, NoEquilibrium, warn
 from dcrm.physics._base import Physics, history_of
 
 #: The outputs that hold a history field's last state, at the points, start so.
@@ -51,7 +51,7 @@ def roll_out(
     """Over several steps, `solution` is the last, and all else gains a step axis as its second.
     A step is then given batches of about so many `nodes`.
 
-    If a load path stalls, one sample's outputs end there. Among several, its later steps are NaN.
+    If a step fails, one sample's outputs end before it. Among several, its later steps are NaN.
     """
     system, is_path = discretise(physics, problem), schedule.is_path(physics)
     if schedule.is_single_solve(physics):
@@ -83,7 +83,7 @@ def roll_out(
                 for done, outputs in enumerate(each, 1):
                     series.put(first, done - 1, outputs)
                     bar.update()
-            except Stalled as stall:
+            except NoEquilibrium as stall:
                 stalls.append(_told(stall, schedule, done, first if groups[1:] else None))
             reached = max(reached, done)
     if stalls and not (reached and schedule.has_axis):
@@ -91,22 +91,20 @@ def roll_out(
     for message in stalls:
         warn(f"{message} The results end with the step before.")
     outputs = series.finished(schedule.steps if schedule.joins or groups[1:] else reached)
-    outputs = _with_last(physics, outputs, schedule)
+    outputs = _with_last(outputs, schedule)
     for name in history_of(physics):
         kept = [state[name] for state in states]
         outputs[STATE + name] = torch.cat(kept) if kept[1:] else kept[0]
     return outputs
 
 
-def _with_last(physics: Physics, series: Outputs, schedule: Schedule) -> Outputs:
+def _with_last(series: Outputs, schedule: Schedule) -> Outputs:
     if not schedule.has_axis:
         return {name: values[:, 0] for name, values in series.items()}
     ended = series["energy"].isfinite().sum(1) == schedule.steps
-    if "converged" in series or schedule.is_path(physics):
-        series["converged"] = ended & series.get("converged", ended[:, None]).all(1)
-    if schedule.is_path(physics):
-        series["stalled"] = ~ended
     return series | {
+        "converged": ended & series.get("converged", ended[:, None]).all(1),
+        "stalled": ~ended,
         "trajectory": series["solution"],
         "solution": series["solution"][:, -1].clone(),
     }
@@ -136,8 +134,10 @@ def _along(
         yield outputs | nodal | surfaces.resultants(physics, now, outputs)
 
 
-def _told(stall: Stalled, schedule: Schedule, index: int, sample: int | None) -> str:
+def _told(stall: NoEquilibrium, schedule: Schedule, index: int, sample: int | None) -> str:
     step = "Step" if sample is None else f"Sample {sample}'s step"
+    if not isinstance(stall, Stalled):
+        return f"{step} {index + 1} of {schedule.steps} failed. {stall}"
     shares = stall.share, stall.share + stall.stride
     where = "{:.0%} and {:.0%} of the step".format(*shares)
     if factors := schedule.factors:

@@ -14,6 +14,8 @@ ROUNDING = 1e-13
 EXACT_CLAIM, EXACT_FAILURE = 1e-7, 1e-6
 #: The least tolerance. It leaves three digits for the bound's own rounding.
 SMALLEST = 1e-10
+#: With no tolerance, a prediction whose error may be above the first is refined to the second.
+POOR_PREDICTION, REFINED_PREDICTION = 0.1, 0.01
 #: With a tolerance, an error above this means that Newton's method found no minimum at all.
 NO_MINIMUM = 1e-3
 #: An adjoint's load may excite what the prediction's did not, so it is always solved this far; and

@@ -10,9 +10,13 @@ import torch
 
 from dcrm._grid.operators import LinearOperator
 from dcrm._solvers import tolerances
+from dcrm._solvers.request import Request
 from dcrm._support.errors import NoEquilibrium, warn
 
 Outputs = dict[str, Any]
+#: The outputs that measure a solution's error, the most trustworthy first.
+MEASURES = ("error_bound", "error_estimate", "relative_residual")
+DIVERGED = "the network diverged"
 _INFINITE = "it or its energy is not finite"
 
 
@@ -75,14 +79,17 @@ class Check:
         return self.fault is None
 
 
-def report(faults: Iterable[str | None], *, fatal: bool, refined: bool = True) -> None:
-    """Any is warned of, or `fatal`. If it was not `refined`, that is the likely cure."""
-    if found := list(filter(None, faults)):
-        message = f"A result failed its check, and is no answer: {found[0]}."
-        advice = "Check the fields' units and their contrast."
-        if fatal or _INFINITE in found:
-            raise NoEquilibrium(f"{message} {advice}")
-        warn(f"{message} {advice if refined else 'Set a tolerance, or use dcrm solve.'}")
+def report(faults: Iterable[str | None], request: Request) -> None:
+    """Raise if a check failed, unless the result can say so itself or is the bare network's."""
+    if not (found := list(filter(None, faults))):
+        return
+    message = f"A result failed its check, and is no answer: {found[0]}."
+    advice = "Check the fields' units and their contrast."
+    if request.predicts and not request.tolerance:
+        advice = 'Leave out bound="none" (--bound none), so that it is refined.'
+    if request.exact or {_INFINITE, DIVERGED} & {*found}:
+        raise NoEquilibrium(f"{message} {advice}")
+    warn(f"{message} {advice}")
 
 
 class Stack:

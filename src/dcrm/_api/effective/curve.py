@@ -17,11 +17,11 @@ from dcrm._grid.energy.system import System
 from dcrm._grid.intake.frame import as_array
 from dcrm._grid.problem import Problem
 from dcrm._solvers.driver import Driver
-from dcrm._solvers.path import Path, Stalled
+from dcrm._solvers.path import Path
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.verification import Outputs
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError, NoEquilibrium, warn
 
 
 def checked_strains(strain: Any, material: Material) -> np.ndarray:
@@ -67,7 +67,7 @@ def by_minimising(
             row = test.measured(system, outputs, field, shown)
             if offset:
                 offset.follow(index, test.whole_stress)
-        except Stalled as stall:
+        except NoEquilibrium as stall:
             message = f"No equilibrium was found at the strain {np.squeeze(strain)}. {stall}"
             if not rows:
                 raise InputError(message) from None

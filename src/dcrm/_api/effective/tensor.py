@@ -17,6 +17,7 @@ from dcrm._grid.components import ConnectedComponents, find_components
 from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
 from dcrm._solvers import tolerances, verification
 from dcrm._solvers.networks import compiled, network_for
+from dcrm._solvers.request import Request
 from dcrm._solvers.set_up import SetUp
 from dcrm._support import memory
 from dcrm._support.errors import warn
@@ -158,7 +159,7 @@ def _tensor(
             minimum = minimise(problem, set_up_for(problem), tolerance, report)
             if minimum.met or material.footprint(single=False).bytes > memory.available():
                 break
-        verification.report([minimum.fault], fatal=True)
+        verification.report([minimum.fault], Request())
         report(1.0)
         problems.append(problem)
         minima.append(minimum)
