@@ -33,7 +33,7 @@ def warn_if_unconverged(outputs: Mapping[str, np.ndarray], request: Request) -> 
     """Say how many answers are marked as not converged. A stall has had its own warning."""
     if (name := next((name for name in MEASURES if name in outputs), None)) is None:
         return
-    failed = ~outputs.get("converged", np.True_) & ~outputs.get("stalled", np.False_)
+    failed = np.asarray(~outputs.get("converged", np.True_) & ~outputs.get("stalled", np.False_))
     if not failed.any():
         return
     tolerance = request.tolerance or tolerances.REFINED_PREDICTION

@@ -23,6 +23,7 @@ from dcrm._grid.energy.closed_forms import is_conduction
 from dcrm._grid.grid import Grid
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError, check_version
+from dcrm._support.ownership import protect
 from dcrm._support.targets import imported, raised_in_own_code
 from dcrm.models._base import Network
 from dcrm.models._cycles import Cycles
@@ -140,12 +141,10 @@ def copy_as_stored(operator: Operator, support: Support) -> Operator:
 def write(path: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with replacing(path) as scratch:
-        mode = scratch.stat().st_mode  # safetensors would leave it to its owner alone
         try:
             safetensors.torch.save_file(packed, scratch, {"dcrm": json.dumps(description)})
         except safetensors.SafetensorError as error:
             raise OSError(error) from error
-        scratch.chmod(mode)
 
 
 def locate(run: Path) -> Path:
@@ -191,6 +190,7 @@ def read(run: Path, *, tensors: bool = True) -> tuple[dict[str, Any], dict[str, 
             f"There is no surrogate at {path}. Give a finished run's folder, its {FILE_NAME} "
             "or a checkpoint."
         )
+    protect([path])
     if path.suffix == ".ckpt":
         return _read_checkpoint(path)
     with whole(path), safetensors.safe_open(path, "pt") as file:

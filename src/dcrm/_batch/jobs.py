@@ -15,6 +15,7 @@ from dcrm._batch.fingerprints import fingerprint
 from dcrm._batch.table import FINGERPRINT, Row, as_cell, as_text
 from dcrm._support.errors import AccuracyWarning, InputError
 from dcrm._support.memory import TooLarge
+from dcrm._support.ownership import derived_outputs
 from dcrm._support.targets import raised_in_own_code
 
 # A job takes over its process's warnings and output, and all of its threads.
@@ -29,7 +30,8 @@ class Job:
     fingerprint: str
     work: Callable[[Namespace], dict[str, Any]]
     options: Namespace
-    #: The files that it writes.
+    #: The batch's table, and the files that this job writes.
+    table: Path
     outputs: tuple[Path, ...] = ()
 
     def stamp(self) -> str:
@@ -53,7 +55,8 @@ class Job:
             redirect_stderr(io.StringIO()),
         ):
             try:
-                values = self.work(Namespace(**vars(self.options), room=room()))
+                with derived_outputs(self.outputs, self.table):
+                    values = self.work(Namespace(**vars(self.options), room=room()))
             except (Exception, SystemExit) as error:
                 need = error.need if isinstance(error, TooLarge) else 0.0
                 values["error"] = _message(error)

@@ -4,10 +4,9 @@ import sys
 import time
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -19,7 +18,7 @@ from dcrm._cli.options import reading_from, schedule_from
 from dcrm._cli.summary import of_part
 from dcrm._files import writers
 from dcrm._files.dataset import Dataset
-from dcrm._files.series import index_of
+from dcrm._files.series import index_of, series_files
 from dcrm._files.stored import blamed_on
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.footprint import of_solve
@@ -30,23 +29,20 @@ from dcrm._report.saving import PICTURES, SURFACE, check_output
 from dcrm._solvers.schedule import duration_of
 from dcrm._solvers.stepping import STATE
 from dcrm._support.errors import InputError
+from dcrm._support.ownership import derived_outputs
 from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
 from dcrm.physics._base import history_of
 from dcrm.physics._elasticity import is_enhanced
 
-
-def check_outputs_are_new(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
-    for path in outputs:
-        if path.exists() and any(map(path.samefile, inputs)):
-            raise InputError(f"{path} is one of the inputs. Write the output elsewhere.")
+#: The exit status of a command that wrote its output, but did not reach every answer.
+UNCONVERGED = 3
 
 
-def check_strictly(options: Namespace, result: Mapping[str, np.ndarray]) -> None:
-    """A load path that stalled is not what was asked for, however strict the user is."""
-    unmet = options.strict and not np.all(result.get("converged", True))
-    if unmet or np.any(result.get("stalled", False)):
-        sys.exit(3)
+def exit_if_unconverged(result: Mapping[str, np.ndarray]) -> None:
+    """End a command that has written its output, if some answer in that is not the one asked."""
+    if not np.all(result.get("converged", True)):
+        sys.exit(UNCONVERGED)
 
 
 class BatchJob:
@@ -54,11 +50,6 @@ class BatchJob:
         self, options: Namespace, physics: Physics, noun: str, setting: Setting | None = None
     ) -> None:
         self.options, self.physics, self.noun = options, physics, noun
-        check_output(options.output, writers.SUFFIXES)
-        if options.picture is not None:
-            check_output(options.picture, PICTURES)
-        if options.surface is not None:
-            check_output(options.surface, (SURFACE,))
         self.dataset = Dataset(
             options.inputs,
             physics,
@@ -66,7 +57,11 @@ class BatchJob:
             setting=setting,
             conditions=options.conditions,
         )
-        check_outputs_are_new(filter(None, [options.output, options.picture]), self.dataset.files)
+        check_output(options.output, writers.SUFFIXES)
+        if options.picture is not None:
+            check_output(options.picture, PICTURES)
+        if options.surface is not None:
+            check_output(options.surface, (SURFACE,))
         print(self.dataset.account())
         self.schedule = replace(
             schedule_from(options, physics),
@@ -82,12 +77,16 @@ class BatchJob:
             of_solve(
                 physics, largest.shape, exact=exact, steps=steps, uniform=uniform, part=part
             ).require(vars(options).get("room"))
-        self._numbers: dict[str, list[float]] = defaultdict(list)
+        self._numbers: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def run(self, compute: Callable[[Problem], Outputs]) -> dict[str, np.ndarray]:
         """Write the output, and return those of its arrays that are no fields."""
         start, count = time.perf_counter(), len(self.dataset)
-        with tqdm(total=count, unit="sample", leave=False, disable=not is_watched()) as progress:
+        output = self.options.output
+        with (
+            derived_outputs(series_files(output, self.schedule.frames), output),
+            tqdm(total=count, unit="sample", leave=False, disable=not is_watched()) as progress,
+        ):
             batches = self._batches(compute, progress)
             first = next(batches)
             writers.write(
@@ -108,7 +107,7 @@ class BatchJob:
             print(
                 f"That is the last step. In ParaView, open {index_of(self.options.output)} for all."
             )
-        numbers = {name: np.array(values) for name, values in self._numbers.items()}
+        numbers = {name: np.concatenate(parts) for name, parts in self._numbers.items()}
         if (errors := numbers.get("rel_l2")) is not None:
             print(f"Relative L2 to the labels: mean {errors.mean():.3g}, worst {errors.max():.3g}.")
         if self._part is not None:
@@ -153,10 +152,10 @@ class BatchJob:
                 self._part = self._first_part(problem, outputs)
             if labels is not None:
                 truth = labels * problem.active
-                self._numbers["rel_l2"] += relative_l2(outputs["solution"], truth).tolist()
+                self._numbers["rel_l2"].append(relative_l2(outputs["solution"], truth).numpy())
             for name, values in outputs.items():
                 if values.ndim <= 2 and name != "resultants":
-                    self._numbers[name] += values.tolist()
+                    self._numbers[name].append(values.numpy().copy())
             progress.update(len(problem))
             arrays = to_arrays(outputs, problem.grid.dim)
             for_vtk = self.options.output.suffix.lower() in writers.VTK

@@ -18,11 +18,11 @@ from dcrm._api.solver import ClassicalSolver, Solver, checked_request
 from dcrm._api.support import Support
 from dcrm._batch.table import Table
 from dcrm._cli import each
-from dcrm._cli.batch import BatchJob, check_strictly
+from dcrm._cli.batch import BatchJob, exit_if_unconverged
 from dcrm._cli.options import physics_from, physics_if_named, reading_from, schedule_from
 from dcrm._files.dataset import Dataset, field_names
 from dcrm._files.writers import SUFFIXES
-from dcrm._report.saving import check_output
+from dcrm._report.saving import check_output, check_suffix
 from dcrm._solvers.request import Request
 from dcrm._solvers.verification import MEASURES
 from dcrm._support.errors import InputError
@@ -47,9 +47,7 @@ def _surrogate(options: Namespace, device: str) -> Surrogate:
 
 def _predicted(options: Namespace, surrogate: Surrogate | None = None) -> Numbers:
     model = surrogate or _surrogate(options, options.device)
-    setting, like = model._support.setting, options.like_training
-    job = BatchJob(options, model.physics, "prediction", setting if like else None)
-    setting.warn_of_defaults(() if like else job.dataset.defaulted, "--like-training")
+    job = BatchJob(options, model.physics, "prediction", model._support.setting)
     return _answered(model, job, options)
 
 
@@ -91,11 +89,12 @@ def _run(
             if options.output.suffix.lower() in ("", ".csv")
             else options.output
         )
-        check_output(output, SUFFIXES)
+        check_suffix(output, SUFFIXES)
         table = partial(Table, columns=["output", "energy", *MEASURES, "iterations"])
         outputs, row = {"output": output, "picture": options.picture}, partial(_row, anywhere)
         outputs["surface"] = options.surface
-        return each.run(options, row, [physics, *layers], field_names(physics), table, outputs)
+        code, frames = [physics, *layers], schedule_from(options, physics).frames
+        return each.run(options, row, code, field_names(physics), table, outputs, frames)
     numbers = here(options)
     for name in MEASURES:
         if name in numbers:
@@ -107,7 +106,7 @@ def _run(
             f"Refined {refined.sum():,} of {work.size:,}, in {work.sum():,} CG iterations (at "
             f"most {work.max():,} for a sample)."
         )
-    return check_strictly(options, numbers)
+    return exit_if_unconverged(numbers)
 
 
 def _row(work: Callable[..., Numbers], options: Namespace) -> dict[str, Any]:
@@ -134,7 +133,8 @@ def export(options: Namespace) -> None:
     operator, support = storage.load(options.run, trust_code=options.trust_code)
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)
-        problems = [p for _, p in Dataset([options.like], operator.physics, reading)]
+        like = Dataset([options.like], operator.physics, reading, setting=support.setting)
+        problems = [p for _, p in like]
         support.check_served(operator, problems[0])
         if operator.network.general:
             support = Support.of(operator.physics, problems)

@@ -14,17 +14,18 @@ from dcrm._api import storage
 from dcrm._batch.fingerprints import files_read, fingerprint, of_code
 from dcrm._batch.jobs import Job
 from dcrm._batch.table import FINGERPRINT, Row, Table, as_text
+from dcrm._cli.batch import UNCONVERGED
 from dcrm._cli.options import reading_from
 from dcrm._files import formats
 from dcrm._files.inputs import separate_inputs
-from dcrm._files.series import index_of, step_files
-from dcrm._files.writers import VTK
+from dcrm._files.series import series_files
 from dcrm._support.atomic import remove_leftovers
 from dcrm._support.errors import InputError
+from dcrm._support.ownership import derived_outputs, protect
 from dcrm._support.progress import is_watched
 
 # The options that change no row.
-_OF_THE_BATCH = ("inputs", "output", "each", "jobs", "scheduler", "strict")
+_OF_THE_BATCH = ("inputs", "output", "each", "jobs", "scheduler")
 
 
 def is_asked(options: Namespace) -> bool:
@@ -38,10 +39,12 @@ def run(
     fields: Sequence[str],
     table_of: Callable[[Path], Table],
     outputs: dict[str, Path | None],
+    frames: int = 0,
 ) -> None:
     """`code` holds the physics and any network, and `fields` are those that an input may hold.
 
     Each of the `outputs`, by its option, such as `a/b.vti`, stands for a file `a/b/INPUT.vti`.
+    `frames` is the number of steps that a time series holds.
     """
     if options.jobs is not None and options.jobs < 1:
         raise InputError(f"--jobs must be 1 or more, not {options.jobs}.")
@@ -53,7 +56,7 @@ def run(
     found = (
         single for path in options.inputs for single in separate_inputs(path, fields, reading, ours)
     )
-    jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs, of_code(code)))
+    jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs, of_code(code), frames))
     for folder in {path.parent for job in jobs for path in job.outputs}:
         remove_leftovers(folder)
 
@@ -62,9 +65,11 @@ def run(
         return row is not None and row[FINGERPRINT] == job.stamp() and not row["error"]
 
     left = [job for job in jobs if not is_done(job)]
-    for job in left:
-        table.rows.pop(as_text(job.name), None)
-    table.rewrite()
+    # Entering the block checks every job's outputs, before any row is dropped.
+    with derived_outputs((path for job in left for path in job.outputs), table.path):
+        for job in left:
+            table.rows.pop(as_text(job.name), None)
+        table.rewrite()
     counts: Any = {"total": len(jobs), "initial": len(jobs) - len(left)}
     with tqdm(**counts, unit="input", leave=False, disable=not is_watched()) as bar:
         for row in _rows(left, options) if left else ():
@@ -73,9 +78,7 @@ def run(
                 bar.write(f"Error: {row['error']}", file=sys.stderr)
             bar.update()
     table.rewrite(names := [as_text(job.name) for job in jobs])
-    _summarise(
-        [table.rows[name] for name in names], len(jobs) - len(left), table.path, options.strict
-    )
+    _summarise([table.rows[name] for name in names], len(jobs) - len(left), table.path)
 
 
 def _jobs(
@@ -84,12 +87,14 @@ def _jobs(
     inputs: list[Path],
     outputs: dict[str, Path | None],
     code: str,
+    frames: int,
 ) -> Iterator[Job]:
     """Paths are made absolute, as a cluster's workers may start in another folder."""
     given = dict(vars(options))
     models = [key for key in ("run", "model") if given.get(key)]
     given |= {key: storage.locate(Path(given[key])).absolute() for key in models}
     settings = code + repr(sorted((k, v) for k, v in given.items() if k not in _OF_THE_BATCH))
+    table = options.output.with_suffix(".csv").absolute()
     counts = Counter(map(formats.stem_of, inputs))
     for path in inputs:
         stem = path.absolute().name[: len(formats.stem_of(path.absolute()))]
@@ -99,13 +104,11 @@ def _jobs(
             k: out and out.with_suffix("").absolute() / (stem + out.suffix)
             for k, out in outputs.items()
         }
-        stamp = fingerprint(settings, [*files_read(path), *(given[key] for key in models)])
+        protect(read := [*files_read(path), *(given[key] for key in models)])
         files = [*filter(None, written.values())]
-        if (output := written.get("output")) and output.suffix.lower() in VTK:
-            steps = sum(map(len, given.get("load_path", ()))) or options.steps
-            files += [index_of(output), *step_files(output, steps)] if steps > 1 else []
+        files += series_files(output, frames) if (output := written["output"]) else []
         own = Namespace(**given | written | {"inputs": [path.absolute()]})
-        yield Job(str(path), stamp, work, own, tuple(files))
+        yield Job(str(path), fingerprint(settings, read), work, own, table, tuple(files))
 
 
 def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:
@@ -116,16 +119,16 @@ def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:
     return cluster.run(jobs, options.jobs, options.scheduler)
 
 
-def _summarise(rows: list[Row], skipped: int, path: Path, strict: bool) -> None:
+def _summarise(rows: list[Row], skipped: int, path: Path) -> None:
     failed, warned = (sum(bool(row.get(key)) for row in rows) for key in ("error", "warnings"))
     unconverged = sum(row.get("converged") == "False" for row in rows)
     print(f"{path} has a row for each of {len(rows):,} inputs; {skipped:,} were done already.")
-    if warned:
+    if warned or unconverged:
         print(
             f"Warning: {warned:,} have warnings in their rows; {unconverged:,} did not converge.",
             file=sys.stderr,
         )
     if failed:
         raise InputError(f"{failed:,} of the {len(rows):,} inputs failed. Their rows say why.")
-    if strict and unconverged:
-        sys.exit(3)
+    if unconverged:
+        sys.exit(UNCONVERGED)

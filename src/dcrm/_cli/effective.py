@@ -17,7 +17,7 @@ from dcrm._api.solver import check_tolerance
 from dcrm._api.storage import refuse_family
 from dcrm._batch.table import Table
 from dcrm._cli import each
-from dcrm._cli.batch import check_outputs_are_new, check_strictly
+from dcrm._cli.batch import exit_if_unconverged
 from dcrm._cli.options import physics_if_named, reading_from
 from dcrm._cli.summary import summary
 from dcrm._files import writers
@@ -27,7 +27,7 @@ from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.grid import by
 from dcrm._grid.intake.footprint import Footprint, of_effective, tries_float32
 from dcrm._grid.intake.materials import Materials
-from dcrm._report.saving import PICTURES, check_output, plain, save, split
+from dcrm._report.saving import PICTURES, check_suffix, plain, save, split
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import AccuracyWarning, InputError, warn
 from dcrm._support.progress import is_watched
@@ -59,7 +59,7 @@ def run(options: Namespace) -> None:
         "picture": PICTURES,
     }
     for name in filter(vars(options).get, suffixes):
-        check_output(vars(options)[name], suffixes[name])
+        check_suffix(vars(options)[name], suffixes[name])
     if not (options.axis or options.tensor or options.apparent):
         raise InputError(
             "Give either an axis (--axis x), for the value between two faces; or for a whole "
@@ -87,7 +87,7 @@ def run(options: Namespace) -> None:
         print((f"Sample {index}: " if count > 1 else "") + summary(result, index, physics, options))
     for note in notes:
         warn(note)
-    return check_strictly(options, result)
+    return exit_if_unconverged(result)
 
 
 def _physics(options: Namespace) -> tuple[Physics, Surrogate | None]:
@@ -122,7 +122,6 @@ def _compute(options: Namespace) -> tuple[Result, list[str]]:
         raise InputError("--materials-file gives all the materials. Leave the other options out.")
     dataset = Dataset(options.inputs, physics, reading, materials=True)
     outputs = list(filter(None, [options.output, options.field, options.picture]))
-    check_outputs_are_new(outputs, dataset.files)
     print(dataset.account())
     field, blamed = bool(options.field or options.picture), options.inputs[0]
     with blamed_on(blamed):

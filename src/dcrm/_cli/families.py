@@ -10,12 +10,12 @@ import numpy as np
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.storage import FAMILY_VERSION, read
 from dcrm._batch.table import as_text
-from dcrm._cli.batch import check_outputs_are_new
 from dcrm._files.options import Reading
 from dcrm._files.parameters import read_parameters
 from dcrm._report.saving import check_output
 from dcrm._support.atomic import write_text
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
+from dcrm._support.ownership import protect
 
 
 def _surrogate(options: Namespace, trusted: bool) -> FamilySurrogate:
@@ -27,12 +27,12 @@ def _surrogate(options: Namespace, trusted: bool) -> FamilySurrogate:
 
 
 def evaluate(options: Namespace) -> None:
+    protect([options.table])
     if options.output:
         check_output(options.output, (".csv",))
     model = _surrogate(options, trusted=False)
     names = model._model.space.names
     given = read_parameters(options.table, names, Reading(decimal=options.decimal))
-    check_outputs_are_new([options.output] if options.output else [], [options.table])
     columns = [(k, v if k in names else [as_text(str(cell)) for cell in v]) for k, v in given]
     for name, values in model.evaluate(
         False, **{k: np.array(v) for k, v in given if k in names}

@@ -4,7 +4,6 @@ from argparse import Namespace
 
 import numpy as np
 
-from dcrm._cli.batch import check_outputs_are_new
 from dcrm._cli.options import physics_from, reading_from
 from dcrm._files.dataset import Dataset
 from dcrm._report.saving import PICTURES, check_output
@@ -35,7 +34,6 @@ def run(options: Namespace) -> None:
     dataset = Dataset(options.inputs, physics_from(options), reading_from(options))
     if options.picture is not None:
         check_output(options.picture, PICTURES)
-        check_outputs_are_new([options.picture], dataset.files)
     print(dataset.account())
     ranges: dict[str, _Range] = {}
     first: dict[str, np.ndarray] = {}

@@ -1,6 +1,7 @@
 """`dcrm COMMAND`. Each command imports only what it needs, once its arguments are read."""
 
 import gc
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -8,29 +9,36 @@ from typing import Any
 
 from dcrm._cli.parser import parse
 from dcrm._support import collector
+from dcrm._support.ownership import guarding_inputs
 
 # The commands that have a module of their own, with a `run`.
 _MODULES = ("effective", "inspect", "score")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    is_program, arguments = (
-        arguments is None,
-        list(sys.argv[1:] if arguments is None else arguments),
-    )
-    given: Any
-    if arguments[:1] == ["train"]:
-        module, name, given = "dcrm.training._train", "main", arguments[1:]
-    elif (given := parse(arguments)).command in _MODULES:
-        module, name = f"dcrm._cli.{given.command}", "run"
-    elif given.command in ("evaluate", "study"):
-        module, name = "dcrm._cli.families", given.command
-    else:
-        module, name = "dcrm._cli.commands", given.command
+    """Run a command. With no arguments it is the program itself, and reads `sys.argv`."""
+    is_program = arguments is None
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments[:1] == ["train"]:  # a run guards its own folder, and pauses on SIGTERM
+        _run("dcrm.training._train", "main", arguments[1:], is_program)
+        return
+    if is_program:  # stop as on Ctrl-C, so that scratch files are removed
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with guarding_inputs():
+        options = parse(arguments)
+        if options.command in _MODULES:
+            _run(f"dcrm._cli.{options.command}", "run", options, is_program)
+        elif options.command in ("evaluate", "study"):
+            _run("dcrm._cli.families", options.command, options, is_program)
+        else:
+            _run("dcrm._cli.commands", options.command, options, is_program)
+
+
+def _run(module: str, function: str, given: Any, is_program: bool) -> None:
     with collector.paused():
         from dcrm._support.messages import plain_messages
 
-        run = getattr(import_module(module), name)
+        run = getattr(import_module(module), function)
     if is_program:  # nor need the collector search the libraries later, or as the program ends
         gc.freeze()
     with plain_messages():

@@ -9,11 +9,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from dcrm._support.ownership import protect
+
 _NUMBER = re.compile(r"[-+]?[\d._]+([eE][-+]?\d+)?")
 # The options whose values may be negative.
 _SIGNED = {"--strain", "--density", "--load-path"}
-
-_STRICT = "exit with status 3 if the tolerance is not reached; the output is still written"
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
@@ -191,7 +191,6 @@ def _add_effective(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="the bounds' relative gap (default: 0.001); none for the prediction alone",
     )
-    add("--strict", action="store_true", help=_STRICT)
     add("--model", metavar="RUN", help="the surrogate that makes the prediction")
     add("--field", type=Path, metavar="FILE", help="also write the fields, labels and moduli")
     add("--picture", type=Path, metavar="PNG", help="also draw them")
@@ -214,6 +213,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _from_file(what: str, path: str) -> Any:
+    protect([Path(path)])
     try:
         return getattr(import_module(f"dcrm._files.{what}"), f"read_{what}")(Path(path))
     except ValueError as error:
@@ -257,7 +257,6 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="a factor on the loads and fixed values for each step, as in 0.5,1,0,-1",
     )
-    add("--strict", action="store_true", help=_STRICT)
     _add_reading(parser)
     _add_each(parser)
 
@@ -308,7 +307,6 @@ def make_parser() -> argparse.ArgumentParser:
         default="guaranteed",
         help="estimate and none cost less",
     )
-    add("--like-training", action="store_true", help="take what the input lacks from the training")
     _add_physics(add, None)
     add("--device", default="cpu", help="where the network runs (default: cpu)")
     add("--compile", action="store_true", help="compile the network first; pays on many samples")

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,8 @@ from dcrm._grid.intake.frame import field_components, frame_keys
 from dcrm._grid.intake.posedness import warn_of_pieces
 from dcrm._grid.problem import BATCH_NODES, Problem, spans
 from dcrm._support.errors import InputError, check_version, warn
+from dcrm._support.limits import MOST_SAMPLES, check_count
+from dcrm._support.ownership import protect
 from dcrm._support.placement import Placement
 from dcrm.physics import Physics
 from dcrm.physics._base import BOUNDS, bounds_among, history_of
@@ -67,6 +69,7 @@ class Dataset:
         self._names = field_names(physics, materials=materials)
         self._sets = find_sets(inputs, [*self._names, *frame_keys(physics)], reading)
         self.files = [file for files in self._sets for file in files.files]
+        protect(chain(self.files, chain.from_iterable(map(formats.companions, self.files))))
         self._kept: Plan | None = None
         self._counts: list[int] = []
         #: The bytes that all samples' fields take in float64; known once it is surveyed.
@@ -99,6 +102,7 @@ class Dataset:
         """Reads shapes alone, so most faults of any file show before the work starts."""
         groups: dict[tuple[str, ...], tuple[list[Path], int]] = {}
         doubts: dict[str, Path] = {}
+        total = 0
         absent = {} if self._materials else account.defaults(self.physics)
         for files in self._sets:
             with self._planned(files) as plan:
@@ -114,7 +118,10 @@ class Dataset:
                     given |= dict.fromkeys(("boundary", "boundary_type"), "--conditions")
                 lines = tuple(account.account(plan, given, absent))
                 paths, count = groups.get(lines, ([], 0))
-                groups[lines] = [*paths, files.name], count + plan.count
+                paths.append(files.name)
+                groups[lines] = paths, count + plan.count
+                total += plan.count
+                check_count(total, MOST_SAMPLES, "samples", "Split them among several commands.")
                 doubts = dict.fromkeys(plan.layout.doubts, files.name) | doubts
         for doubt, path in doubts.items():
             warn(f"{path}: {doubt}")

@@ -129,7 +129,7 @@ def _listed(path: Path, names: Collection[str], reading: Reading) -> tuple[list[
     fields = set(names) - stems - {"solution"} if stems <= set(names) else set()
     slices = [file for file in images.slices_in(path) if file.stem.lower() not in fields]
     slices = [] if stacks else slices  # each is a volume of its own
-    data = [file for file in files if file not in slices]
+    data = sorted({*files} - {*slices}, key=images.natural_order)
     # A scanner leaves a log beside its slices; a person, a picture or two beside the data.
     if len(slices) > max(1, 4 * len(data)) and all(f.suffix.lower() in formats.TEXT for f in data):
         files = slices

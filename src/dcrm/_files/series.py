@@ -11,6 +11,7 @@ import numpy as np
 from dcrm._grid.grid import Grid
 from dcrm._support import mapping
 from dcrm._support.atomic import replacing
+from dcrm._support.ownership import derived_outputs
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -19,8 +20,12 @@ def index_of(path: Path) -> Path:
     return path.with_suffix(".pvd") if path.suffix.lower() == ".vti" else Path(f"{path}.series")
 
 
-def step_files(path: Path, count: int) -> list[Path]:
-    return [path.with_name(f"{path.stem}_{k + 1:04d}{path.suffix}") for k in range(count)]
+def series_files(path: Path, steps: int) -> list[Path]:
+    """Return the index and the steps' files that go with an output, if it is one for ParaView."""
+    if path.suffix.lower() not in (".vti", ".vtk") or not steps:
+        return []
+    files = [path.with_name(f"{path.stem}_{k + 1:04d}{path.suffix}") for k in range(steps)]
+    return [index_of(path), *files]
 
 
 def at_step(
@@ -46,8 +51,10 @@ def write_series(
     stack: ExitStack,
 ) -> None:
     """Beside `path`. The files take their names when `stack` closes without an error."""
-    index = stack.enter_context(replacing(index_of(path)))
-    names = [file.name for file in step_files(path, arrays["trajectory"].shape[1])]
+    files = series_files(path, arrays["trajectory"].shape[1])
+    stack.enter_context(derived_outputs(files, path))
+    index = stack.enter_context(replacing(files[0]))
+    names = [file.name for file in files[1:]]
     for step, name in enumerate(names):
         write(
             stack.enter_context(replacing(path.with_name(name))), at_step(arrays, grid, step), grid

@@ -21,6 +21,7 @@ from dcrm._grid.intake.footprint import IN_MEMORY
 from dcrm._support import mapping
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
+from dcrm._support.limits import require_disk
 from dcrm._support.placement import Placement
 
 Arrays = Mapping[str, np.ndarray]
@@ -80,6 +81,7 @@ def write(
     If they raise, `path` stays as it was.
     """
     with replacing(path) as scratch, ExitStack() as stack:
+        batches = _if_they_fit(iter(batches), count, path)
         if path.suffix.lower() not in _AT_ONCE:
             _hdf5(scratch, batches, count, grid)
             return
@@ -100,6 +102,17 @@ def write(
             write_series(path, arrays, grid, duration, writer, stack)
             arrays |= at_step(arrays, grid, -1, fields_only=True)
         writer(scratch, arrays, grid)
+
+
+def _if_they_fit(batches: Iterator[Arrays], count: int, path: Path) -> Iterator[Arrays]:
+    """Yield the batches, once the first has shown that all `count` samples fit on the disk."""
+    first = next(batches)
+    copies = 2 if path.suffix.lower() in _AT_ONCE else 1  # those formats are spooled first
+    size = copies * count * sum(values[:1].nbytes for values in first.values())
+    require_disk(size, path.resolve().parent, "The results", "Write fewer, or choose another disk.")
+    yield first
+    del first
+    yield from batches
 
 
 def _pieces(values: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:

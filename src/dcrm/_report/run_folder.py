@@ -13,6 +13,7 @@ import yaml
 from dcrm._api.storage import FILE_NAME
 from dcrm._support.atomic import write_text
 from dcrm._support.errors import InputError, check_version
+from dcrm._support.ownership import protect
 
 # Version 2 adds the keys init, scheduler, logger and callbacks, and the name of a scheduler's job.
 # Version 3 adds capture, tf32 and tags, and leaves clipping to the optimiser.
@@ -69,11 +70,18 @@ class RunFolder:
     def sample(self) -> Path:
         return self.path / "figures" / "sample.npz"
 
+    def existing_files(self) -> list[Path]:
+        """Return the files that are there already under the names that a run writes to."""
+        names = self.config, self.surrogate, self.metrics, self.history, self.failure
+        found = [path for path in (*names, self.picture, self.sample) if path.exists()]
+        return found + sorted(self.checkpoints.glob("[!.]*"))
+
     def write_config(self, config: dict[str, Any]) -> None:
         stored = {"format_version": FORMAT_VERSION} | config
         write_text(self.config, yaml.safe_dump(stored, sort_keys=False))
 
     def read_config(self) -> dict[str, Any]:
+        protect(self.existing_files())
         try:
             config = yaml.safe_load(self.config.read_text(encoding="utf-8"))
             check_version(

@@ -17,6 +17,7 @@ from dcrm._grid.parts.part import Part
 from dcrm._grid.parts.surfaces import PREFIX
 from dcrm._support.atomic import replacing, write_text
 from dcrm._support.errors import InputError
+from dcrm._support.ownership import check_replaceable
 from dcrm._support.result import Result
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -26,6 +27,12 @@ FORMAT_VERSION = 1
 
 
 def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
+    """Refuse an output before the work is done, for its suffix or for what it would replace."""
+    check_suffix(path, suffixes)
+    check_replaceable(path)
+
+
+def check_suffix(path: Path, suffixes: tuple[str, ...]) -> None:
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path} cannot be written. End its name with {', '.join(suffixes)}.")
 

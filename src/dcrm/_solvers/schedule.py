@@ -12,7 +12,10 @@ from dcrm._grid import loads
 from dcrm._grid.intake.frame import as_array
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
+from dcrm._support.limits import MOST_STEPS, check_count
 from dcrm.physics._base import Physics, history_of
+
+_FEWER_STEPS = "Take longer steps, or go on from the last one's result in another call."
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Schedule:
         """`varies` is whether a field is a function of time."""
         if not isinstance(steps, int) or steps < 1:
             raise InputError(f"steps must be a whole number from 1, not {steps}.")
+        check_count(steps, MOST_STEPS, "steps", _FEWER_STEPS)
         if load_path is None:
             if steps > 1 and not (physics.state or history_of(physics) or varies):
                 raise InputError(
@@ -42,19 +46,25 @@ class Schedule:
                     "load_path."
                 )
             return cls(steps)
-        factors = as_array("load_path", load_path).astype(float)
+        factors = as_array("load_path", load_path)
+        check_count(factors.size, MOST_STEPS, "steps", _FEWER_STEPS)
         if factors.ndim != 1 or not (factors.size and np.isfinite(factors).all()):
             raise InputError(
                 "load_path must list a finite factor for each step, as in [0.5, 1, 0]."
             )
         if steps not in (1, len(factors)):
             raise InputError(f"load_path has {len(factors)} steps, not {steps}. Leave steps out.")
-        return cls(len(factors), tuple(factors.tolist()))
+        return cls(len(factors), tuple(map(float, factors)))
 
     @property
     def has_axis(self) -> bool:
         """Whether outputs have one for the steps."""
         return self.steps > 1 or self.factors is not None
+
+    @property
+    def frames(self) -> int:
+        """The length of the outputs' axis for the steps, or 0 if they have none."""
+        return self.steps if self.has_axis else 0
 
     def is_path(self, physics: Physics) -> bool:
         """Whether its steps differ by more than a time step's previous values."""

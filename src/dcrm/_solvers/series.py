@@ -1,7 +1,6 @@
 """The outputs of step after step, gathered in arrays that need not fit in memory."""
 
 import math
-import shutil
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import Tensor
 from dcrm._grid.intake.footprint import IN_MEMORY
 from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError
+from dcrm._support.limits import require_disk
 from dcrm._support.mapping import mapped
 
 
@@ -26,7 +26,7 @@ class Series:
 
     def __init__(self, samples: int, steps: int, folder: Path | None = None) -> None:
         self._shape, self._stack = (samples, steps), ExitStack()
-        self._folder = folder or tempfile.gettempdir()
+        self._folder = folder or Path(tempfile.gettempdir())
         #: By name: a step of one sample, where there is none; and where the others are kept.
         self._blanks: dict[str, np.ndarray] = {}
         self._arrays: dict[str, np.ndarray] = {}
@@ -45,11 +45,9 @@ class Series:
     def _allocate(self, outputs: Outputs) -> None:
         rows = {name: values[0].detach().numpy() for name, values in outputs.items()}
         size = math.prod(self._shape) * sum(row.nbytes for row in rows.values())
-        if (large := size > IN_MEMORY) and size > shutil.disk_usage(self._folder).free:
-            raise InputError(
-                f"So many steps need {size / 1e9:,.1f} GB in {self._folder}, which has less. Take "
-                "fewer, or make room. In Python, TMPDIR names the folder."
-            )
+        if large := size > IN_MEMORY:
+            advice = "Take fewer, or make room. In Python, TMPDIR names the folder."
+            require_disk(size, self._folder, "So many steps", advice)
         self._filled = np.zeros(self._shape, bool)
         for name, row in rows.items():
             blank = np.array(np.nan if row.dtype.kind == "f" else 0, row.dtype)

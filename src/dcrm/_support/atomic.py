@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import shutil
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,36 +12,50 @@ from pathlib import Path
 
 import psutil
 
+from dcrm._support import ownership
 from dcrm._support.errors import InputError
 
-PARTIAL = ".partial"
+_PARTIAL = ".partial"
 # A scratch file's name tells which process on which machine is writing it.
 _HOST = sha256(socket.gethostname().encode()).hexdigest()[:6]
-_SCRATCH = re.compile(rf"\.{_HOST}-(\d+)-[0-9a-f]+{re.escape(PARTIAL)}.*")
+_SCRATCH = re.compile(rf"\.([0-9a-f]{{6}})-(\d+)-[0-9a-f]+{re.escape(_PARTIAL)}.*")
+
+
+def is_scratch(path: Path) -> bool:
+    return bool(_SCRATCH.fullmatch(path.name))
 
 
 def remove_leftovers(folder: Path) -> None:
-    """The scratch files of processes that were killed."""
+    """Delete the scratch files of this machine's processes that were killed."""
     with suppress(OSError):
         for found in filter(None, map(_SCRATCH.fullmatch, os.listdir(folder))):  # noqa: PTH208
-            if not psutil.pid_exists(int(found[1])):
+            if found[1] == _HOST and not psutil.pid_exists(int(found[2])):
                 (folder / found[0]).unlink(missing_ok=True)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path beside `path`, which takes its place if the block succeeds."""
-    scratch = path.with_name(f".{_HOST}-{os.getpid()}-{secrets.token_hex(4)}{PARTIAL}{path.suffix}")
+    """Yield a scratch file, which takes the place of `path` if the block succeeds.
+
+    Every file that dcrm writes goes through here, so that `ownership` can forbid it. A replaced
+    file keeps its permissions, and a symbolic link keeps pointing to it.
+    """
+    ledger, target = ownership.ledger_of(path), Path(os.path.realpath(path))
+    name = f".{_HOST}-{os.getpid()}-{secrets.token_hex(4)}{_PARTIAL}{path.suffix}"
+    scratch = target.with_name(name)
     try:
-        if path.is_dir():
-            raise IsADirectoryError("it is a folder")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        remove_leftovers(path.parent)
-        scratch.touch()
+        ownership.check_replaceable(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if ledger is None:  # derived files may be thousands, so their folder is swept only once
+            remove_leftovers(target.parent)
+        mode = _create_like(scratch, target)
         yield scratch
+        scratch.chmod(mode)  # some libraries create the file anew
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        if ledger is not None:
+            ledger.add(scratch)
+        scratch.replace(target)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise InputError(
@@ -48,8 +63,18 @@ def replacing(path: Path) -> Iterator[Path]:
             "another place; what was there is unchanged."
         ) from error
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
+
+
+def _create_like(scratch: Path, target: Path) -> int:
+    """Create an empty file with the group and mode of any `target`, and return its mode."""
+    scratch.touch()
+    if target.exists():
+        shutil.copymode(target, scratch)
+        with suppress(OSError, AttributeError):  # it takes membership of the group, and POSIX
+            os.chown(scratch, -1, target.stat().st_gid)
+    return scratch.stat().st_mode
 
 
 def write_text(path: Path, text: str) -> None:

@@ -2,8 +2,10 @@
 
 import difflib
 import warnings
+from typing import TYPE_CHECKING
 
-from pydantic import ValidationError
+if TYPE_CHECKING:  # the command line imports this module before it knows what it needs
+    from pydantic import ValidationError
 
 
 class InputError(ValueError):
@@ -23,11 +25,11 @@ class NoEquilibrium(InputError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was produced, but there is reason to doubt it.
+    """The result is right as it is marked, and something about it is worth knowing.
 
     Examples:
         >>> import warnings
-        >>> warnings.simplefilter("error", dcrm.AccuracyWarning)  # every doubt then stops the call
+        >>> warnings.simplefilter("error", dcrm.AccuracyWarning)  # every such warning then stops the call
     """
 
 
@@ -49,7 +51,7 @@ def check_version(found: object, known: int, path: object) -> None:
         )
 
 
-def describe(error: ValidationError, group: str) -> str:
+def describe(error: "ValidationError", group: str) -> str:
     """Pydantic's findings as one line, with each option named as the user would type it."""
     findings: dict[str, str] = {}
     for item in error.errors():

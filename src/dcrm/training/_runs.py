@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from dcrm._api.predict import Surrogate
 from dcrm._api.storage import PREFIX
 from dcrm._report.run_folder import RunFolder
-from dcrm._support.atomic import PARTIAL, write_text
+from dcrm._support.atomic import is_scratch, write_text
 from dcrm._support.errors import InputError, warn
 from dcrm._support.targets import raised_in_own_code
 from dcrm.cases._base import Source
@@ -66,7 +66,7 @@ class Run:
         make_paths_absolute(values)
         config = validate(values, case)
         if not config.is_rehearsal:
-            if _is_taken(folder) and _is_own(folder, values):
+            if _is_own(folder, values):
                 return cls._carried_on(config, folder)
             _refuse_if_taken(folder)
         return cls(config, folder, values, is_new=True)
@@ -174,7 +174,8 @@ class Run:
             if name := processes.job_name():
                 write_text(folder.job, name)
         else:
-            for leftover in [folder.failure, folder.metrics, *folder.path.rglob(f".*{PARTIAL}*")]:
+            scratch = filter(is_scratch, folder.path.rglob(".*"))
+            for leftover in [folder.failure, folder.metrics, *scratch]:
                 leftover.unlink(missing_ok=True)
             print(f"Resuming from {self.checkpoint.name if self.checkpoint else 'the first step'}.")
         if self.values is not None:
@@ -245,10 +246,6 @@ def resume_argument(folder: RunFolder) -> str:
     return shlex.quote(f"resume={path}")
 
 
-def _is_taken(folder: RunFolder) -> bool:
-    return any(path.exists() for path in (folder.config, folder.surrogate, folder.metrics))
-
-
 def _is_own(folder: RunFolder, values: dict[str, Any]) -> bool:
     """Return whether an earlier start of this same scheduled job made the run in the folder."""
     name = folder.job.read_text(encoding="utf-8") if folder.job.exists() else ""
@@ -257,7 +254,13 @@ def _is_own(folder: RunFolder, values: dict[str, Any]) -> bool:
 
 
 def _refuse_if_taken(folder: RunFolder) -> None:
-    if _is_taken(folder):
+    existing = folder.existing_files()
+    if existing and not (folder.config.exists() or folder.surrogate.exists()):
+        raise InputError(
+            f"{existing[0]} would be replaced by the run's own files. Move it, or choose another "
+            "folder (hydra.run.dir or hydra.sweep.dir)."
+        )
+    if existing:
         raise InputError(
             f"{folder.path} already holds a run, which is left as it is. Choose another folder "
             "(hydra.run.dir or hydra.sweep.dir), or carry that run on with "
