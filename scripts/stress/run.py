@@ -1,4 +1,4 @@
-"""Compare the public calls with independent solvers, on seeded random problems, paths and runs."""
+"""Compare the public calls and commands with independent solvers, on seeded random inputs."""
 
 import argparse
 import multiprocessing
@@ -11,13 +11,17 @@ from functools import partial
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 
-from scripts.stress import paths, training
+from scripts.stress import commands, paths, training
 from scripts.stress.drawing import draw
 from scripts.stress.trial import Verdict, trial
+
+_DEFAULT_COUNTS = {"count": 5000, "paths": 1000, "runs": 100, "commands": 1000}
 
 
 def guarded(kind: str, seed: int) -> Verdict:
     try:
+        if kind == "commands":
+            return commands.trial(seed)
         if kind == "runs":
             return training.trial(training.draw(seed))
         return paths.trial(paths.draw(seed)) if kind == "paths" else trial(draw(seed))
@@ -27,6 +31,8 @@ def guarded(kind: str, seed: int) -> Verdict:
 
 def described(kind: str, seed: int) -> tuple[str, bool]:
     """Return a seed's problem in words, and whether it is so mild that it has to converge."""
+    if kind == "commands":
+        return "a command", True
     if kind == "runs":
         return " ".join(training.draw(seed)), True
     if kind == "paths":
@@ -66,11 +72,12 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, help="of problems; with no option, 5,000")
     parser.add_argument("--paths", type=int, help="of load paths; with no option, 1,000")
     parser.add_argument("--runs", type=int, help="of training runs; with no option, 100")
+    parser.add_argument("--commands", type=int, help="of commands; with no option, 1,000")
     options = parser.parse_args()
-    asked = {kind: count for kind in ("count", "paths", "runs") if (count := vars(options)[kind])}
+    asked = {kind: count for kind in _DEFAULT_COUNTS if (count := vars(options)[kind])}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         passed = [
             passes(pool, kind, range(options.first, options.first + count))
-            for kind, count in (asked or {"count": 5000, "paths": 1000, "runs": 100}).items()
+            for kind, count in (asked or _DEFAULT_COUNTS).items()
         ]
     sys.exit(not all(passed))

@@ -25,7 +25,7 @@ sys.path += [
 _RESOLVED, _ZERO = 1e-9, 1e-7
 _TIME_STEP = 0.25
 # The warnings after which a gradient is not claimed to be right.
-_NO_GRADIENT = ("free to shift or turn", "not reliable", "was not reached", "unstable")
+_NO_GRADIENT = ("free to shift or turn", "was not reached")
 _VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 
 
@@ -85,6 +85,8 @@ def _model(d: Draw) -> dcrm.Solver:
 
 def _is_claimed(d: Draw, result: dict) -> bool:
     """With no tolerance, a solver claims to be exact and a surrogate claims nothing."""
+    if "refined" in result:  # its bound is judged instead
+        return False
     return bool(result.get("converged", d.call == "solve" or "own" in d.options))
 
 
@@ -373,7 +375,10 @@ def _judge_gradient(d: Draw) -> str | bool:
             **fields | {"coefficient": changed}, tolerance=1e-7, bound="estimate"
         ).solution
         weights = rng.normal(size=u.shape)
-        (u * torch.tensor(weights)).sum().backward()
+        try:
+            (u * torch.tensor(weights)).sum().backward()
+        except dcrm.InputError:  # the adjoint solve failed, and it said so
+            return False
     if any(excuse in str(item.message) for item in caught for excuse in _NO_GRADIENT):
         return False
     high, low = (

@@ -14,7 +14,7 @@ from dcrm._grid.energy.autograd import derivative
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import by, check_nodal_shape
 from dcrm._grid.intake.frame import Shape, as_array
-from dcrm._grid.intake.posedness import warn_of_pieces, well_posed
+from dcrm._grid.intake.posedness import report_notes, well_posed
 from dcrm._grid.loads import load_fields, scaled
 from dcrm._grid.problem import GROUND, SHARES, Problem
 from dcrm._support.errors import InputError
@@ -203,7 +203,9 @@ class EnergyLoss(nn.Module):
                 raise
             well_posed(physics, scaled(physics, problem, 0.0))  # raises unless the loads caused it
             return str(error)
-        warn_of_pieces(notes)
+        if "boundary_type" not in constants:  # each call may bring its own convective nodes
+            del notes["films"]
+        report_notes(notes)
         if notes["isolated"]:
             self._refused["boundary_type"] = "pieces that no fixed node holds were left out"
         return ""

@@ -15,7 +15,6 @@ from dcrm._api.support import Support
 from dcrm._api.template import ProblemTemplate
 from dcrm._grid.energy.closed_forms import system_type
 from dcrm._grid.intake.frame import Frame, field_components
-from dcrm._modes.members import by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError
@@ -85,25 +84,22 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
 
 
 class _FamilyGraph(nn.Module):
-    def __init__(self, model: ReducedModel, field: bool) -> None:
+    def __init__(self, model: ReducedModel, field: bool, extrapolate: bool) -> None:
         super().__init__()
-        self.model, self.field = model, field
+        self.model, self.field, self.extrapolate = model, field, extrapolate
 
     def forward(self, *parameters: Tensor) -> tuple[Tensor, ...]:
-        model, values = self.model, torch.stack(parameters, 1).double()
-        outputs = [*by_name(model.shapes, model.quantities(values)).values()]
-        if self.field:
-            u = model.field(values)
-            outputs.append(u if len(model.origin) > model.solid.numel() else u[:, 0])
-        return tuple(each.float() for each in outputs)
+        values = torch.stack(parameters, 1).double()
+        outputs = self.model.answers(values, field=self.field, extrapolate=self.extrapolate)
+        return tuple(each.float() for each in outputs.values())
 
 
-def write_family_onnx(model: ReducedModel, path: Path, field: bool) -> None:
+def write_family_onnx(model: ReducedModel, path: Path, field: bool, extrapolate: bool) -> None:
     names, outputs = model.space.names, [*model.shapes, *["solution"] * field]
     for name in {*names} & {*outputs}:
         raise InputError(f"ONNX cannot have an input and an output named {name!r}. Rename one.")
     examples = dict(zip(names, torch.from_numpy(model.space.ranges).float(), strict=True))
-    _write(_FamilyGraph(model, field).eval(), examples, outputs, path)
+    _write(_FamilyGraph(model, field, extrapolate).eval(), examples, outputs, path)
 
 
 def _write(graph: nn.Module, examples: dict[str, Tensor], outputs: list[str], path: Path) -> None:

@@ -65,7 +65,6 @@ class Surrogate(Solver):
         steps: int = 1,
         load_path: Any = None,
         bound: Bound = "guaranteed",
-        like_training: bool = False,
         **fields: Any,
     ) -> Result:
         """Predict the solution, with a bound on its error.
@@ -78,19 +77,17 @@ class Surrogate(Solver):
             load_path: As for `dcrm.solve`. History and bounds need a `tolerance`.
             bound: "guaranteed" gives `error_bound`, "estimate" a cheaper `error_estimate`, and
                 "none" neither: that gives the bare network, however wrong it is.
-            like_training: Whether to take what is left out, and never varied in training, from
-                the training.
-            **fields: Arrays, tensors or numbers, as for `dcrm.solve`. For `model=modes`, the
-                parameters instead; and `family`, if the surrogate does not have it.
+            **fields: Arrays, tensors or numbers, as for `dcrm.solve`. What is left out and never
+                varied in training, such as the size or the boundary, takes the training's value.
+                For `model=modes`, the parameters instead; and `family`, if the surrogate does not
+                have it.
 
         Returns:
             NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
             `relative_residual`, one a sample. With no tolerance, `refined` marks the samples that
             were refined.
         """
-        return self._arrays(
-            self._take_in(fields, tolerance, steps, load_path, bound, like_training)
-        )
+        return self._arrays(self._take_in(fields, tolerance, steps, load_path, bound))
 
     def __call__(
         self,
@@ -99,7 +96,6 @@ class Surrogate(Solver):
         steps: int = 1,
         load_path: Any = None,
         bound: Bound = "guaranteed",
-        like_training: bool = False,
         **fields: Any,
     ) -> Result:
         """As `predict`, but the results are tensors, differentiable in every real field.
@@ -112,7 +108,6 @@ class Surrogate(Solver):
             steps: As for `predict`.
             load_path: As for `predict`.
             bound: As for `predict`.
-            like_training: As for `predict`.
             **fields: As for `predict`; tensors may require gradients.
 
         Returns:
@@ -125,16 +120,15 @@ class Surrogate(Solver):
             torch.Size([17, 17])
         """
         check_reverse_mode(fields)
-        return self._tensors(
-            self._take_in(fields, tolerance, steps, load_path, bound, like_training)
-        )
+        return self._tensors(self._take_in(fields, tolerance, steps, load_path, bound))
 
     def evaluate(self, field: bool = False, **parameters: Any) -> Result:
         """For `model=modes`: a family's quantities, with no solve and none of its code.
 
         Args:
             field: Whether to give the `solution` too.
-            **parameters: Numbers, or arrays that broadcast. On tensors it is differentiable.
+            **parameters: Numbers, or arrays that broadcast. On tensors it is differentiable. Far
+                outside the training's ranges the answer is NaN, unless `extrapolate=True` is given.
 
         Returns:
             Each quantity by its name, with the parameters' shape before its own.
@@ -171,17 +165,9 @@ class Surrogate(Solver):
         steps: int,
         load_path: Any,
         bound: Bound,
-        like_training: bool,
     ) -> Call:
-        setting = self._support.setting
-        completed = partial(setting.completed, self.physics) if like_training else dict
-        call = self._call(fields, tolerance, steps, load_path, bound, completed)
-        stated = {"size": fields.get("spacing")} | {
-            k: v for k, v in call.fields.items() if v is not None
-        }
-        absent = [name for name in setting.values if stated.get(name) is None]
-        setting.warn_of_defaults(() if like_training else absent, "like_training=True")
-        return call
+        completed = partial(self._support.setting.completed, self.physics)
+        return self._call(fields, tolerance, steps, load_path, bound, completed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.safetensors` file that `dcrm.load` and `dcrm predict` take.

@@ -21,7 +21,7 @@ from dcrm._modes.space import column
 from dcrm._solvers.refinement import refining
 from dcrm._solvers.request import Bound, Request
 from dcrm._support import memory
-from dcrm._support.errors import InputError
+from dcrm._support.errors import InputError, warn
 from dcrm._support.result import Context
 from dcrm._support.targets import GIVEN, build, exported, foreign_targets
 from dcrm.physics import Physics
@@ -97,21 +97,31 @@ class FamilySurrogate(Surrogate):
             self._members = members
         return members
 
-    @memory.explained()
     def evaluate(self, field: bool = False, **parameters: Any) -> Result:
+        is_option = "extrapolate" not in self._model.space.names  # a family's own name wins
+        extrapolate = is_option and parameters.pop("extrapolate", False)
+        return self._evaluated(parameters, field=field, extrapolate=bool(extrapolate))
+
+    @memory.explained()
+    def _evaluated(self, parameters: dict[str, Any], *, field: bool, extrapolate: bool) -> Result:
         model, values = self._model, self._model.space.stacked(parameters)
         shape, flat = values.shape[:-1], values.reshape(-1, values.shape[-1])
-        numbers = model.quantities(flat)
-        outputs = by_name(model.shapes, numbers.reshape(*shape, numbers.shape[1]))
         if field:
-            u = model.field(flat).squeeze(1)
-            outputs["solution"] = u.reshape(*shape, *u.shape[1:])
+            memory.require(8 * len(flat) * len(model.origin), f"{len(flat):,} fields need about")
+        outputs = model.answers(flat, field=field, extrapolate=extrapolate)
+        outputs = {name: v.reshape((*shape, *v.shape[1:])) for name, v in outputs.items()}
+        if not extrapolate and (beyond := model.space.beyond(flat)).any():
+            warn(
+                f"{int(beyond.any(1).sum()):,} of {len(flat):,} answers are NaN: "
+                f"{model.space.first_beyond(flat.detach())}. Train on a wider range, or ask for "
+                "them all the same with extrapolate=True (--extrapolate)."
+            )
         if any(isinstance(v, Tensor) for v in parameters.values()):
-            outputs = {name: like_given(v, parameters) for name, v in outputs.items()}
+            result = Result({name: like_given(v, parameters) for name, v in outputs.items()})
         else:
-            outputs = {name: v.numpy()[()] for name, v in outputs.items()}
+            result = Result({name: v.numpy()[()] for name, v in outputs.items()})
         context = Context(len(shape), model.grid.periodic, fields=("solution",))
-        return Result(outputs)._on(model.grid.cells, model.grid.spacing, None, context)
+        return result._on(model.grid.cells, model.grid.spacing, None, context)
 
     def module(self) -> nn.Module:
         return FamilyModule(self._model)

@@ -9,11 +9,19 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.boundary import edge_types
-from dcrm._grid.grid import AXES, Grid, by, sides
+from dcrm._grid.grid import Grid, by, sides
 from dcrm._grid.intake.frame import Frame, as_array, field_components
-from dcrm._grid.problem import CONDITIONS, DERIVED, FREE, Problem
-from dcrm._support.errors import InputError, warn
+from dcrm._grid.problem import CONDITIONS, CONVECTION, DERIVED, FREE, Problem
+from dcrm._support.errors import InputError
 from dcrm.physics import Physics
+
+# What an input no longer takes from the training once it gives each of these.
+_REPLACES = {
+    "spacing": {"size"},
+    "conditions": {"boundary", "boundary_type", "film_coefficient"},
+    "distance": {"mask"},
+    "mask": {"distance"},
+}
 
 
 @dataclass(frozen=True)
@@ -46,20 +54,23 @@ class Setting:
             values |= _frame(grid)
         return cls(_unlike_defaults(physics, grid, values))
 
-    def warn_of_defaults(self, absent: Collection[str], option: str) -> None:
-        if names := [name for name in self.values if name in absent]:
-            listing = _listing({name: self.values[name] for name in names})
-            warn(
-                f"The model was trained with {listing}, "
-                f"but the input has no {' or '.join(names)}, so defaults are used. Give "
-                f"{'them' if names[1:] else 'it'}, or take the training's with {option}."
-            )
+    def left_out(self, physics: Physics, given: Collection[str]) -> dict[str, Tensor]:
+        """Return the values that apply to an input which gives those fields and options."""
+        stated = {*given}
+        for option, replaced in _REPLACES.items():
+            if option in stated and option not in physics.inputs:
+                stated |= replaced - physics.inputs.keys()
+        return {name: values for name, values in self.values.items() if name not in stated}
 
     def completed(self, physics: Physics, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arrays, with the training's values for those that are left out."""
         arrays = {name: values for name, values in arrays.items() if values is not None}
-        absent = {name: v for name, v in self.values.items() if name not in arrays}
-        if "spacing" in arrays.keys() - physics.inputs.keys():
-            absent.pop("size", None)
+        absent = self.left_out(physics, arrays)
+        is_film = "film_coefficient" not in physics.inputs and "boundary_type" in arrays
+        if is_film and "film_coefficient" in absent:
+            types = as_array("boundary_type", arrays["boundary_type"])
+            if not (types == CONVECTION).any():
+                del absent["film_coefficient"]
         if not absent:
             return arrays
         dim = Frame.of(physics, arrays).dim
@@ -117,17 +128,6 @@ def _unlike_defaults(physics: Physics, grid: Grid, values: dict[str, Tensor]) ->
         "mask": True,
     }
     return {k: v for k, v in values.items() if defaults[k] is None or (v != defaults[k]).any()}
-
-
-def _listing(values: Mapping[str, Tensor]) -> str:
-    def told(name: str, v: Tensor) -> str:
-        if name == "size":
-            return f"size {by(v.tolist())}"
-        if name == "periodic":
-            return f"periodic {''.join(a for a, on in zip(AXES, v, strict=False) if on)}"
-        return f"one {name}" if v.ndim else f"{name} {float(v):g}"
-
-    return ", ".join(told(*item) for item in values.items())
 
 
 def types_by_side(boundary_type: Tensor, grid: Grid) -> Tensor | None:

@@ -126,10 +126,14 @@ def export(options: Namespace) -> None:
 
     check_output(options.output, (".onnx",))
     if storage.is_of_family(options.run):
+        if options.like is not None:
+            raise InputError("A surrogate of model=modes keeps its grid. Leave --like out.")
         model = FamilySurrogate.read(options.run, trusted=False)._model
-        write_family_onnx(model, options.output, options.field)
+        write_family_onnx(model, options.output, options.field, options.extrapolate)
         print(f"Wrote {options.output}. It takes each parameter by name, as (samples,) in float32.")
         return
+    for name in filter(vars(options).get, ("field", "extrapolate")):
+        raise InputError(f"--{name} is for a surrogate of model=modes. Leave it out.")
     operator, support = storage.load(options.run, trust_code=options.trust_code)
     if options.like is not None:
         reading = dataclasses.replace(reading_from(options), check_labels=False)

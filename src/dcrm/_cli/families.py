@@ -10,6 +10,7 @@ import numpy as np
 from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.storage import FAMILY_VERSION, read
 from dcrm._batch.table import as_text
+from dcrm._cli.batch import UNCONVERGED
 from dcrm._files.options import Reading
 from dcrm._files.parameters import read_parameters
 from dcrm._report.saving import check_output
@@ -34,9 +35,9 @@ def evaluate(options: Namespace) -> None:
     names = model._model.space.names
     given = read_parameters(options.table, names, Reading(decimal=options.decimal))
     columns = [(k, v if k in names else [as_text(str(cell)) for cell in v]) for k, v in given]
-    for name, values in model.evaluate(
-        False, **{k: np.array(v) for k, v in given if k in names}
-    ).items():
+    parameters = {k: np.array(v) for k, v in given if k in names}
+    answers = model._evaluated(parameters, field=False, extrapolate=options.extrapolate)
+    for name, values in answers.items():
         if values.ndim == 1:
             columns.append((name, values.tolist()))
         else:
@@ -49,6 +50,8 @@ def evaluate(options: Namespace) -> None:
     else:
         write_text(options.output, text.getvalue())
         print(f"Wrote {options.output}, with {len(columns[0][1]):,} rows.")
+    if any(np.isnan(values).any() for values in answers.values()):
+        sys.exit(UNCONVERGED)
 
 
 def study(options: Namespace) -> None:
@@ -57,12 +60,14 @@ def study(options: Namespace) -> None:
     if options.output:
         check_output(options.output, SUFFIXES)
     model = _surrogate(options, options.trust_code)
-    solves = options.solves and model.has_family
-    if options.solves and not solves:
-        advice = "Pass --trust-code." if model.can_import else "Call dcrm.study(model, family)."
-        warn(f"True solves need your family's code, so no mean is corrected. {advice}")
-    found = study(model, model.members().family if solves else None, options.solves, options.seed)
+    if options.solves and not model.has_family:
+        advice = "Pass --trust-code" if model.can_import else "Call dcrm.study(model, family)"
+        raise InputError(f"True solves need your family's code. {advice}, or leave --solves out.")
+    family = model.members().family if model.has_family and options.solves != 0 else None
+    found = study(model, family, options.solves, options.seed)
     print(found)
+    if options.solves is None and model.can_import and not model.has_family:
+        print("With --trust-code, true solves of your family would correct each mean.")
     if options.output:
         found.save(options.output)
         print(f"Wrote {options.output}.")

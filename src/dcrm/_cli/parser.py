@@ -14,6 +14,7 @@ from dcrm._support.ownership import protect
 _NUMBER = re.compile(r"[-+]?[\d._]+([eE][-+]?\d+)?")
 # The options whose values may be negative.
 _SIGNED = {"--strain", "--density", "--load-path"}
+_EXTRAPOLATE = "answer far outside the training's ranges too, rather than give NaN"
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
@@ -41,7 +42,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         "SIDE=TYPE",
         "left, right, bottom, top, back or front: dirichlet, neumann, convection or free",
     )
-    add("--ignore", action="append", default=[], metavar="KEY", help="a key to pass over")
+    add("--ignore", action="append", default=[], metavar="KEY", help="keys to pass over, or 'a*'")
     add("--holds", metavar="FIELD", help="the field in a file of one array (default: source)")
     add("--dim", type=int, choices=[2, 3], help="3 if arrays are volumes (default: 2)")
     add("--size", type=str.split, metavar="LX LY [LZ]", help="the domain's sides")
@@ -96,7 +97,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         choices=["grid", "points"],
         help="whether a table's rows are lines of the grid, or points",
     )
-    add("--no-data", type=float, metavar="VALUE", help="a value that marks cells to leave out")
+    add("--no-data", metavar="VALUE", help="a value that marks cells to leave out, or none")
     add("--transpose", action="store_true", help="arrays are in axis order y, x or z, y, x")
     add("--negate-source", action="store_true", help="the file's equation is div(a grad u) = f")
     add("--cell-centred", action="store_true", help="values are at cell centres")
@@ -284,11 +285,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("table", type=Path, metavar="TABLE.csv", help="a column for each parameter, with its name")
     add("-o", "--output", type=Path, metavar="CSV", help="default: print the table")
     add("--decimal", choices=["point", "comma"], help="the table's decimal mark")
+    add("--extrapolate", action="store_true", help=_EXTRAPOLATE)
 
     _add_run(study := command("study", "a family's statistics, and a page with sliders"))
     add = study.add_argument
     add("-o", "--output", type=Path, metavar="PAGE.html", help="write the page, or JSON")
-    add("--solves", type=int, default=64, metavar="N", help="correct the means (default: 64)")
+    add("--solves", type=int, metavar="N", help="correct the means (default: 64)")
     add("--seed", type=int, default=0, help="for all that is drawn")
 
     predict = command("predict", "apply a surrogate, with a bound on each error")
@@ -331,6 +333,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, required=True, metavar="MODEL.onnx")
     add("--like", type=Path, metavar="INPUT", help="take grid, boundary types and mask from a file")
     add("--field", action="store_true", help="for model=modes, give the solution too")
+    add("--extrapolate", action="store_true", help=_EXTRAPOLATE)
     _add_reading(export)
 
     add = command("score", "measure a run's errors on its test samples, or on others").add_argument

@@ -1,5 +1,6 @@
 """Applying the reading options to a batch of arrays."""
 
+import re
 from functools import reduce
 from typing import Any, Literal
 
@@ -11,15 +12,17 @@ from dcrm._files.plan import Plan
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import sides
 from dcrm._grid.intake.materials import OPTION, Materials, listing
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
+from dcrm.physics._base import BOUNDS
 
 Fields = dict[str, np.ndarray]
 #: An image's labels must be mapped by materials; or are if there are any; or are kept as they are.
 Labels = Literal["mapped", "optional", "kept"]
 
 
-# Values that stand for "no data" by custom, in formats that cannot say so.
-_SENTINELS = (-9999.0, -99999.0, -32768.0)
+# Values that stand for "no data" by custom, in formats that cannot say so; and any past `_HUGE`.
+_SENTINELS = re.compile(r"-9{3,}(\.9+|\.25)?|9{4,}(\.9+)?|-3276[78]|-?1e\+20")
+_HUGE = 1e30
 
 
 def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fields:
@@ -39,6 +42,11 @@ def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fie
         fields[images[0]] = Materials(reading.materials)(fields[images[0]])["coefficient"]
     elif "mask" in images and len(np.unique(fields["mask"][fields["mask"] != 0])) <= 1:
         fields["mask"] = fields["mask"] != 0  # such as 0 and 255
+    if reading.no_data is None:
+        # Whatever `materials` maps, now or later, holds labels rather than values.
+        mapped = images if labels != "mapped" or reading.materials else []
+        for name in fields.keys() - {*mapped, *BOUNDS, *["coefficient"] * bool(reading.materials)}:
+            _refuse_sentinels(name, fields[name])
     fields |= _masked_gaps(fields, plan, reading)
     if reading.negate_source and "source" in fields:
         fields["source"] = -fields["source"].astype(float)
@@ -52,8 +60,6 @@ def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fie
                 f"It holds {listing(fields['coefficient'])}. Say what each stands for with "
                 f"{OPTION}, as VALUE=PROPERTY,LOW-HIGH=PROPERTY; a property of 0 is void."
             )
-        if fields["coefficient"].dtype.kind in "iu" and reading.phases is None:
-            fields["coefficient"] = fields["coefficient"].astype(float)
         fields["coefficient"] = _phases(fields["coefficient"], reading)
     elif reading.materials and len(images) != 1:
         raise InputError("materials maps the coefficient's values. Give that field.")
@@ -69,22 +75,30 @@ def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fie
     return fields
 
 
+def _refuse_sentinels(name: str, values: np.ndarray) -> None:
+    """Refuse a field whose extreme is a customary mark for no data, far from its other values."""
+    if values.dtype.kind not in "iuf" or values.size < 2:
+        return
+    for extreme in (np.fmin.reduce(values, None), np.fmax.reduce(values, None)):
+        size = abs(float(extreme))
+        if _SENTINELS.fullmatch(f"{extreme:.7g}") or _HUGE <= size < np.inf:
+            others = values[(values != extreme) & ~np.isnan(values)].astype(float)
+            if others.size and abs(others - float(extreme)).min() > size / 2:
+                raise InputError(
+                    f"{name} holds {extreme:g}, which often stands for no data. To leave those "
+                    f"cells out, give --no-data={float(extreme)!r} (in training, "
+                    "case.read.no_data). If it is a true value, give --no-data=none."
+                )
+
+
 def _masked_gaps(fields: Fields, plan: Plan, reading: Reading) -> Fields:
     """Where an input is missing, as NaN, its cells are left out of the domain."""
     changed: Fields = {}
     masks: list[tuple[Any, bool]] = []
     for name, (stored, _) in plan.fields.items():
         values = fields[name]
-        if reading.no_data is not None and name not in ("boundary_type", "mask"):
+        if isinstance(reading.no_data, float) and name not in ("boundary_type", "mask"):
             changed[name] = values = np.where(values == reading.no_data, np.nan, values)
-        elif values.dtype.kind in "if" and values.size > 1 and not reading.materials:
-            least, most = values.min(), values.max()
-            if least in _SENTINELS or (1e30 < max(-float(least), most) < np.inf):
-                odd = least if least in _SENTINELS or least < -1e30 else most
-                warn(
-                    f"{name} holds {odd:g}, which is read as a value. If it stands for no data, "
-                    f"give --no-data={float(odd)!r} (in training, case.read.no_data)."
-                )
         if not (stored.gaps or name in changed) or not (missing := np.isnan(values)).any():
             continue
         if name in ("mask", "boundary_type", "point_load"):

@@ -25,7 +25,7 @@ from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.grid import Grid, cropping
 from dcrm._grid.intake.arrays import take_in
 from dcrm._grid.intake.frame import field_components, frame_keys
-from dcrm._grid.intake.posedness import warn_of_pieces
+from dcrm._grid.intake.posedness import report_notes
 from dcrm._grid.problem import BATCH_NODES, Problem, spans
 from dcrm._support.errors import InputError, check_version, warn
 from dcrm._support.limits import MOST_SAMPLES, check_count
@@ -101,7 +101,6 @@ class Dataset:
     def _survey(self) -> dict[tuple[str, ...], tuple[list[Path], int]]:
         """Reads shapes alone, so most faults of any file show before the work starts."""
         groups: dict[tuple[str, ...], tuple[list[Path], int]] = {}
-        doubts: dict[str, Path] = {}
         total = 0
         absent = {} if self._materials else account.defaults(self.physics)
         for files in self._sets:
@@ -111,7 +110,8 @@ class Dataset:
                 self._counts.append(plan.count)
                 self.size += 8 * sum(math.prod(shape) for _, shape in plan.fields.values())
                 given = account.origins(plan, self.physics, self.reading)
-                taken = self._setting.values.keys() - given.keys() - {"size", "periodic"}
+                stated = [*given, *["conditions"] * bool(self._conditions)]
+                taken = self._setting.left_out(self.physics, stated).keys() - {"size", "periodic"}
                 given |= dict.fromkeys(sorted(taken), "the training")
                 self.defaulted |= {*self._names, "size", "periodic"} - given.keys()
                 if self._conditions:
@@ -122,9 +122,6 @@ class Dataset:
                 groups[lines] = paths, count + plan.count
                 total += plan.count
                 check_count(total, MOST_SAMPLES, "samples", "Split them among several commands.")
-                doubts = dict.fromkeys(plan.layout.doubts, files.name) | doubts
-        for doubt, path in doubts.items():
-            warn(f"{path}: {doubt}")
         return groups
 
     def __iter__(self) -> Iterator[tuple[Path, Problem]]:
@@ -132,8 +129,8 @@ class Dataset:
         for path, plan, start, batch in self.batches():
             for first, arrays in _by_labels(batch, start):
                 with blamed_on(path):
-                    part = {"conditions": self._conditions, "placement": plan.placement}
-                    problem, pieces = take_in(self.physics, part | arrays, first)
+                    arrays = {"placement": plan.placement} | arrays
+                    problem, pieces = take_in(self.physics, arrays, first)
                 notes += pieces
                 if not first and not problem.unknown.any():
                     warn(
@@ -142,10 +139,12 @@ class Dataset:
                     )
                 if unchecked and problem.labelled:
                     unchecked = False
-                    if doubt := doubt_about_labels(self.physics, problem, plan.layout.label_fault):
+                    with blamed_on(path):
+                        doubt = doubt_about_labels(self.physics, problem, plan.layout.label_fault)
+                    if doubt:
                         warn(f"{path}: {doubt}")
                 yield path, problem
-        warn_of_pieces(notes)
+        report_notes(notes)
 
     def whole(self, labels: Labels = "mapped") -> Batch:
         """All samples at once, unchecked, as `dcrm.read` gives them."""
@@ -216,7 +215,8 @@ class Dataset:
                 read = [stored.read(name, part).reshape(-1, *shape[1:]) for part in parts]
                 fields[name] = np.concatenate(read) if read[1:] else read[0]
         arrays = convert(fields, plan, self.reading, labels)
-        return self._setting.completed(self.physics, arrays | plan.frame.as_keys(self.physics))
+        given = {"conditions": self._conditions} | arrays | plan.frame.as_keys(self.physics)
+        return self._setting.completed(self.physics, given)
 
     @contextmanager
     def _planned(self, files: FileSet) -> Iterator[Plan]:

@@ -10,6 +10,7 @@ from dcrm._files.options import option
 from dcrm._grid.intake.arrays import build_problem
 from dcrm._grid.problem import Problem
 from dcrm._solvers.driver import Driver
+from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
 _SAMPLES = 3
@@ -27,7 +28,10 @@ def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
 
 
 def doubt_about_labels(physics: Physics, problem: Problem, known_cause: str = "") -> str | None:
-    """What is wrong with the first few labels and the likely cause, or None if they fit."""
+    """Return how far the first few labels are from the equation's solution, or None if they fit.
+
+    If another reading of the file would make them fit, this one is refused.
+    """
     problem = problem[:_SAMPLES]
     solver = Driver(physics)
     u = solver.labels(problem)
@@ -36,14 +40,17 @@ def doubt_about_labels(physics: Physics, problem: Problem, known_cause: str = ""
         return f"The labels are {mismatch:.1%} from the stated equation's solution. {known_cause}"
     if mismatch <= _TOLERANCE:
         return None
-    causes = list(_causes(solver, problem, u))
-    fitting = (cause for left, cause in causes if left < min(2 * _TOLERANCE, mismatch / 3))
-    unknown = (
-        "No single cause explains it. Check the source's sign, the axis order (x, y), the domain "
-        "size, the coefficient's values and the boundary types, and for cell-centred values."
+    found = f"The labels do not satisfy the stated equation ({mismatch:.0%} off)."
+    for left, cause in _causes(solver, problem, u):
+        if left < min(2 * _TOLERANCE, mismatch / 3):
+            raise InputError(
+                f"{found} The likely cause: {cause}. To read it as it is, give --no-check-labels "
+                "(in training, case.read.check_labels=false)."
+            )
+    return (
+        f"{found} No single cause explains it. Check the source's sign, the axis order (x, y), the "
+        "domain size, the coefficient's values and the boundary types, and for cell-centred values."
     )
-    cause = next((f"The likely cause: {cause}." for cause in fitting), unknown)
-    return f"The labels do not satisfy the stated equation ({mismatch:.0%} off). {cause}"
 
 
 def _transposed(values: Tensor) -> Tensor:

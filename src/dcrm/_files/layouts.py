@@ -1,37 +1,17 @@
 """Which array of a file is which field."""
 
-import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
+from dcrm._files import unused
 from dcrm._files.foreign import recognise
 from dcrm._files.formats import stem_of
 from dcrm._files.options import Reading, option
-from dcrm._files.readers.coordinates import axis_of
 from dcrm._files.stored import UNNAMED, Arrays, Contents, Stored, quoted
-from dcrm._grid.grid import by
-from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS
+from dcrm._grid.intake.frame import FRAME_KEYS
 from dcrm._support.errors import InputError, suggestion
 
-# What dcrm writes beside the fields.
-_OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
-_OUTPUTS |= {"energy", "free_energy", "error_estimate", "converged", "stalled", "reaction"}
-_OUTPUTS |= {"refined", *READ_KEYS}
-# Names such as "dims", "points" and "thermal" are common, and are not taken for slips of these.
-_NOT_GUESSED = {
-    "dim",
-    "cells",
-    "spacing",
-    "point_load",
-    "film_coefficient",
-    "thermal_strain",
-    "expansion",
-    "distance",
-}
-_NOT_GUESSED |= {"coefficient_y", "coefficient_z"}
 _MATERIAL = re.compile(r"conduct|perm|modul|young|diffus|transmiss|kappa|(?<![a-z])k(?![a-z])")
 
 
@@ -40,7 +20,6 @@ class Layout:
     #: The fields and the keys of the frame, each with its origin.
     fields: Arrays
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
     #: The data set that it was recognised as.
     name: str = ""
     cell_centred: bool = False
@@ -60,13 +39,14 @@ def identify(
         raise InputError(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
-    layout = Layout({}, list(contents.notes), list(contents.doubts))
+    layout = Layout({}, list(contents.notes))
+    if contents.doubts:
+        raise InputError(contents.doubts[0])
     if contents.guesses and not (reading.size or reading.spacing):
         raise InputError(contents.guesses[0])
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
-    arrays = {
-        k: v for k, v in contents.arrays.items() if k not in reading.ignore or k in stated.values()
-    }
+    ignored = unused.ignored_names(reading) - {*stated.values()}
+    arrays = {key: stored for key, stored in contents.arrays.items() if key not in ignored}
     arrays.pop("format_version", None)
     # A key mapped to another field gives up its own, but labels may also give boundary values.
     moved = set(stated.values()) - {"solution"}
@@ -89,7 +69,7 @@ def identify(
         layout.label_fault = foreign.label_fault
     elif not used and len(arrays) == 1 and _is_lone(*next(iter(arrays.items()))):
         ((key, stored),) = arrays.items()
-        name, why = _held_by(path, key, stored, known, reading, layout)
+        name, why = _held_by(path, key, stored, known, reading)
         keys[name] = key
         arrays[key] = stored.but(origin=f"{stored.origin or 'its one array'}, {why}")
     keys |= stated
@@ -116,17 +96,35 @@ def identify(
 
     stray = [key for key in contents.arrays if key not in keys.values() and key != "format_version"]
     stray = [key for key in stray if foreign is None or key not in foreign.sources]
+    if foreign is None:
+        stray = _check_unused(layout, contents, stray, known, reading)
     if stray:
         layout.notes.append(f"the keys {quoted(stray)}")
-    if foreign is None:
-        outputs = _OUTPUTS | ({"flux", "strain"} if "solution" in arrays else set())
-        outputs |= {key for key in stray if key.startswith(("surface_", "areas", "resultants"))}
-        outputs |= contents.spare
-        unexplained = {k: arrays[k] for k in stray if k in arrays and k not in outputs}
-        _check_strays(
-            unexplained, arrays, layout, known, strict=not reading.keys and not contents.keys
-        )
     return layout
+
+
+def _check_unused(
+    layout: Layout, contents: Contents, stray: list[str], known: list[str], reading: Reading
+) -> list[str]:
+    """Take the size from any coordinates, refuse other unused keys, and return the harmless ones.
+
+    A key that was meant as a field must not give way to that field's default.
+    """
+    arrays = {key: contents.arrays[key] for key in stray if key not in contents.spare}
+    arrays = unused.unexplained(arrays, {*contents.arrays}, reading)
+    coordinates = {key: arrays.pop(key) for key in unused.coordinates_among(arrays)}
+    missing = [name for name in [*known, *FRAME_KEYS] if name not in layout.fields]
+    unused.refuse(arrays, missing, known)
+    if not layout.fields.keys() & set(known) - {"solution"}:
+        inputs = ", ".join(name for name in known if name != "solution")
+        raise InputError(
+            f"It has none of the input fields {inputs}. {_found(contents.arrays)} Map a key with "
+            f"{option('keys', 'FIELD=KEY')}."
+        )
+    if not coordinates or reading.size or reading.spacing:
+        return stray
+    layout.fields = unused.with_coordinates(layout.fields, coordinates, reading)
+    return [key for key in stray if key not in coordinates]
 
 
 def _key(wanted: str, arrays: Arrays) -> str:
@@ -153,7 +151,7 @@ def _is_lone(key: str, stored: Stored) -> bool:
 
 
 def _held_by(
-    path: Path, key: str, stored: Stored, known: list[str], reading: Reading, layout: Layout
+    path: Path, key: str, stored: Stored, known: list[str], reading: Reading
 ) -> tuple[str, str]:
     """The field in a file of one array, and the reason."""
     stem = stem_of(path)
@@ -165,7 +163,7 @@ def _held_by(
         if name != first and (
             suggestion(stem, [name]) or (len(stem) > 3 and name.startswith(stem))
         ):
-            if name in _NOT_GUESSED or (name == "poisson_ratio" and "ratio" not in stem):
+            if name in unused.NOT_GUESSED or (name == "poisson_ratio" and "ratio" not in stem):
                 continue
             raise InputError(
                 f"Its name suggests {name}, but it would be read as {first}. Rename it {name}, or "
@@ -176,41 +174,8 @@ def _held_by(
         and "coefficient" in known
         and _MATERIAL.search(f"{stem} {key.lower()}")
     ):
-        layout.doubts.append(
-            f"It is read as the {first}, though its name suggests the coefficient. Say which with "
-            f"{option('holds', 'FIELD')}."
+        raise InputError(
+            f"It would be read as the {first}, but its name suggests the coefficient. Say which "
+            f"with {option('holds', 'FIELD')}."
         )
     return first, "by default (--holds FIELD names another)"
-
-
-def _check_strays(
-    stray: Arrays, arrays: Arrays, layout: Layout, known: list[str], *, strict: bool
-) -> None:
-    """A key that was meant as a field must not give way to that field's default."""
-    missing = [name for name in [*known, *FRAME_KEYS] if name not in layout.fields]
-    advice = f"Map a key with {option('keys', 'FIELD=KEY')}, or pass it over with --ignore KEY."
-    likely = [name for name in missing if name not in _NOT_GUESSED]
-    for key, stored in sorted(stray.items()):
-        hint = suggestion(key, likely) or "".join(
-            f" Did you mean {part!r}?" for part in key.split("/") if part in likely and strict
-        )
-        if hint or (strict and _is_a_grid(stored) and axis_of(key) is None):
-            raise InputError(
-                f"{key!r} is none of the fields {', '.join(known)}.{hint} {_found(arrays)} {advice}"
-            )
-    if not layout.fields.keys() & set(known) - {"solution"}:
-        inputs = ", ".join(name for name in known if name != "solution")
-        raise InputError(f"It has none of the input fields {inputs}. {_found(arrays)} {advice}")
-    if stray:
-        layout.doubts.append(f"Keys that are no fields were passed over: {quoted(stray)}. {advice}")
-    axes = {
-        axis: key
-        for key in stray
-        if (axis := axis_of(key)) is not None and 1 < math.prod(stray[key].shape) < 2**25
-    }
-    if len(axes) > 1 and "size" not in layout.fields:
-        spans = by(float(np.ptp(stray[axes[axis]].read(axes[axis]))) for axis in sorted(axes))
-        layout.doubts.append(
-            f"{quoted(axes.values())} look like coordinates that span {spans}, but only "
-            f"{option('size')} or a key 'size' sets the domain's sides."
-        )

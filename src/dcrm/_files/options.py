@@ -51,7 +51,8 @@ class Reading:
     phases: tuple[NonNegativeFloat, NonNegativeFloat] | None = None
     samples: Literal["first", "last"] | None = None
     layout: Literal["grid", "points"] | None = None
-    no_data: float | None = None
+    #: "none" says that every number is a value, even one that often marks missing data.
+    no_data: float | Literal["none"] | None = None
     transpose: bool = False
     negate_source: bool = False
     cell_centred: bool = False

@@ -119,16 +119,22 @@ def make_plan(
                 "the file's coordinates",
             )
         elif not np.allclose(stated_size, frame.size, rtol=1e-3, atol=0):
+            if not (reading.size or reading.spacing):
+                raise InputError(
+                    f"Its coordinates span {by(stated_size)}, and {origins['size']} gives "
+                    f"{by(frame.size)}. Say which holds with {option('size')}."
+                )
             layout.notes.append(f"its own size of {by(stated_size)}")
     elif not frame.size and (volumes or any(stored.by_cell for stored in fields.values())):
         longest = 1 if volumes else max(grid.cells)
         frame = dataclasses.replace(frame, size=tuple(n / longest for n in grid.cells))
     if reading.dim is None and "dim" not in keys:
-        layout.doubts += _doubts_about_axes(fields, shapes, frame, reading)
-    if any(s.staggered and name not in frame.cells | centred for name, s in fields.items()):
-        layout.doubts.append(
-            "Its values are read as lying on nodes, but its coordinates start half a step from "
-            f"zero. If they are cell centres, give {option('cell_centred')}."
+        _refuse_ambiguous_stack(fields, shapes, frame, reading)
+    on_nodes = [stored for name, stored in fields.items() if name not in frame.cells | centred]
+    if any(stored.staggered for stored in on_nodes) and not (reading.size or reading.spacing):
+        raise InputError(
+            "Its coordinates start half a step from zero, as those of cell centres do. If they "
+            f"are, give {option('cell_centred')}. If they are nodes, give --size or --spacing."
         )
     if reading.transpose:
         fields = {name: _transposed(stored, dim) for name, stored in fields.items()}
@@ -225,24 +231,25 @@ def _flattened(stored: Stored) -> Stored:
     return plane.but(dim=2, spacing=spacing, placement=placement, slices=None)
 
 
-def _doubts_about_axes(
+def _refuse_ambiguous_stack(
     fields: Mapping[str, Stored], shapes: Mapping[str, Shape], frame: Frame, reading: Reading
-) -> list[str]:
-    """About a stack whose first axis may not be its samples."""
+) -> None:
+    """Refuse a stack whose first axis may well not be its samples."""
     stacks = {shapes[name] for name, s in fields.items() if s.dim is None and len(s.shape) == 3}
     if frame.dim == 3 or reading.samples is not None or len(stacks) != 1:
-        return []
+        return
     count, components, nx, ny = stacks.pop()
     # A field that all samples share confirms the grid.
     if components > 1 or count == 1 or (1, 1, nx, ny) in shapes.values():
-        return []
-    read_as = f"{by((count, nx, ny))} values are read as {count} samples of {nx} x {ny}."
+        return
+    read_as = f"{by((count, nx, ny))} values may be {count} samples of {nx} x {ny}."
     if count == nx == ny:
-        return [f"{read_as} If they are one volume, give {option('dim', '3')}; if not, --dim 2."]
+        raise InputError(
+            f"{read_as} If so, give --dim 2; if they are one volume, {option('dim', '3')}."
+        )
     if count == nx or 4 * ny <= min(count, nx):
         colour = " If they are the colours of a picture, save it in grey." if ny in (3, 4) else ""
-        return [
+        raise InputError(
             f"{read_as} If the last axis holds {ny} samples, as is usual in MATLAB, give "
             f"{option('samples', 'last')}; if not, --samples first.{colour}"
-        ]
-    return []
+        )

@@ -69,6 +69,6 @@ def write_series(
             f'<VTKFile type="Collection">\n<Collection>\n{"".join(rows)}</Collection>\n</VTKFile>\n'
         )
     else:
-        files = [{"name": name, "time": time} for name, time in times.items()]
-        text = json.dumps({"file-series-version": "1.0", "files": files}, indent=2) + "\n"
+        entries = [{"name": name, "time": time} for name, time in times.items()]
+        text = json.dumps({"file-series-version": "1.0", "files": entries}, indent=2) + "\n"
     index.write_text(text, encoding="utf-8")

@@ -11,7 +11,6 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from dcrm._grid.grid import Grid
-from dcrm._support.errors import warn
 from dcrm._support.placement import Placement
 from dcrm.physics._solid import VOIGT
 
@@ -61,6 +60,11 @@ def _turning(axes: np.ndarray, dim: int, shear: float) -> np.ndarray:
     return np.array(matrix)
 
 
+def _world(points: np.ndarray, placement: Placement) -> np.ndarray:
+    """Return (N, 3) positions in the scanner's space, for points along the grid's own axes."""
+    return points @ np.array(placement.directions[: points.shape[1]]) + placement.origin
+
+
 def _in_three(values: Iterable[float], fill: int) -> str:
     return " ".join(map(repr, [*values, fill][:3]))
 
@@ -70,25 +74,31 @@ def _field_data(arrays: Arrays) -> dict[str, np.ndarray]:
 
 
 def write_legacy(path: Path, arrays: Arrays, grid: Grid, placement: Placement) -> None:
-    if not np.allclose(placement.directions, np.eye(3), atol=1e-6):
-        warn("A .vtk file cannot hold the scan's orientation. To lay it over the scan, write .vti.")
+    """Write structured points; or, for a grid that is turned, a structured grid of its nodes."""
+    turned = not np.allclose(placement.directions, np.eye(3), atol=1e-6)
     with path.open("wb") as file:
 
         def block(name: str, values: np.ndarray) -> None:
             file.write(f"{quote(name)} {values.shape[1]} {len(values)} double\n".encode())
             file.write(values.astype(">f8").tobytes() + b"\n")
 
-        file.write(b"# vtk DataFile Version 3.0\ndcrm\nBINARY\nDATASET STRUCTURED_POINTS\n")
+        kind = "STRUCTURED_GRID" if turned else "STRUCTURED_POINTS"
+        file.write(f"# vtk DataFile Version 3.0\ndcrm\nBINARY\nDATASET {kind}\n".encode())
         if numbers := _field_data(arrays):
             file.write(f"FIELD FieldData {len(numbers)}\n".encode())
             for name, values in numbers.items():
                 block(name, values)
-        shape, spacing = _in_three(grid.shape, 1), _in_three(grid.spacing, 1)
-        origin = _in_three(placement.origin, 0)
-        file.write(f"DIMENSIONS {shape}\nORIGIN {origin}\nSPACING {spacing}\n".encode())
+        file.write(f"DIMENSIONS {_in_three(grid.shape, 1)}\n".encode())
+        if turned:
+            indices = np.indices(grid.shape).T.reshape(-1, grid.dim)
+            file.write(f"POINTS {len(indices)} double\n".encode())
+            file.write(_world(indices * grid.spacing, placement).astype(">f8").tobytes() + b"\n")
+        else:
+            origin, spacing = _in_three(placement.origin, 0), _in_three(grid.spacing, 1)
+            file.write(f"ORIGIN {origin}\nSPACING {spacing}\n".encode())
         for place in ("POINT", "CELL"):
             for index, (name, values) in enumerate(
-                _data(arrays, grid, Placement(), by_cell=place == "CELL")
+                _data(arrays, grid, placement, by_cell=place == "CELL")
             ):
                 file.write(f"{place}_DATA {len(values)}\n".encode() * (index == 0))
                 file.write(b"FIELD FieldData 1\n")
@@ -113,7 +123,7 @@ def write_surface(path: Path, surface: Arrays, placement: Placement) -> None:
     """It has `points` on the grid, the `facets` that join them, and arrays with a row for each."""
     points, facets = surface["points"], surface["facets"]
     dim, kind = points.shape[1], "Lines" if points.shape[1] == 2 else "Polys"
-    world = points @ np.array(placement.directions[:dim]) + placement.origin
+    world = _world(points, placement)
     with path.open("w", encoding="utf-8") as file:
         file.write(
             f'{_opening("PolyData")}<PolyData>\n<Piece NumberOfPoints="{len(points)}" '

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dcrm._grid.grid import Grid
-from dcrm._modes.members import Shapes
+from dcrm._modes.members import Shapes, by_name
 from dcrm._modes.regression import Perceptron
 from dcrm._modes.space import Space
 
@@ -74,6 +74,26 @@ class ReducedModel(nn.Module):
         ):
             out.copy_(coefficients @ rows).add_(origin)
         return fields.view(len(values), *shape[1:])
+
+    def answers(self, values: Tensor, *, field: bool, extrapolate: bool) -> dict[str, Tensor]:
+        """Return each quantity by name, and with `field` the solution, for (N, parameters).
+
+        A row that is beyond the space's limits gets NaN, unless `extrapolate` is set.
+        """
+        outputs = by_name(self.shapes, self.quantities(values))
+        if field:
+            u = self.field(values)
+            outputs["solution"] = u if len(self.origin) > self.solid.numel() else u[:, 0]
+        if extrapolate:
+            return outputs
+        beyond = self.space.beyond(values)
+        if not (torch.jit.is_tracing() or beyond.any()):
+            return outputs
+        rows = beyond.any(1)
+        return {
+            name: output.masked_fill(rows.reshape(-1, *[1] * (output.ndim - 1)), torch.nan)
+            for name, output in outputs.items()
+        }
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tables = {k: torch.from_numpy(getattr(self.space, k)) for k in ("quantiles", "ranges")}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,17 @@ import scipy
 import torch
 from torch import Tensor
 
-from dcrm._support.errors import InputError, suggestion, warn
+from dcrm._support.errors import InputError, printable, suggestion
 
 #: The probabilities at which a distribution is tabled. They crowd towards the tails.
 LEVELS = torch.special.ndtr(torch.linspace(-5, 5, 2049, dtype=torch.float64)).numpy()
 LEVELS[[0, -1]] = 0, 1
 # An unbounded parameter's range leaves out this probability at each end: training hardly sees it.
 _TAIL = 1e-3
+# A surrogate still answers past a parameter's ends, by this share of its range.
+_OVERSHOOT = 0.05
+# A tail is followed past its table by as far again as the table's end is from this probability.
+_FAR = 1e-4
 #: The calls that take parameters by keyword have these keywords too.
 RESERVED = ("field", "family", "tolerance", "bound", "self")
 
@@ -25,7 +30,7 @@ class Space:
     names: tuple[str, ...]
     #: [parameter, level]
     quantiles: np.ndarray
-    #: [parameter, end]: the range outside which an answer is doubted.
+    #: [parameter, end]: the range that the training covered.
     ranges: np.ndarray
 
     @classmethod
@@ -54,14 +59,43 @@ class Space:
 
     def scaling(self) -> np.ndarray:
         """[3, parameter]: whether a network is given its logarithm; the centre; and the spread."""
-        rows, deciles = [], self.at(np.outer([0.1, 0.5, 0.9], np.ones(len(self.names)))).T
-        for (low, middle, high), positive in zip(deciles, self.quantiles[:, 0] > 0, strict=True):
-            logs = (
-                positive and abs(low * high - middle**2) < abs(low + high - 2 * middle) * middle / 2
-            )
-            low, middle, high = np.log([low, middle, high]) if logs else (low, middle, high)
+        rows = []
+        for table in self.quantiles:
+            logs, deciles = table[0] > 0 and _is_logarithmic(table), _deciles(table)
+            low, middle, high = np.log(deciles) if logs else deciles
             rows.append([logs, middle, high - low])
         return np.array(rows, float).T
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """[parameter, end]: the values past which a surrogate's answer would be an extrapolation.
+
+        They allow for an optimiser's overshoot and for rare draws from an unbounded distribution,
+        and are measured in the logarithm for a parameter that spans decades.
+        """
+        rows = []
+        for table, ends in zip(self.quantiles, self.ranges, strict=True):
+            logs = table[1] > 0 and _is_logarithmic(table)
+            own = np.log(table.clip(min=table[0] if table[0] > 0 else table[1])) if logs else table
+            span = np.ptp(np.interp(ends, table, own))
+            tails = abs(own[[0, -1]] - np.interp([_FAR, 1 - _FAR], LEVELS, own))
+            limits = own[[0, -1]] + [-1, 1] * np.maximum(1.001 * _OVERSHOOT * span, tails)
+            rows.append(np.exp(limits) if logs else limits)
+        return np.array(rows)
+
+    def beyond(self, values: Tensor) -> Tensor:
+        """Return which of these values, (..., parameters), lie outside the `limits`."""
+        low, high = torch.from_numpy(self.limits.T)
+        return (values < low) | (values > high)
+
+    def first_beyond(self, values: Tensor) -> str:
+        """Return a clause that names the first of these values, (N, parameters), that is beyond."""
+        row, index = self.beyond(values).nonzero()[0].tolist()
+        low, high = self.ranges[index]
+        return (
+            f"{printable(self.names[index])} is {values[row, index]:g}, far outside the range from "
+            f"{low:g} to {high:g} that the surrogate was trained on"
+        )
 
     def stacked(self, given: Mapping[str, Any]) -> Tensor:
         """A call's parameters, broadcast to (..., parameters) in float64, and checked."""
@@ -81,12 +115,6 @@ class Space:
                 raise InputError(
                     f"{name} is not finite. Give it a number from {low:g} to {high:g}."
                 )
-            slack = 1e-6 * (high - low)  # a value in float32 may be rounded past an end
-            if least < low - slack or most > high + slack:
-                warn(
-                    f"{name} is {least if least < low - slack else most:g}, outside the range from "
-                    f"{low:g} to {high:g} that the surrogate was trained on. Its error is unknown."
-                )
         try:
             return torch.stack(torch.broadcast_tensors(*columns), -1)
         except RuntimeError:
@@ -94,6 +122,17 @@ class Space:
                 f"{k} {tuple(v.shape)}" for k, v in zip(self.names, columns, strict=True)
             )
             raise InputError(f"The parameters' shapes do not broadcast: {shapes}.") from None
+
+
+def _deciles(table: np.ndarray) -> np.ndarray:
+    """Return the first decile, the median and the last decile."""
+    return np.interp([0.1, 0.5, 0.9], LEVELS, table)
+
+
+def _is_logarithmic(table: np.ndarray) -> bool:
+    """Return whether a positive parameter is much more symmetric in its logarithm."""
+    low, middle, high = _deciles(table)
+    return bool(abs(low * high - middle**2) < abs(low + high - 2 * middle) * middle / 2)
 
 
 def column(name: str, values: Any) -> Tensor:

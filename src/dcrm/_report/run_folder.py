@@ -92,6 +92,8 @@ class RunFolder:
                 model["safeguard"] = False  # its steps were taken as they came
             if version < 3 and config.get("optimizer", {}).get("_target_") == "dcrm.optim.Muon":
                 config["optimizer"].setdefault("momentum", 0.9)  # the default of the time
+            if version < 3 and config.get("case", {}).get("_target_") == "dcrm.cases.Files":
+                _read_as_it_was_trained(config["case"].setdefault("read", {}))
         except (OSError, UnicodeError, yaml.YAMLError, AttributeError, TypeError) as error:
             raise InputError(
                 f"{self.path} has no readable config.yaml, so it is no run folder. Give the "
@@ -119,3 +121,12 @@ class RunFolder:
             return []
         rows = csv.DictReader(self.history.read_text(encoding="utf-8").splitlines())
         return [{name: float(value) for name, value in row.items() if value} for row in rows]
+
+
+def _read_as_it_was_trained(options: dict[str, Any]) -> None:
+    """Add to an older run's `case.read` the answers that were assumed, and are now asked for."""
+    options["ignore"] = [*options.get("ignore", ()), "*"]
+    options["check_labels"] = False
+    for key, assumed in (("no_data", "none"), ("samples", "first")):
+        if options.get(key) is None:
+            options[key] = assumed

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
@@ -14,23 +15,26 @@ from dcrm._modes import statistics
 from dcrm._modes.members import by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._support.atomic import write_text
-from dcrm._support.errors import InputError, printable, warn
+from dcrm._support.errors import InputError, printable
+from dcrm._support.limits import MOST_STUDY_SOLVES, check_count
+from dcrm._support.progress import is_watched
 from dcrm._support.result import Result
 from dcrm.cases import Family
 
 FORMAT_VERSION = 1
 SUFFIXES = (".html", ".json")
+_SOLVES = 64
 
 
 def study(
-    model: Surrogate, family: Family | None = None, solves: int = 64, seed: int = 0
+    model: Surrogate, family: Family | None = None, solves: int | None = None, seed: int = 0
 ) -> "Study":
     """The statistics of each quantity, over the parameters' distributions.
 
     Args:
         model: A surrogate that was trained with `model=modes`.
         family: With it, true solves correct the mean, and its distributions are the ones used.
-        solves: How many.
+        solves: How many; 64 by default, if there is a family.
         seed: For all that is drawn.
 
     Returns:
@@ -44,12 +48,20 @@ def study(
     """
     if not isinstance(model, FamilySurrogate):
         raise InputError("A study needs a surrogate that was trained with model=modes.")
+    if solves is None:
+        solves = 0 if family is None else _SOLVES
     for name, value in (("solves", solves), ("seed", seed)):
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number from 0, not {value!r}.")
-    reduced, members = model._model, None if family is None else model.members(family)
+    check_count(solves, MOST_STUDY_SOLVES, "solves", "A few hundred correct a mean well.")
+    if 0 < solves < 8:
+        raise InputError(f"An interval needs 8 solves or more, not {solves}. 0 corrects nothing.")
+    reduced, members = model._model, model.members(family) if family is not None or solves else None
     space, rng = members.space if members else reduced.space, np.random.default_rng([seed, 2**31])
-    reduced.space.stacked(dict(zip(space.names, space.ranges, strict=True)))  # warns of any beyond
+    if reduced.space.beyond(ends := torch.from_numpy(space.ranges.T)).any():
+        raise InputError(
+            f"In this family, {reduced.space.first_beyond(ends)}. Train on this family first."
+        )
 
     def at(values: np.ndarray) -> np.ndarray:
         return reduced.quantities(torch.from_numpy(values)).numpy()
@@ -57,24 +69,22 @@ def study(
     many = statistics.population(lambda levels: at(space.at(levels)), len(space.names), rng)
     indices = statistics.sobol_indices(lambda levels: at(space.at(levels)), len(space.names), rng)
     if members and solves:
-        if solves < 8:
-            raise InputError(
-                f"An interval needs 8 solves or more, not {solves}. 0 corrects nothing."
-            )
         values = space.latin_hypercube(solves, rng)
+        shown: dict[str, Any] = {"leave": False, "delay": 1, "disable": not is_watched()}
         with torch.no_grad():
-            truths = np.array([numbers for _, _, numbers in members.each_solved(values)])
+            solved = tqdm(members.each_solved(values), total=solves, unit="solve", **shown)
+            truths = np.array([numbers for _, _, numbers in solved])
         if list(members.shapes.items()) != list(reduced.shapes.items()):
             raise InputError(
                 f"{members.name}'s quantities are not the surrogate's. Train it again."
             )
         mean, half = statistics.corrected_mean(many, at(values), truths)
-        _warn_if_unlike(reduced, truths - at(values), many)
+        _refuse_if_unlike(reduced, truths - at(values), many)
     else:
         mean, half = statistics.uncorrected_mean(many, reduced.misses.numpy())
     many = many.reshape(-1, many.shape[-1])
     quantiles, spread = np.quantile(many, statistics.LEVELS, axis=0), many.std(0)
-    found = Study(reduced, model._case["_target_"].rpartition(".")[2], solves if members else 0)
+    found = Study(reduced, model._case["_target_"].rpartition(".")[2], solves)
     found.histograms = [statistics.histogram(column) for column in many.T]
     for name, part in by_name(reduced.shapes, np.arange(len(mean))).items():
         first, total = (dict(zip(space.names, each[:, part], strict=True)) for each in indices)
@@ -91,7 +101,7 @@ def study(
     return found
 
 
-def _warn_if_unlike(model: ReducedModel, misses: np.ndarray, many: np.ndarray) -> None:
+def _refuse_if_unlike(model: ReducedModel, misses: np.ndarray, many: np.ndarray) -> None:
     """A family that was edited after training shows in the solves."""
     allowed = (
         10 * model.misses.abs().mean(0).numpy()
@@ -99,9 +109,9 @@ def _warn_if_unlike(model: ReducedModel, misses: np.ndarray, many: np.ndarray) -
         + 1e-6 * abs(many).max((0, 1))
     )
     if (abs(misses).mean(0) > allowed).any():
-        warn(
+        raise InputError(
             "The surrogate misses these solves by far more than it missed its test, so the family "
-            "may have changed since. Only the corrected mean holds. Train it again."
+            "may have changed since. Train it again."
         )
 
 

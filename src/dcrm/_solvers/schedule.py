@@ -10,7 +10,7 @@ import numpy as np
 
 from dcrm._grid import loads
 from dcrm._grid.intake.frame import as_array
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import CONVECTION, Problem
 from dcrm._support.errors import InputError
 from dcrm._support.limits import MOST_STEPS, check_count
 from dcrm.physics._base import Physics, history_of
@@ -108,9 +108,20 @@ def in_time(physics: Physics, fields: Mapping[str, Any]) -> Callable[[int], dict
     if not any(map(callable, fields.values())):
         return None
 
+    # A film is idle in the steps in which no node is convective.
+    switches_film = (
+        callable(fields.get("boundary_type")) and "film_coefficient" not in physics.inputs
+    )
+
     def at(index: int) -> dict[str, Any]:
         time = (index + 1) * duration_of(physics)
-        return {name: given(time) if callable(given) else given for name, given in fields.items()}
+        now = {name: given(time) if callable(given) else given for name, given in fields.items()}
+        if (
+            switches_film
+            and not (as_array("boundary_type", now["boundary_type"]) == CONVECTION).any()
+        ):
+            now.pop("film_coefficient", None)
+        return now
 
     carried = {physics.state, *history_of(physics)}
     for name in (name for name in fields if name in carried and callable(fields[name])):

@@ -29,7 +29,7 @@ class AccuracyWarning(UserWarning):
 
     Examples:
         >>> import warnings
-        >>> warnings.simplefilter("error", dcrm.AccuracyWarning)  # every such warning then stops the call
+        >>> warnings.simplefilter("error", dcrm.AccuracyWarning)  # each then stops the call
     """
 
 

@@ -16,7 +16,7 @@ from dcrm._files.stream import Samples, Stream
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.arrays import joined
 from dcrm._grid.problem import Problem
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
 from dcrm._support.options import STRICT, Count
 from dcrm.cases._base import SPLITS, Source, Split
 
@@ -30,7 +30,8 @@ _Kind = tuple[Grid, bool, frozenset[str], frozenset[str]]
 class Files(Source):
     """The samples of a file or folder, split at random by the seed.
 
-    A single sample serves as all three splits, as in the paper's case 1.
+    A single sample serves as all three splits, as in the paper's case 1. Otherwise a sample that
+    repeats a training input is left out of the validation and test sets.
 
     Args:
         path: The file or folder.
@@ -68,9 +69,10 @@ class Files(Source):
 
     def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
         groups, digests = self._read()
-        if (total := len(digests)) == 1:
+        if len(set(digests.tolist())) == 1:
             return dict.fromkeys(SPLITS, groups)
 
+        total = len(digests)
         test = self.test_samples or max(1, total // 10) if "test" in wanted else 0
         validation = self.validation_samples or max(1, total // 10)
         train = self.train_samples or max(1, total - test - validation)
@@ -86,7 +88,7 @@ class Files(Source):
             split: (low <= order) & (order < high)
             for split, (low, high) in zip(SPLITS, spans, strict=True)
         }
-        _warn_of_repeats(self.path, digests, chosen)
+        chosen = _without_repeats(self.path, digests, chosen)
         ends = np.cumsum([len(group) for group in groups])
         return {
             split: [
@@ -136,15 +138,22 @@ def digests_of(problem: Problem) -> Iterator[bytes]:
         yield digest.digest()
 
 
-def _warn_of_repeats(path: Path, digests: np.ndarray, chosen: dict[Split, np.ndarray]) -> None:
-    """A sample that is in two splits makes the later one's error look smaller than it is."""
-    homes = defaultdict(set)
+def _without_repeats(
+    path: Path, digests: np.ndarray, chosen: dict[Split, np.ndarray]
+) -> dict[Split, np.ndarray]:
+    """Return each split's flags, less the samples whose inputs are in an earlier split too.
+
+    Those would make the later split's error look smaller than it is.
+    """
+    kept, earlier = {}, np.zeros(len(digests), bool)
     for split, flags in chosen.items():
-        for digest in digests[flags].tolist():
-            homes[digest].add(split)
-    if shared := [names for names in homes.values() if len(names) > 1]:
-        names = " and ".join(split for split in SPLITS if any(split in splits for splits in shared))
-        warn(
-            f"{path}: {len(shared):,} of its inputs occur more than once, in different splits "
-            f"({names}), so the errors on those are no independent measure. Remove the duplicates."
-        )
+        kept[split] = flags & ~np.isin(digests, digests[earlier])
+        if flags.any() and not kept[split].any():
+            raise InputError(
+                f"{path}: Every {split} sample repeats the input of an earlier split, so its "
+                "errors would be no independent measure. Remove the duplicates."
+            )
+        if repeats := int(flags.sum() - kept[split].sum()):
+            print(f"{repeats:,} {split} samples repeat an earlier split's, and are left out.")
+        earlier |= flags
+    return kept

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dcrm._files.stream import Samples
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
 from dcrm.cases._base import SPLITS, Source, Split
 from dcrm.cases._files import Files, digests_of
 
@@ -41,8 +41,8 @@ def splits_of(
         parts = (part for split in others for group in splits[split] for part in group.batches())
         seen = [digest for part in parts for digest in digests_of(part)]
         if repeats := int(np.isin(test_digests, seen).sum()):
-            warn(
+            raise InputError(
                 f"{repeats:,} of the inputs in {test_path} are in {case.path} too, so the errors "
-                "on those are no independent measure. Remove them from either."
+                "on those would be no independent measure. Remove them from either."
             )
     return splits | {"test": tests}

@@ -59,6 +59,7 @@ def warn_of_seams(material: Material) -> None:
                 break
     if seams:
         warn(
-            f"The faces across {' and '.join(seams)} do not match, so this is no periodic cell, "
-            "and its property will be too low. For a scan, give apparent= (--apparent mixed)."
+            f"The faces across {' and '.join(seams)} do not match. The result is that of the cell "
+            "repeated as it is, with those seams. For the material of a scan, give apparent= "
+            "(--apparent mixed)."
         )

@@ -9,7 +9,7 @@ from dcrm._api.effective import phases
 from dcrm._api.effective.checking import OTHERS, has_moduli, warn_of_loads
 from dcrm._grid.intake.footprint import require_for_labels
 from dcrm._grid.intake.frame import READ_KEYS, as_array, check_names
-from dcrm._grid.intake.materials import Materials, warn_of_labels
+from dcrm._grid.intake.materials import Materials, refuse_labels
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 from dcrm.physics._base import BOUNDS
@@ -92,7 +92,7 @@ def _mapped(fields: dict[str, Any], materials: Materials) -> dict[str, np.ndarra
 def _masked(coefficient: np.ndarray, mask: Any, *, labelled: bool) -> np.ndarray:
     """A mask alone is a phase of unit conductivity or modulus."""
     if not labelled:
-        warn_of_labels(coefficient)
+        refuse_labels(coefficient)
     if mask is None:
         return coefficient
     mask = as_array("mask", mask)

@@ -83,13 +83,15 @@ class Measurement:
         if self.subvolumes:
             plain = replace(self, field=False, strains=None, subvolumes=None)
             loads = len(tests) * plain.count_loads(tests[0])
-            values["subvolumes"] = subvolumes.survey(
+            values["subvolumes"], converged = subvolumes.survey(
                 tests,
                 values,
                 self.subvolumes,
                 lambda parts: plain(parts, tqdm(disable=True)),
                 lambda share: bar.update(min(share * loads, (bar.total or 0) - bar.n)),
             )
+            if "converged" in values:
+                values["converged"] = values["converged"] & converged
         return values | {"porosity": np.float64(composition.porosity(tests[0]))}
 
     def _test(self, material: Material, bar: "tqdm[Any]") -> Values:

@@ -15,6 +15,8 @@ from dcrm.physics._solid import VOIGT, is_thin, lame
 
 # A matrix from a table may be asymmetric by its last printed digit.
 _ASYMMETRY = 1e-6
+# A quaternion that was typed with two decimals is this close to unit length.
+_UNIT_LENGTH = 0.02
 _IN_PLANE: Any = np.ix_([0, 1, 5], [0, 1, 5])
 # By whether it is a solid, and the axes.
 _LAWS = {
@@ -139,6 +141,15 @@ def _rotation(orientations: Any, label: float) -> np.ndarray:
             f"The orientation of the label {label:g} is no rotation. Give one of SciPy's, or a "
             "quaternion (x, y, z, w)."
         ) from None
+    if (
+        not isinstance(given, Rotation)
+        and abs((length := np.linalg.norm(given)) - 1) > _UNIT_LENGTH
+    ):
+        raise InputError(
+            f"The orientation of the label {label:g} has the length {length:.4g}, and a rotation's "
+            "quaternion (x, y, z, w) has 1. For an axis and an angle, give "
+            "(axis * sin(angle / 2), cos(angle / 2))."
+        )
     return matrix
 
 

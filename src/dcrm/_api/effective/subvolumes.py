@@ -36,8 +36,11 @@ def survey(
     most: int,
     measure: Callable[[list[Material]], Values],
     report: Callable[[float], Any],
-) -> Values:
-    """Each side is cut into `most` parts, then into one fewer, and so on down to the whole."""
+) -> tuple[Values, bool]:
+    """Return the statistics of the parts, and whether all their solves converged.
+
+    Each side is cut into `most` parts, then into one fewer, and so on down to the whole.
+    """
     cells, rows, converged = np.array(tests[0].grid.cells), [], True
     for cuts in range(most, 0, -1):
         sides = np.maximum(1, cells // cuts)
@@ -60,4 +63,4 @@ def survey(
         )
     if not converged:
         warn("Some of the subvolumes did not reach the tolerance. Loosen it.")
-    return stacked(rows)
+    return stacked(rows), converged

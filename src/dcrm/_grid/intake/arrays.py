@@ -12,8 +12,8 @@ from dcrm._grid.grid import Grid, by
 from dcrm._grid.intake import history
 from dcrm._grid.intake.footprint import Footprint
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
-from dcrm._grid.intake.materials import warn_of_labels
-from dcrm._grid.intake.posedness import warn_of_pieces, well_posed
+from dcrm._grid.intake.materials import refuse_labels
+from dcrm._grid.intake.posedness import report_notes, well_posed
 from dcrm._grid.parts.part import Part, derived_fields
 from dcrm._grid.parts.shares import inside_and_cut, snapped
 from dcrm._grid.parts.walls import doubts_about_walls
@@ -41,14 +41,14 @@ def build_problem(
 ) -> Problem:
     """As `take_in`, with a warning if pieces were left out or are free to move."""
     problem, notes = take_in(physics, arrays, footprint=footprint)
-    warn_of_pieces(notes)
+    report_notes(notes)
     return problem
 
 
 def take_in(
     physics: Physics, arrays: Mapping[str, Any], first: int = 0, footprint: Estimate | None = None
 ) -> tuple[Problem, Counter[str]]:
-    """The `checked` problem, if it has a solution; and the notes for `warn_of_pieces`."""
+    """The `checked` problem, if it has a solution; and the notes for `report_notes`."""
     return well_posed(physics, checked(physics, arrays, first, footprint), first)
 
 
@@ -79,7 +79,7 @@ def checked(
         footprint(nodes, samples=count, uniform=uniform, part=is_part(physics, arrays)).require()
 
     if "coefficient" in given.keys() & frame.cells:
-        warn_of_labels(given["coefficient"])
+        refuse_labels(given["coefficient"])
     fields = {
         name: as_tensor(array, name == "mask").reshape(shapes[name])
         for name, array in given.items()

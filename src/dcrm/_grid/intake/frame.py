@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dcrm._grid.grid import Grid, axis_names, by, check_nodal_shape, check_node_count
 from dcrm._grid.intake.history import shape_at_points
-from dcrm._support.errors import InputError, suggestion, warn
+from dcrm._support.errors import InputError, suggestion
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS, history_of
 
@@ -239,9 +239,8 @@ class Frame:
         beside = types in (given.get("boundary"), given.get("point_load"))
         if samples not in (1, count) or (samples == 1 and beside):
             return True
-        warn(
-            f"boundary_type has shape {types}, which is read as {count} samples but may be a type "
-            f"for each component. Give it as {(1, *types)} for that, or as "
+        raise InputError(
+            f"boundary_type has shape {types}, which may be {count} samples or a type for each "
+            f"component. Give it as {(1, *types)} for the components, or as "
             f"{(count, 1, *types[1:])} for the samples."
         )
-        return False

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
 
 PROPERTIES = {"coefficient": "MODULUS", "poisson_ratio": "RATIO", "expansion": "EXPANSION"}
 #: Where any material has four numbers. One that has two then never yields.
@@ -80,17 +80,17 @@ def listing(values: np.ndarray, *, colours: bool = False) -> str:
     return f"the value{'s' if len(found) > 1 else ''} {', '.join(f'{value:g}' for value in found)}"
 
 
-def warn_of_labels(coefficient: np.ndarray) -> None:
+def refuse_labels(coefficient: np.ndarray) -> None:
     """One or two bytes a value is how images hold their phases."""
     if (
         coefficient.dtype.kind in "iu"
         and coefficient.itemsize <= 2
         and coefficient.max(initial=0) > 1
     ):
-        warn(
-            f"coefficient is {coefficient.dtype}, with {listing(coefficient)}, which are taken as "
-            "they are. If they are an image's labels, give materials= to dcrm.effective or "
-            "dcrm.read; if not, convert them to floats."
+        raise InputError(
+            f"coefficient is {coefficient.dtype}, as an image's labels are, with "
+            f"{listing(coefficient)}. Say what each stands for with {OPTION}, or materials= in "
+            "dcrm.effective or dcrm.read. If they are the property itself, convert them to floats."
         )
 
 

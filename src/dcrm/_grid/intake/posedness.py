@@ -23,11 +23,14 @@ _ROUNDING = 1e-9
 
 
 def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Problem, Counter[str]]:
-    """The problem without its isolated pieces; and counts of those, and of free samples."""
+    """The problem without its isolated pieces; and counts for `report_notes`."""
     law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
     _check_fields_are_read(law)
     _check_film(physics, problem)
     notes, masks, sample = Counter[str](), [], first
+    if problem.film is not None and "film_coefficient" not in physics.inputs:
+        convects = bool(problem.fields["boundary_type"].max() == CONVECTION)
+        notes.update(films=int(problem.film.any()), convecting=int(convects))
     shifts = physics.shift_invariant or law.ignores_shifts
     for batch in problem.batches():
         _check_boundary(physics, batch, sample)
@@ -79,7 +82,13 @@ def _is_one_held_part(problem: Problem) -> bool:
     return one_part and holds_one_part(fixed, problem.grid, rotates=len(fixed) == problem.grid.dim)
 
 
-def warn_of_pieces(notes: Counter[str]) -> None:
+def report_notes(notes: Counter[str]) -> None:
+    """Refuse or warn of what `well_posed` counted in all the batches of one call."""
+    if notes["films"] and not notes["convecting"]:
+        raise InputError(
+            "film_coefficient would have no effect, as no node is convective. Set boundary_type to "
+            "3 where it should act (--edges right=convection), or leave it out."
+        )
     if count := notes["isolated"]:
         warn(
             f"Left out {count:,} isolated piece{'s' if count > 1 else ''} of the domain, which no "
@@ -114,11 +123,6 @@ def _check_film(physics: Physics, problem: Problem) -> None:
         raise InputError(
             "boundary_type is 3 (convection), and there is no film_coefficient. Give h by node, "
             "or as one number (--constants film_coefficient=H), with the ambient value in boundary."
-        )
-    if not convects and problem.film is not None and "film_coefficient" not in physics.inputs:
-        warn(
-            "film_coefficient has no effect, as no node is convective. Set boundary_type to 3 "
-            "where it should act (--edges right=convection), or leave it out."
         )
 
 

@@ -10,7 +10,7 @@ import torch
 
 from dcrm._grid.intake.arrays import Estimate, build_problem, is_part, take_in
 from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS, as_array, as_names
-from dcrm._grid.intake.posedness import is_held_whatever_the_loads, warn_of_pieces
+from dcrm._grid.intake.posedness import is_held_whatever_the_loads, report_notes
 from dcrm._grid.problem import NEUMANN, Problem
 from dcrm.physics import Physics
 
@@ -57,8 +57,9 @@ class Intake:
                 footprint(problem.grid.shape, uniform=problem.uniform).require()
             return problem
         self._last, (problem, notes) = None, take_in(self._physics, arrays, footprint=footprint)
-        warn_of_pieces(notes)
-        if len(problem) == 1 and not notes.total() and math.prod(problem.grid.shape) <= _MOST_NODES:
+        report_notes(notes)
+        is_plain = len(problem) == 1 and not (notes["isolated"] or notes["free"])
+        if is_plain and math.prod(problem.grid.shape) <= _MOST_NODES:
             voids = self._voids(problem, fields)
             labelled = any(v.dtype.kind in "iu" and v.itemsize <= 2 for v in fields.values())
             if not (labelled or problem.labelled) and is_held_whatever_the_loads(problem):
