@@ -62,6 +62,8 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed; FANS must
 	$(BIN)/python -m scripts.benchmarks.nonlinear "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.gradients
 	$(BIN)/python -m scripts.benchmarks.fno
+	$(BIN)/python -m scripts.benchmarks.growth
+	$(BIN)/python -m scripts.benchmarks.training_memory
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

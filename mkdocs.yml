@@ -38,6 +38,9 @@ nav:
       - reference.md
       - files.md
       - formats.md
+      - scans.md
+      - tables.md
+      - limits.md
       - accuracy.md
       - benchmarks.md
       - development.md

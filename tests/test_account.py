@@ -39,7 +39,7 @@ in.npz: 12 samples of 9 x 7 nodes
     assert f"from {F.min():g} to {F.max():g}" in said
 
 
-def test_a_model_warns_of_defaults_unlike_its_training_and_can_take_its_own(capsys):
+def test_a_model_takes_what_the_input_leaves_out_from_its_training(capsys):
     board = {"size": (0.1, 0.1), "boundary": 298.0}
     board["boundary_type"] = edge_types((9, 7), {"left": "dirichlet"})
     np.savez("boards.npz", source=F, **board)
@@ -54,26 +54,18 @@ def test_a_model_warns_of_defaults_unlike_its_training_and_can_take_its_own(caps
 
     source = np.ones((12, 10))
     np.save("f.npy", source)
-    cli("predict", run, "f.npy", "-o", "out.npz")
-    assert re.search("boundary 298.*size 0.1 x 0.1.*--like-training", capsys.readouterr().err)
-    with pytest.warns(dcrm.AccuracyWarning, match="like_training=True"):
-        dcrm.load(run).predict(source=source)
-
     board["boundary_type"] = edge_types((12, 10), {"left": "dirichlet"})
     rise = dcrm.solve(source=source, **board).solution - 298
-    cli("predict", run, "f.npy", "-o", "out.npz", "--like-training")
-    assert "Warning" not in capsys.readouterr().err
+    cli("predict", run, "f.npy", "-o", "out.npz")
+    assert re.search("size +0.1 x 0.1, from the training", capsys.readouterr().out)
     assert distance(np.load("out.npz")["solution"][0] - 298, rise) < 0.01
-    assert (
-        distance(dcrm.load(run).predict(source=source, like_training=True).solution - 298, rise)
-        < 0.01
-    )
+    assert distance(dcrm.load(run).predict(source=source).solution - 298, rise) < 0.01
 
 
-def test_a_model_of_release_1_warns_too():
+def test_a_model_of_release_1_does_too():
     darcy = dcrm.load(ROOT / "tests" / "formats" / "cases-v1" / "darcy.safetensors")
-    with pytest.warns(dcrm.AccuracyWarning, match="trained with source 1"):
-        darcy.predict(coefficient=F)
+    expected = dcrm.solve(coefficient=F, source=1).solution
+    assert distance(darcy.predict(coefficient=F, tolerance=1e-6).solution, expected) < 1e-5
 
 
 def test_values_that_are_not_used_may_be_missing(capsys):
@@ -100,13 +92,13 @@ def test_boundary_types_beside_a_vector_are_one_for_each_component():
     types[1, 0, 0] = 1
     result = dcrm.solve(physics="elasticity", boundary=1.0 * (types == 2), boundary_type=types)
     np.testing.assert_allclose(result.solution, [x, -0.3 * y], atol=1e-12)
-    with pytest.warns(dcrm.AccuracyWarning, match="2 samples but may be a type for each component"):
+    with pytest.raises(dcrm.InputError, match="2 samples or a type for each component"):
         dcrm.solve(physics="elasticity", source=np.ones((2, 2, 6, 5)), boundary_type=types[[0, 0]])
 
 
-def test_a_sample_in_two_splits_draws_a_warning():
+def test_a_sample_in_two_splits_cannot_be_all_of_one():
     np.save("f.npy", F[[0, 1, 0]])
-    with pytest.warns(dcrm.AccuracyWarning, match="1 of its inputs occur more than once"):
+    with pytest.raises(dcrm.InputError, match="repeats the input of an earlier split"):
         Files(path="f.npy")._splits(0)
 
 

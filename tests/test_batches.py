@@ -177,7 +177,7 @@ def test_names_stay_text_and_another_table_is_left_alone():
     assert Path("all.csv").read_text() == "my,own\n1,2\n"
 
 
-def test_predict_writes_a_file_for_each_input_and_strict_tells_of_any_that_fell_short():
+def test_predict_writes_a_file_for_each_input_and_tells_of_any_that_fell_short():
     for folder, shape in (("a", (6, 5)), ("b", (4, 7))):
         Path(folder).mkdir()
         np.savez(f"{folder}/in.npz", source=np.ones(shape))
@@ -190,7 +190,7 @@ def test_predict_writes_a_file_for_each_input_and_strict_tells_of_any_that_fell_
     Path(rows("out.csv")[0]["output"]).unlink()
     Path("out.csv").write_text(Path("out.csv").read_text().replace("True", "False"))
     with pytest.raises(SystemExit, match="3"):
-        cli(*given, "--tolerance", 1e-6, "--strict")
+        cli(*given, "--tolerance", 1e-6)
     assert [row["converged"] for row in rows("out.csv")] == ["True", "False"]
 
 

@@ -28,15 +28,17 @@ def stored(case, section):
 def test_each_case_predicts_and_solves_what_it_did(case, example):
     model = dcrm.load(FORMATS / "cases-v1" / f"{case}.safetensors", trust_code=True)
     fields = stored(case, "input") | {"steps": 3 if model.physics.state else 1}
-    predicted, solved = model.predict(**fields), dcrm.solve(physics=model.physics, **fields)
+    bare, checked = model.predict(**fields, bound="none"), model.predict(**fields)
+    solved, kept = dcrm.solve(physics=model.physics, **fields), ~checked.refined
     for name, expected in stored(case, "predict").items():
-        assert predicted[name].shape == expected.shape
+        assert checked[name].shape == expected.shape
         if name == "error_bound":  # it is no part of the model, and must only stay as sharp
-            assert (predicted[name] < 1.5 * expected).all()
+            assert (checked[name] < 1.5 * expected).all()
+        elif name == "relative_residual":
+            assert np.array_equal(kept, expected <= 0.1)
+            np.testing.assert_allclose(checked[name][kept], expected[kept], 1e-2)
         else:  # float32's rounding, which a bending plate magnifies
-            assert distance(predicted[name], expected) < (1e-2 if "residual" in name else 3e-5), (
-                name
-            )
+            assert distance(bare[name], expected) < 3e-5, name
     for name, expected in stored(case, "solve").items():
         assert distance(solved[name], expected) < 1e-10, name
 
@@ -54,7 +56,7 @@ def test_each_case_draws_the_samples_that_it_did(case, example):
 def test_full_sized_surrogates_predict_what_they_did(name):
     expected = np.load(FORMATS / "expected-v1.npz")
     model = dcrm.load(FORMATS / f"{name}-v1.safetensors")
-    result = model.predict(source=expected["source"], boundary=expected["boundary"])
+    result = model.predict(source=expected["source"], boundary=expected["boundary"], bound="none")
     assert distance(result.solution, expected[name]) < 1e-5
 
 

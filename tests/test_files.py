@@ -130,10 +130,10 @@ def test_options_map_keys_and_state_size_and_boundary_types():
         ({"source": SOURCE, "coefficient": COEFFICIENT.mT}, "do not match"),
         (
             {"sourse": SOURCE, "boundary": SOURCE},
-            "Did you mean 'source'? Found 'sourse', 'boundary'",
+            "Did you mean 'source'?",
         ),
         ({"source": SOURCE, "Size": (1, 2)}, "Did you mean 'size'?"),
-        ({"f": SOURCE, "boundary": SOURCE}, "Found 'f', 'boundary'"),
+        ({"f": SOURCE, "boundary": SOURCE}, "'f' is none of the fields"),
         ({"solution": SOURCE}, "none of the input fields"),
         ({"source": SOURCE, "format_version": 3}, "Upgrade dcrm"),
         ({"source": SOURCE, "boundary_type": SOURCE}, "must be 0 (free)"),
@@ -251,7 +251,7 @@ def test_every_output_format_holds_the_solution():
 @pytest.mark.parametrize(
     "cause", ["sign", "transposed", "--size 0.1 0.1", "cell-centred", "boundary values"]
 )
-def test_labels_that_do_not_fit_name_the_likely_cause(cause, capsys):
+def test_labels_that_do_not_fit_name_the_likely_cause(cause):
     x, y = mesh((49, 49))
     source = np.exp(3 * x) * (1 + y)
     u = dcrm.solve(source=source).solution
@@ -264,8 +264,8 @@ def test_labels_that_do_not_fit_name_the_likely_cause(cause, capsys):
     if cause == "cell-centred":
         source, labels[cause] = source[1::2, 1::2], u[1::2, 1::2]
     np.savez("in.npz", source=source, solution=labels[cause])
-    solved("in.npz")
-    assert cause in capsys.readouterr().err.partition("The likely cause")[2]
+    assert cause in refused("solve", "in.npz", "-o", "o.npz").partition("The likely cause")[2]
+    assert np.allclose(solved("in.npz", "--no-check-labels"), dcrm.solve(source=source).solution)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Never wrong without saying so: hard inputs with known answers, the exit check, and --strict."""
+"""Never wrong without saying so: hard inputs with known answers, the exit check, and exit status 3."""
 
 import multiprocessing
 import pickle
@@ -333,16 +333,15 @@ def test_strict_exits_with_3_and_still_writes(command, tmp_path, monkeypatch, ca
             else np.load(out)["converged"].all()
         )
 
-    cli(*arguments, "--strict")
+    cli(*arguments)
     assert converged()
     run = conjugate_gradients.ConjugateGradients.run
     monkeypatch.setattr(
         conjugate_gradients.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 2)
     )
     with pytest.raises(SystemExit, match="3"):
-        cli(*arguments, "--strict")
+        cli(*arguments)
     assert not converged()
-    cli(*arguments)
     assert "not reach" in capsys.readouterr().err
 
 

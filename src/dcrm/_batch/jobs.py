@@ -30,9 +30,9 @@ class Job:
     fingerprint: str
     work: Callable[[Namespace], dict[str, Any]]
     options: Namespace
-    #: The batch's table, and the files that this job writes.
-    table: Path
+    #: The files that it writes, and the batch's table, after which they are named.
     outputs: tuple[Path, ...] = ()
+    table: Path = Path("table.csv")
 
     def stamp(self) -> str:
         """Its `fingerprint`, and that of its outputs as they are now."""

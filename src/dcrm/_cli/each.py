@@ -108,7 +108,7 @@ def _jobs(
         files = [*filter(None, written.values())]
         files += series_files(output, frames) if (output := written["output"]) else []
         own = Namespace(**given | written | {"inputs": [path.absolute()]})
-        yield Job(str(path), fingerprint(settings, read), work, own, table, tuple(files))
+        yield Job(str(path), fingerprint(settings, read), work, own, tuple(files), table)
 
 
 def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:
