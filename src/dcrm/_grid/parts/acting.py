@@ -1,9 +1,7 @@
 """What each condition does to one sample: the nodes that it fixes, and its loads and springs."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -12,40 +10,13 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import Law
-from dcrm._grid.grid import AXES
 from dcrm._grid.parts import supports
+from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.selecting import chosen_among, chosen_points, place, values_at
+from dcrm._grid.parts.selecting import chosen_points, place, values_at
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm.conditions import Film, Fixed, Load
-
-
-@dataclass
-class Action:
-    name: str
-    #: The facets that it touches; [facet, point]: the area that it takes of each; and its place.
-    facets: np.ndarray
-    areas: Tensor
-    points: np.ndarray
-    #: [facet, point, component]: for a support its value, for a load its traction, and for a film
-    #: the ambient value.
-    values: Tensor
-    #: A film's, [facet, point, 1].
-    coefficient: Tensor | None = None
-    #: A support's: the components and the flat nodes that it fixes.
-    components: Sequence[int] = ()
-    fixed: np.ndarray | None = None
-    #: The flat nodes that it reaches, and [component, node]: the value that it ties them to, the
-    #: stiffness with which it does, and its load.
-    nodes: np.ndarray | None = None
-    rest: Tensor | None = None
-    stiffness: Tensor | None = None
-    load: Tensor | None = None
-
-    def scaled(self, factor: float) -> "Action":
-        rest, load = (None if v is None else factor * v for v in (self.rest, self.load))
-        return replace(self, values=factor * self.values, rest=rest, load=load)
 
 
 def name_of(index: int, condition: Any) -> str:
@@ -95,7 +66,7 @@ def _action(
         return facets.onto_nodes(some, values * areas[..., None]).flatten(1)[:, action.nodes]
 
     if isinstance(condition, Fixed):
-        _fix(action, condition, law, problem, facets, origin)
+        supports.fix(action, condition, law, problem, facets, origin)
     if not len(action.nodes):
         corners = facets.vertices.detach().flatten(0, 1).aminmax(dim=0)
         low, high = (place(corner.numpy() + origin) for corner in corners)
@@ -123,56 +94,6 @@ def _action(
         pull = on_nodes(action.coefficient * action.values)
         action.rest = pull / action.stiffness.where(action.stiffness > 0, 1.0)
     return action
-
-
-def _fix(
-    action: Action, condition: Fixed, law: Law, problem: Problem, facets: Facets, origin: np.ndarray
-) -> None:
-    grid, some = problem.grid, action.facets
-    action.components = components = _components(condition.components, law.components)
-
-    def places(nodes: np.ndarray) -> np.ndarray:
-        return np.transpose(np.unravel_index(nodes, grid.shape)) * grid.spacing + origin
-
-    def values(points: np.ndarray) -> Tensor:
-        """It may give all components, or only those that are fixed."""
-        try:
-            return values_at("value", condition.value, points, law.components, spread=True)
-        except InputError:
-            given = values_at("value", condition.value, points, len(components))
-            return given.new_zeros(len(points), law.components).index_copy(
-                1, torch.tensor(components), given
-            )
-
-    action.fixed = supports.fixed_nodes(facets, some)
-    if not len(some) and not isinstance(condition.where, str):  # it may mean single nodes
-        on_nodes = facets.vertices.detach().numpy()[(facets.local.detach().numpy() % 1 == 0).all(2)]
-        indices = np.rint(on_nodes[chosen_among(condition.where, on_nodes + origin)] / grid.spacing)
-        action.fixed = action.nodes = np.unique(
-            np.ravel_multi_index(tuple(indices.astype(int).T), grid.shape, "wrap")
-        )
-    assert action.nodes is not None
-    action.rest = values(places(action.nodes)).T
-    action.values = values(action.points.reshape(-1, grid.dim)).unflatten(0, (len(some), grid.dim))
-    if len(cut := some[facets.is_cut[some]]):
-        none = torch.zeros(math.prod(grid.shape)).double()
-        each = [
-            supports.springs(law, problem, facets, cut, action.fixed, c)
-            if c in components
-            else none
-            for c in range(law.components)
-        ]
-        action.stiffness = torch.stack([whole[action.nodes] for whole in each])
-
-
-def _components(given: Any, count: int) -> list[int]:
-    if given is None:
-        return [*range(count)]
-    names = {name: k for k in range(count) for name in (str(k), AXES[k : k + 1])}
-    listed = [str(each) for each in (given if np.iterable(given) else [given])]
-    if not listed or not names.keys() >= {*listed}:
-        raise InputError(f"Its components must be among {', '.join(filter(None, names))}.")
-    return [*dict.fromkeys(names[name] for name in listed)]
 
 
 def _check_pair(first: Action, second: Action) -> None:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
-from dcrm._grid.parts.acting import Action, actions_of
+from dcrm._grid.parts.acting import actions_of
+from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.selecting import place
 from dcrm._grid.parts.shares import continued, inside_and_cut, shares_of

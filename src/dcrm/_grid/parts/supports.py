@@ -8,6 +8,7 @@ a solid's components, so there it is of first order.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +16,65 @@ from torch import Tensor
 
 from dcrm._compiler.laws import Law
 from dcrm._grid import elements
+from dcrm._grid.grid import AXES
+from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at
+from dcrm._grid.parts.selecting import chosen_among, values_at
 from dcrm._grid.problem import SHARES, Problem
+from dcrm._support.errors import InputError
+from dcrm.conditions import Fixed
 
 # A node within this share of a cell of the surface is fixed itself, rather than by a huge spring.
 _ON_SURFACE = 1e-3
+
+
+def fix(
+    action: Action, condition: Fixed, law: Law, problem: Problem, facets: Facets, origin: np.ndarray
+) -> None:
+    grid, some = problem.grid, action.facets
+    action.components = components = _components(condition.components, law.components)
+
+    def places(nodes: np.ndarray) -> np.ndarray:
+        return np.transpose(np.unravel_index(nodes, grid.shape)) * grid.spacing + origin
+
+    def values(points: np.ndarray) -> Tensor:
+        """It may give all components, or only those that are fixed."""
+        try:
+            return values_at("value", condition.value, points, law.components, spread=True)
+        except InputError:
+            given = values_at("value", condition.value, points, len(components))
+            return given.new_zeros(len(points), law.components).index_copy(
+                1, torch.tensor(components), given
+            )
+
+    action.fixed = fixed_nodes(facets, some)
+    if not len(some) and not isinstance(condition.where, str):  # it may mean single nodes
+        on_nodes = facets.vertices.detach().numpy()[(facets.local.detach().numpy() % 1 == 0).all(2)]
+        indices = np.rint(on_nodes[chosen_among(condition.where, on_nodes + origin)] / grid.spacing)
+        action.fixed = action.nodes = np.unique(
+            np.ravel_multi_index(tuple(indices.astype(int).T), grid.shape, "wrap")
+        )
+    assert action.nodes is not None
+    action.rest = values(places(action.nodes)).T
+    action.values = values(action.points.reshape(-1, grid.dim)).unflatten(0, (len(some), grid.dim))
+    if len(cut := some[facets.is_cut[some]]):
+        none = torch.zeros(math.prod(grid.shape)).double()
+        each = [
+            springs(law, problem, facets, cut, action.fixed, c) if c in components else none
+            for c in range(law.components)
+        ]
+        action.stiffness = torch.stack([whole[action.nodes] for whole in each])
+
+
+def _components(given: Any, count: int) -> list[int]:
+    if given is None:
+        return [*range(count)]
+    names = {name: k for k in range(count) for name in (str(k), AXES[k : k + 1])}
+    listed = [str(each) for each in (given if np.iterable(given) else [given])]
+    if not listed or not names.keys() >= {*listed}:
+        raise InputError(f"Its components must be among {', '.join(filter(None, names))}.")
+    return [*dict.fromkeys(names[name] for name in listed)]
 
 
 def fixed_nodes(facets: Facets, some: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
-from dcrm._grid.parts import doubts
-from dcrm._grid.parts.outputs import of_conditions, on_surface
+from dcrm._grid.parts import doubts, locking
+from dcrm._grid.parts.outputs import on_surface
+from dcrm._grid.parts.resultants import of_conditions
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import warn
 from dcrm.physics import Physics
@@ -63,7 +64,7 @@ def of_all(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> di
     law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
     if law.components == law.dim and law.kinematics:
         u = torch.as_tensor(outputs["solution"][0]).detach().numpy()
-        if doubt := doubts.about_locking(law, problem, u):
+        if doubt := locking.about_locking(law, problem, u):
             warn(doubt)
     if problem.part is None:
         return {}
