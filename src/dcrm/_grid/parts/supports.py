@@ -18,7 +18,7 @@ from dcrm._compiler.laws import Law
 from dcrm._grid import elements
 from dcrm._grid.grid import AXES
 from dcrm._grid.parts.action import Action
-from dcrm._grid.parts.facets import Facets
+from dcrm._grid.parts.facets import Facets, hats_at
 from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at
 from dcrm._grid.parts.selecting import chosen_among, values_at
 from dcrm._grid.problem import SHARES, Problem
@@ -80,7 +80,8 @@ def _components(given: Any, count: int) -> list[int]:
 def fixed_nodes(facets: Facets, some: np.ndarray) -> np.ndarray:
     """The flat numbers of those that a support on these facets fixes."""
     nodes = facets.nodes_of(facets.cells[some])
-    held = facets.hats(some).detach().numpy().any(1)
+    # From the vertices, whose coordinate across a cell's face is exactly 0 or 1.
+    held = hats_at(facets.local[some].detach()).numpy().any(1)
     if facets.distance is not None:
         values = facets.distance.detach().numpy().take(nodes)
         outer = values >= -_ON_SURFACE * np.ptp(values, axis=1, keepdims=True)
