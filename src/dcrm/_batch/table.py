@@ -18,17 +18,33 @@ Row = dict[str, str]
 FORMAT_VERSION = 1
 #: The last column. It tells what a row was computed from, and that the row is whole.
 FINGERPRINT = "fingerprint"
-# What a spreadsheet would take for a formula, a number or a date; and the mark that prevents that.
-_NOT_TEXT = re.compile(r"\s*[=+\-@'].*|\s.*|[\d\s.,:/eE%+-]*\d[\s%]*|true|false", re.S | re.I)
+# A spreadsheet runs a cell that starts with one of these signs, in ASCII or in full width,
+_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+# unless the cell is a signed number, or dashes that stand for no value.
+_HARMLESS = re.compile(
+    r"\s*([+-]([.,]?\d[\d.,]*(e[+-]?\d+)?( ?%)?|inf|infinity|nan)|-+|\+)\s*", re.I | re.A
+)
+# Earlier releases put an apostrophe before all of these: formulas, numbers, dates and Booleans.
+_ONCE_ESCAPED = re.compile(r"\s*[=+\-@'].*|\s.*|[\d\s.,:/eE%+-]*\d[\s%]*|true|false", re.S | re.I)
 
 
 def as_text(text: str) -> str:
+    """Return text for a CSV cell: unchanged, or after an apostrophe if a spreadsheet would run it.
+
+    Bytes of a file's name that are not valid Unicode become escapes such as `\\udcff`.
+    """
     text = text.encode(errors="backslashreplace").decode()
-    return ("'" if _NOT_TEXT.fullmatch(text) else "") + text
+    return f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
+
+
+def _as_written_today(name: str) -> str:
+    """Return an input's cell as `as_text` writes it, whichever release wrote the table."""
+    is_escaped = name.startswith("'") and _ONCE_ESCAPED.fullmatch(name[1:])
+    return as_text(name[1:]) if is_escaped and not os.path.lexists(name) else name
 
 
 def as_cell(value: Any) -> str:
-    """An array is a list, as in JSON."""
+    """Return a value as the text of a cell. An array becomes a list, as in JSON."""
     if isinstance(value, str):
         return as_text(" ".join(value.split()))
     value = np.asarray(value).tolist()
@@ -68,7 +84,10 @@ class Table:
             )
         self._columns[-4:-4] = [name for name in theirs if name not in self._columns]
         whole = re.compile(r"v\d+-[0-9a-f]{16}")
-        self.rows = {row["input"]: row for row in rows if whole.fullmatch(row[FINGERPRINT])}
+        for row in rows:
+            if whole.fullmatch(row[FINGERPRINT]):
+                row["input"] = _as_written_today(row["input"])
+                self.rows[row["input"]] = row
 
     def rewrite(self, last: Iterable[str] = ()) -> None:
         """Those inputs' rows go to the end, in that order."""

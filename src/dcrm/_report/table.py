@@ -6,6 +6,7 @@ import re
 import statistics
 from typing import Any
 
+from dcrm._batch.table import as_text
 from dcrm._report.collect import Group, Run
 
 Row = dict[str, Any]
@@ -109,13 +110,9 @@ def markdown(cells: list[dict[str, str]], unfinished: list[Run]) -> str:
 
 
 def as_csv(rows: list[Row]) -> str:
-    def inert(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        return (
-            f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-        )
-
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([rows[0], *(map(inert, row.values()) for row in rows)])
+    writer.writerow(rows[0])
+    for row in rows:
+        writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in row.values())
     return text.getvalue()
