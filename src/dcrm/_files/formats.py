@@ -45,7 +45,7 @@ SUFFIXES = tuple(
 
 
 def read_text(path: Path, reading: Reading) -> Contents:
-    """The content tells the format, since users save all of them as .txt."""
+    """Read a text file in the format that its content shows, whatever its suffix is."""
     lines = text.read_lines(path)[reading.skip_rows :]
     if esri.recognises(lines):
         return esri.read(lines, reading)
