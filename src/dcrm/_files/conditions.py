@@ -13,9 +13,13 @@ _NOTHING = ("null", "~", "", "none")
 
 
 def read_conditions(path: Path) -> list[Any]:
-    """Each item names its kind with `where` as its value, and then gives its other options."""
+    """Return the conditions that a file lists.
+
+    Each item has its kind as a key, whose value says where it acts, and then its other options.
+    """
     items = read_yaml(path)
-    items = items["conditions"] if isinstance(items, dict) and [*items] == ["conditions"] else items
+    if isinstance(items, dict) and [*_in_lower_case(items)] == ["conditions"]:
+        (items,) = items.values()
     if not (isinstance(items, list) and items and all(isinstance(item, dict) for item in items)):
         raise InputError(
             f"{path} must hold a list of conditions, as in [{{fixed: left}}, {{load: right, total: "
@@ -24,12 +28,15 @@ def read_conditions(path: Path) -> list[Any]:
     conditions = []
     for index, item in enumerate(items):
         try:
-            conditions.append(
-                _condition({key.strip().lower(): value for key, value in item.items()})
-            )
+            conditions.append(_condition(_in_lower_case(item)))
         except InputError as error:
             raise InputError(f"{path}, conditions[{index}]: {error}") from None
     return conditions
+
+
+def _in_lower_case(mapping: dict[str, Any]) -> dict[str, Any]:
+    """Return the mapping with plain keys. `read_yaml` has refused any two that would collide."""
+    return {key.strip().lower(): value for key, value in mapping.items()}
 
 
 def _condition(item: dict[str, Any]) -> Any:
@@ -49,8 +56,9 @@ def _condition(item: dict[str, Any]) -> Any:
             raise InputError(f"It has no {field.name}. Give one.")
     options = {k: v if k == "components" else _numbers(k, v) for k, v in item.items()}
     if isinstance(where, dict):
-        return kind({k.lower(): _numbers(k, v, gaps=True) for k, v in where.items()}, **options)
-    return kind(where.lower() if isinstance(where, str) else where, **options)
+        region = {k: _numbers(k, v, gaps=True) for k, v in _in_lower_case(where).items()}
+        return kind(region, **options)
+    return kind(where.strip().lower() if isinstance(where, str) else where, **options)
 
 
 def _numbers(name: str, given: Any, *, gaps: bool = False) -> Any:
