@@ -128,11 +128,12 @@ def test_a_column_of_words_is_passed_over_and_an_empty_one_refused(capsys):
     assert "3 values where others have 4" in unsolved("in.csv")
 
 
-def test_points_with_no_header_name_both_readings(capsys):
+def test_points_with_no_header_are_known_by_their_coordinates(capsys):
     Path("in.txt").write_text(listed(X, Y, F))
     solution, said = told(capsys, "in.txt")
     np.testing.assert_allclose(solution[0], dcrm.solve(source=F, size=SIZE).solution)
-    assert "--layout grid" in said
+    assert "the first 2 columns are the coordinates" in said
+    assert "Warning" not in said
     solution, said = told(capsys, "in.txt", "--layout", "grid")
     assert solution.shape == (1, 24, 3)
     assert "Warning" not in said
@@ -145,9 +146,10 @@ def test_points_at_cell_centres(capsys):
     np.testing.assert_allclose(solved("in.txt", "--cell-centred", *UNIT_SOURCE)[0], expected)
 
 
-def test_wrapped_values_with_no_shape_draw_a_warning(capsys):
+def test_wrapped_values_with_no_shape_are_refused(capsys):
     Path("in.txt").write_text(lines(RNG.uniform(size=(250, 8))))
-    assert re.search("Warning.*250 x 8.*--shape", told(capsys, "in.txt")[1])
+    assert re.search("250 x 8.*--layout grid.*--shape", unsolved("in.txt"))
+    assert told(capsys, "in.txt", "--layout", "grid")[0].shape == (1, 250, 8)
     assert told(capsys, "in.txt", "--shape", 100, 20)[0].shape == (1, 100, 20)
 
 
@@ -176,12 +178,13 @@ def test_a_deck_is_followed_through_its_includes_and_edits(capsys):
     k = np.repeat([7.0, 50, 3], [2, 10, 12]).reshape((4, 3, 2), order="F")
     k[:2] *= 2
     k[3, 0, 1] = 0
-    solution, said = told(capsys, "model.DATA", *UNIT_SOURCE)
+    assert "--ignore MULTZ" in unsolved("model.DATA", *UNIT_SOURCE)
+    solution, said = told(capsys, "model.DATA", "--ignore", "MULTZ", *UNIT_SOURCE)
     np.testing.assert_allclose(
         solution[0], dcrm.solve(coefficient=k, size=(8, 3, 1), **CELLS).solution
     )
-    assert all(name in said for name in ("'PORO'", "'FIELD'", "equal to PERMZ"))
-    assert "'MULTZ' can change" in said
+    assert all(name in said for name in ("'PORO'", "'FIELD'", "'MULTZ'", "equal to PERMZ"))
+    assert "Warning" not in said
 
 
 def test_permeabilities_that_differ_are_never_dropped_silently(capsys):
@@ -194,7 +197,7 @@ def test_permeabilities_that_differ_are_never_dropped_silently(capsys):
     np.testing.assert_allclose(
         solution[0], dcrm.solve(coefficient=np.full((3, 3, 3), 5), dim=3, **CELLS).solution
     )
-    assert re.search("Warning.*'PERMX'", said)
+    assert re.search("passed over.*'PERMX'", said)
 
 
 @pytest.mark.parametrize(
