@@ -1,8 +1,8 @@
-"""Scanco's AIM and ISQ, by AimIO."""
+"""Scanco's AIM and ISQ files, read by AimIO."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +14,18 @@ SUFFIXES = (".aim", ".isq")
 
 
 def read(path: Path, suffix: str) -> Contents:
-    """Values stay in the scanner's own units, in which its thresholds are given."""
+    """Return the scan in the scanner's native values, in which its thresholds are given."""
     library, name, kind = optional("py_aimio"), os.fspath(path), suffix[1:]
     header = library.image_info(name, kind)
+    if kind == "aim":
+        affine = np.c_[np.diag(header["spacing"]), header["origin"]]
+        density = _aim_density(header)
+    else:
+        affine = _isq_affine(header)
+        density = _isq_density(header)
     border, remarks = np.array(header.get("offset", (0, 0, 0))), ["native values"]
-    with suppress(ValueError, LookupError, TypeError, ZeroDivisionError):  # it has no calibration
-        slope, intercept = (
-            library.get_aim_density_equation(header["processing_log"])
-            if kind == "aim"
-            else library.get_isq_density_equation(header)
-        )
-        remarks.append(f"their density is given by --density {slope:g} {intercept:g}")
+    if density:
+        remarks.append(f"their density is given by --density {density[0]:g} {density[1]:g}")
     if border.any():  # Scanco's filters leave it, and it holds no measurement
         remarks.append(f"its border of {by(border.tolist())} voxels left out")
     shape = tuple((header["dimensions"] - 2 * border).tolist())
@@ -32,5 +33,29 @@ def read(path: Path, suffix: str) -> Contents:
     def load() -> np.ndarray:
         return library.read_image(name, kind)[0].T[*map(slice, border, border + shape)]
 
-    affine = np.c_[np.diag(header["spacing"]), header["origin"]]
     return Contents({UNNAMED: voxels(shape, load, affine, *remarks)})
+
+
+def _isq_affine(header: dict[str, Any]) -> np.ndarray:
+    """Return the 3 x 4 map from voxel indices to millimetres. An ISQ header holds micrometres."""
+    spacing = np.divide(header["dimensions_um"], header["dimensions"])
+    origin = 0, 0, header["slice_1_pos_um"]
+    return np.c_[np.diag(spacing), origin] / 1000
+
+
+def _isq_density(header: dict[str, Any]) -> tuple[float, float] | None:
+    """Return the slope and intercept from native values to density, or None if uncalibrated.
+
+    The header's slope applies to the attenuation, and a voxel holds `mu_scaling` times that.
+    """
+    if not header.get("rescale_slope") or header["mu_scaling"] <= 0:
+        return None
+    return header["rescale_slope"] / header["mu_scaling"], header["rescale_intercept"]
+
+
+def _aim_density(header: dict[str, Any]) -> tuple[float, float] | None:
+    """Return the slope and intercept from native values to density, or None if uncalibrated."""
+    try:
+        return optional("py_aimio").get_aim_density_equation(header["processing_log"])
+    except (ValueError, ZeroDivisionError):
+        return None
