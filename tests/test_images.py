@@ -91,11 +91,11 @@ def test_every_kind_of_volume(kind):
     np.testing.assert_allclose(solved(kind, *options), expected(VOLUME, (6 / 8, 5 / 8, 1)))
 
 
-def test_a_missing_slice_is_pointed_out(capsys):
+def test_a_missing_slice_is_refused_unless_each_is_a_sample():
     Path("slices").mkdir()
     for index in (1, 2, 4):
         Image.fromarray(GREY).save(f"slices/{index}.png")
-    assert "not numbered evenly" in told(capsys, "slices", "--phases", 1, 10)[1]
+    assert "not numbered evenly" in unsolved("slices", "--phases", 1, 10)
     assert solved("slices", "--phases", 1, 10, "--dim", 2).shape == (3, 9, 6)
 
 
@@ -189,7 +189,7 @@ def test_overviews_are_left_out_and_a_cut_stack_is_refused():
     assert "truncated" in unsolved("pages.tif", "--phases", 1, 10)
 
 
-def test_all_axes_get_one_unit_and_a_guess_is_warned_of():
+def test_all_axes_get_one_unit_and_a_guess_is_refused():
     sizes = {
         "PhysicalSizeX": 0.05,
         "PhysicalSizeY": 0.05,
@@ -207,8 +207,8 @@ def test_all_axes_get_one_unit_and_a_guess_is_warned_of():
     for name in ("ome.tif", "ij.tif"):
         assert dcrm.read(name)["size"] == pytest.approx((6e-4, 2.5e-4, 4e-4))
     tifffile.imwrite("ij.tif", VOLUME, **imagej, metadata={"axes": "ZYX", "unit": "micron"})
-    with pytest.warns(dcrm.AccuracyWarning, match="to ImageJ means 1 'micron'"):
-        assert dcrm.read("ij.tif")["size"] == pytest.approx((6e-3, 2.5e-4, 4e-4))
+    assert "to ImageJ means 1 'micron'" in unsolved("ij.tif")
+    assert dcrm.read("ij.tif", spacing=2)["size"] == pytest.approx((12, 10, 16))
 
 
 def test_a_palette_is_read_one_way_for_the_whole_volume():

@@ -3,6 +3,7 @@
 import gzip
 import json
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import imagecodecs
@@ -21,6 +22,8 @@ from vtkmodules import vtkCommonDataModel, vtkFiltersCore, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import dcrm
+from dcrm._files.options import Reading
+from dcrm._files.readers import dicom, nifti
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder_with_spaces"),
@@ -337,27 +340,86 @@ def test_only_a_file_that_may_be_cut_is_said_to_be():
     assert "truncated" in refused("inspect", "cut")
 
 
-@pytest.mark.parametrize("qform", [0, 1])
-@pytest.mark.parametrize("code", [1, 2, 4])
-@pytest.mark.parametrize("sform", [np.eye(4), np.diag([*SIDES, 1])[[1, 0, 2, 3]]])
-def test_niftis_two_transforms_are_chosen_between_as_by_itk(qform, code, sform):
+def two_transforms(sform, code, qform=1):
     image = nibabel.Nifti1Image(SCAN, None)
     image.set_qform(np.diag([*SIDES, 1]), qform), image.set_sform(sform, code)
     nibabel.save(image, "in.nii")
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fields = dcrm.read("in.nii")
-    assert bool(caught) == bool(qform or sform[0, 0])
-    theirs = sitk.ReadImage("in.nii")
-    order = abs(np.reshape(theirs.GetDirection(), (3, 3))).argmax(1)
-    np.testing.assert_array_equal(fields["coefficient"], SCAN.transpose(order))
-    assert fields["size"] == pytest.approx(np.multiply(theirs.GetSpacing(), SCAN.shape)[order])
+
+
+SWAPPED = np.diag([*SIDES, 1])[[1, 0, 2, 3]]
+
+
+@pytest.mark.parametrize("code", [2, 4])
+@pytest.mark.parametrize("sform", [np.eye(4), SWAPPED])
+def test_niftis_transform_to_the_scanner_goes_before_a_registration(code, sform, capsys):
+    two_transforms(sform, code)
+    assert_reads("in.nii")
+    assert sitk.ReadImage("in.nii").GetSpacing() == SIDES
+    cli("inspect", "in.nii")
+    assert "its sform, which is not in the scanner's space" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("code", [1, 2, 4])
+def test_niftis_lone_sform_is_used_if_it_agrees_with_pixdim(code):
+    two_transforms(SWAPPED, code, qform=0)
+    assert_reads("in.nii", SCAN.transpose(1, 0, 2), (0.25, 0.5, 2))
+    two_transforms(np.eye(4), code, qform=0)
+    assert "and its sform 1 x 1 x 1" in refused("inspect", "in.nii")
+    assert_reads("in.nii", spacing=SIDES)
+
+
+def test_niftis_transforms_that_disagree_are_refused_until_one_is_ignored():
+    two_transforms(SWAPPED, 1)
+    assert "different directions" in refused("inspect", "in.nii", "--spacing", 1)
+    for word, values in (("sform", SCAN), ("qform", SCAN.transpose(1, 0, 2))):
+        contents = nifti.read(Path("in.nii"), Reading(ignore=(word,)))
+        np.testing.assert_array_equal(contents.arrays[""].read(""), values)
+        assert (contents.notes, contents.guesses) == ([f"its {word}"], [])
+
+
+def test_two_scales_of_dicom_values_are_refused_until_one_is_ignored():
+    def rescale_the_last(own):
+        by_real_world(own)
+        own.RescaleSlope, own.RescaleIntercept = 0.5, 3 if own.InstanceNumber < 5 else 4
+
+    def two_mappings(own):
+        by_real_world(own)
+        own.RealWorldValueMappingSequence += item(RealWorldValueSlope=2, RealWorldValueIntercept=0)
+
+    def values(folder, word):
+        contents = dicom.read(dicom.slices_in(Path(folder)), Reading(ignore=(word,)))
+        return contents.arrays[""].read("")
+
+    series("both", change=rescale_the_last), series("two", change=two_mappings)
+    assert "'1' has a rescale and a real world value mapping" in refused("inspect", "both")
+    np.testing.assert_array_equal(values("both", "rescale"), SCAN / 2 + 3)
+    np.testing.assert_array_equal(values("both", "mapping"), SCAN / 2 + [3, 3, 3, 3, 4])
+    assert "several real world value mappings" in refused("inspect", "two")
+    np.testing.assert_array_equal(values("two", "mapping"), SCAN)
+
+
+def test_a_dicom_series_that_states_only_some_sides_is_refused():
+    def by_thickness(own):
+        del own.ImagePositionPatient
+        own.SliceThickness = 3
+
+    def with_no_sides(own):
+        del own.ImagePositionPatient, own.PixelSpacing
+
+    series("thick", change=by_thickness), series("plain", change=with_no_sides)
+    series("flat", change=lambda own: own.pop("PixelSpacing"))
+    for name, cause in (("thick", "between them is unknown"), ("flat", "not the size of a pixel")):
+        assert cause in refused("inspect", name)
+        assert_reads(name, spacing=SIDES)
+    assert_reads("plain", sides=[1 / 7] * 3)
 
 
 @pytest.mark.parametrize(
-    ("header", "sides", "doubt"),
+    ("header", "sides", "fault"),
     [
         ({"spacings": [0.5, 0.25, np.nan]}, (0.5, 0.25, 0.5), "lacks a voxel's side"),
-        ({}, (1, 1, 1), "taken as 1"),
+        ({}, [1 / 7] * 3, None),
+        ({"spacings": SIDES, "units": ["mm", "mm", "s"]}, SIDES, "cannot be converted"),
         ({"axis mins": [0, 0, 0], "axis maxs": [3.5, 1.5, 10]}, SIDES, "centres or their faces"),
         (
             {"axis mins": [0, 0, 0], "axis maxs": [3, 1.25, 8], "centerings": ["node"] * 3},
@@ -367,14 +429,14 @@ def test_niftis_two_transforms_are_chosen_between_as_by_itk(qform, code, sform):
         ({"spacings": [500, 0.025, 2], "units": ["um", "cm", "mm"]}, SIDES, None),
     ],
 )
-def test_a_size_that_nrrd_states_is_used_and_a_guess_is_told(header, sides, doubt):
+def test_a_size_that_nrrd_states_is_used_and_a_guess_is_refused(header, sides, fault):
     nrrd.write("in.nrrd", SCAN, header)
-    with pytest.warns(dcrm.AccuracyWarning, match=doubt) if doubt else warnings.catch_warnings():
+    with pytest.raises(dcrm.InputError, match=fault) if fault else nullcontext():
         assert_reads("in.nrrd", sides=sides)
     assert_reads("in.nrrd", sides=(3, 3, 3), spacing=3)
 
 
-def test_imagejs_calibration_is_applied_or_warned_of():
+def test_imagejs_calibration_is_applied_or_refused():
     def write(**tags):
         tags |= {"axes": "ZYX", "unit": "mm", "c0": 1, "c1": 2, "c2": 3}
         tifffile.imwrite(
@@ -384,8 +446,8 @@ def test_imagejs_calibration_is_applied_or_warned_of():
     write(cf=1)
     assert_reads("in.tif", 1 + 16 * (SCAN > 0), (1, 0.25, 0.25))
     write(cf=7)
-    with pytest.warns(dcrm.AccuracyWarning, match="curve number 7 is not applied"):
-        assert_reads("in.tif", 2 * (SCAN > 0), (1, 0.25, 0.25))
+    assert "curve number 7" in refused("inspect", "in.tif")
+    assert_reads("in.tif", 2 * (SCAN > 0), (1, 0.25, 0.25), ignore=["calibration"])
 
 
 def test_an_ome_volume_in_many_files_is_one_and_must_be_whole():
@@ -410,15 +472,16 @@ def test_an_ome_volume_in_many_files_is_one_and_must_be_whole():
 
 
 @pytest.mark.parametrize("planar", [False, True])
-def test_a_colour_tiff_is_a_picture_or_draws_a_warning(planar):
+def test_a_colour_tiff_that_may_be_a_volume_is_refused_until_told_which(planar):
     red = np.zeros((6, 5, 3), np.uint16)
     red[..., 0] = 65535
     stored = (
         {"data": np.moveaxis(red, -1, 0), "planarconfig": "separate"} if planar else {"data": red}
     )
     tifffile.imwrite("in.tif", **stored, photometric="rgb")
-    with pytest.warns(dcrm.AccuracyWarning, match="marked as a colour picture"):
-        dcrm.read("in.tif")
+    assert "marked as a colour picture" in refused("inspect", "in.tif")
+    np.testing.assert_array_equal(dcrm.read("in.tif", dim=3)["coefficient"], stored["data"])
+    assert "colours #ff0000" in refused("inspect", "in.tif", "--dim", 2)
     assert dcrm.read("in.tif", materials={"red": 3})["coefficient"].tolist() == [[3] * 6] * 5
     tifffile.imwrite("in.tif", **stored, photometric="rgb", metadata=None)
     assert "colours #ff0000" in refused("inspect", "in.tif")

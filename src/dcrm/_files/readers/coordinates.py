@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dcrm._files.options import option
+from dcrm._files.stored import quoted
 from dcrm._grid.grid import AXES
 from dcrm._support.errors import InputError
 
@@ -16,21 +18,29 @@ _NAMES = (
 )
 # How far a coordinate may lie from its place, in steps: enough for the digits that text keeps.
 _ROUNDING = 0.02
-# Each unit of length, with "m" for "metre", and as ImageJ escapes it.
-_METRES: dict[str, Any] = {
-    name: 10.0**power
-    for power, names in {
-        3: "km kilom",
-        0: "m",
-        -2: "cm centim",
-        -3: "mm millim",
-        -6: "um \u00b5m \u03bcm \\u00b5m micrm microm",
-        -9: "nm nanom",
-        -10: "\u00e5 \\u00c5 angstromm",
-        -12: "pm picom",
+# The metres in each unit of length, by its names in lower case. ImageJ escapes some characters.
+_METRES = {
+    name: metres
+    for metres, names in {
+        1e3: "km kilometre",
+        1.0: "m metre",
+        1e-1: "dm decimetre",
+        1e-2: "cm centimetre",
+        1e-3: "mm millimetre",
+        1e-6: "um \u00b5m \u03bcm \\u00b5m micrometre micron",
+        1e-9: "nm nanometre",
+        1e-10: "\u00e5 \\u00c5 angstrom \u00e5ngstr\u00f6m",
+        1e-12: "pm picometre",
+        2.54e-5: "thou mil",
+        0.0254: "in inch inches",
+        0.3048: "ft foot feet",
+        1200 / 3937: "us_survey_foot us_survey_feet",
+        0.9144: "yd yard",
+        1609.344: "mi mile",
     }.items()
     for name in names.split()
-} | dict.fromkeys(("in", "inch", "inches"), 0.0254)
+}
+_ANGLE = re.compile(r"(arc|decimal)?[_ ]?deg|\u00b0|rad(ians?)?$|arc[_ ]?(min|sec)", re.IGNORECASE)
 
 
 def axis_of(name: str) -> int | None:
@@ -61,12 +71,54 @@ def step_of(values: np.ndarray, name: str) -> float:
     return float(step)
 
 
+def metres_in(unit: str) -> float | None:
+    """Return the length of a unit in metres, or None if it is no known unit of length."""
+    name = unit.strip().lower().replace("meter", "metre").replace(" ", "_")
+    # A name may be in the plural, but "ms" is no plural of a symbol.
+    return _METRES.get(name.removesuffix("s") if len(name) > 4 and name not in _METRES else name)
+
+
+def is_angle(unit: str) -> bool:
+    return bool(_ANGLE.match(unit.strip()))
+
+
+def _for_every_axis(units: Sequence[str]) -> list[str]:
+    """Return a unit for each axis: all of them known lengths, or else all the same.
+
+    An axis that states no unit takes the others', if they agree. Raises InputError for angles, and
+    for units that cannot be converted into each other.
+    """
+    stated = list(dict.fromkeys(filter(None, units)))
+    advice = f"Give the sides with {option('size')} or --spacing."
+    if any(map(is_angle, stated)):
+        raise InputError(f"Its coordinates are in {quoted(stated)}: angles, not lengths. {advice}")
+    if len({metres_in(unit) or unit.lower() for unit in stated}) <= 1:
+        return [stated[0] if stated else ""] * len(units)
+    if not all(map(metres_in, units)):
+        raise InputError(
+            f"Its axes are in {quoted(units)}, which cannot be converted to one unit. {advice}"
+        )
+    return list(units)
+
+
 def geometry(axes: Sequence[np.ndarray], units: Sequence[str] = ()) -> dict[str, Any]:
-    """The facts of `Stored` that follow from each axis' coordinates."""
+    """Return the facts of `Stored` that follow from each axis' coordinates and their units.
+
+    Coordinates in one unit are not converted, and those in several are converted to the first
+    axis' unit. Angles and units that cannot be converted raise InputError, which advises --size or
+    --spacing: a caller that was given either passes no `units`.
+    """
+    units = _for_every_axis(units)
+    remarks = []
+    if len(set(units)) > 1:
+        metres = np.array([metres_in(unit) for unit in units])
+        factors = metres / metres[0]
+        axes = [np.asarray(a, float) * factor for a, factor in zip(axes, factors, strict=True)]
+        remarks.append(f"coordinates in {quoted(units)}, converted to {units[0]!r}")
+    elif any(units):
+        remarks.append(f"coordinates in {units[0]!r}, not converted")
     spacing = tuple(abs(step_of(values, name)) for values, name in zip(axes, AXES, strict=False))
     starts = [float(min(values[0], values[-1])) for values in axes]
-    known = list(dict.fromkeys(filter(None, units)))
-    remarks = [f"coordinates in {' and '.join(map(repr, known))}, not converted"] if known else []
     if any(starts):
         remarks.append(
             f"starts at ({', '.join(f'{start:g}' for start in starts)}), which is moved to 0"
@@ -88,15 +140,25 @@ def doubts_about_units(units: Sequence[str]) -> list[str]:
 
 
 def in_millimetres(
-    lengths: Sequence[float], units: Sequence[str], doubts: list[str]
+    lengths: Sequence[float], units: Sequence[str], guesses: list[str]
 ) -> tuple[tuple[float, ...], str]:
-    """And their unit. If one is unknown they stay as they are; if they then differ, it is told."""
-    metres: list[Any] = [
-        _METRES.get(re.sub(r"(met(er|re)|(?<=micr)on|(?<=angstrom))s?$", "m", str(unit).lower()))
-        for unit in units
-    ]
-    if None in metres or len(metres) != len(lengths):
-        doubts += doubts_about_units(units)
+    """Return the lengths in millimetres and "mm"; or, if their unit is unknown, unchanged and "".
+
+    `units` has an entry for each length, or none. If they are angles or cannot be converted into
+    each other, the reason is added to `guesses`.
+    """
+    try:
+        metres: list[Any] = [metres_in(unit) for unit in _for_every_axis(units)]
+    except InputError as error:
+        guesses.append(str(error))
+        metres = []
+    if None in metres or not metres:
         return tuple(map(float, lengths)), ""
     pairs = zip(lengths, metres, strict=True)
     return tuple(float(f"{1e3 * float(length) * each:.15g}") for length, each in pairs), "mm"
+
+
+def unconverted(stated: Sequence[str], unit: str) -> list[str]:
+    """Return a remark for the account, if `in_millimetres` found no `unit` for those stated."""
+    names = dict.fromkeys(filter(None, stated))
+    return [f"lengths in {quoted(names)}, not converted"] if names and not unit else []

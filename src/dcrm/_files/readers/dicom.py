@@ -8,13 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from dcrm._files.options import Reading, option
 from dcrm._files.readers.dicom_frames import Frame, count_frames, read_dataset, stored_values
-from dcrm._files.readers.voxels import NO_SIDES, voxels
+from dcrm._files.readers.voxels import voxels
 from dcrm._files.stored import UNNAMED, Contents, blamed_on, quoted, readable
 from dcrm._support.errors import InputError
 
 SUFFIXES = (".dcm", ".ima", ".dicom")
 _PIXEL_SIDES = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
+# Each of these tells something of the distance between slices.
+_DEPTHS: tuple[str, ...] = (
+    "ImagePositionPatient",
+    "SliceLocation",
+    "SpacingBetweenSlices",
+    "SliceThickness",
+)
+_DEPTHS += ("GridFrameOffsetVector", "SliceLocationVector")
 _ALIKE = (("Rows",), ("Columns",), _PIXEL_SIDES, ("ImageOrientationPatient",))
 # With no preamble, a file starts with the number of the group 2 or 8, in either byte order.
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00", b"\x00\x08")
@@ -47,8 +56,9 @@ def slices_in(folder: Path) -> list[Path]:
     return files
 
 
-def read(files: list[Path]) -> Contents:
-    contents = Contents({})
+def read(files: list[Path], reading: Reading | None = None) -> Contents:
+    """Return the volume that the frames of these files make up."""
+    contents, ignored = Contents({}), reading.ignore if reading else ()
 
     def blamed(file: Path) -> Any:
         return blamed_on(Path(file.name)) if files[1:] else nullcontext()
@@ -56,7 +66,7 @@ def read(files: list[Path]) -> Contents:
     frames = []
     for file in files:
         with blamed(file), readable():
-            frames += _frames_of(file)
+            frames += _frames_of(file, ignored)
     # A scout view may be filed with its series, as may a report.
     frames = [f for f in frames if "LOCALIZER" not in (f.get("ImageType") or ())] or frames
     if not frames:
@@ -65,7 +75,9 @@ def read(files: list[Path]) -> Contents:
         contents.notes.append(f"{quoted(file.name for file in others)}, which are no slices")
     _require_alike(frames)
     frames, affine = _stacked(frames, contents)
-    _add_doubts_about_values(frames[0], contents)
+    for frame in frames:
+        _require_one_scale(frame)
+    contents.notes += [f"its {word}" for word in ("rescale", "mapping") if word in ignored]
 
     def load() -> np.ndarray:
         places, slices = defaultdict(list), [np.empty(0)] * len(frames)
@@ -80,12 +92,13 @@ def read(files: list[Path]) -> Contents:
 
     shape = int(frames[0].get("Columns")), int(frames[0].get("Rows")), len(frames)
     remark = f"{len(frames):,} DICOM slices, ordered by position and rescaled"
-    unit = "mm" if frames[0].get(*_PIXEL_SIDES) else ""
-    contents.arrays[UNNAMED] = voxels(shape, load, affine, remark, unit=unit)
+    has_sides = frames[0].get(*_PIXEL_SIDES) is not None
+    unit = "mm" if has_sides else ""
+    contents.arrays[UNNAMED] = voxels(shape, load, affine, remark, unit=unit, has_sides=has_sides)
     return contents
 
 
-def _frames_of(file: Path) -> list[Frame]:
+def _frames_of(file: Path, ignored: tuple[str, ...]) -> list[Frame]:
     dataset = read_dataset(file, pixels=False)
     if dataset.get("Rows") and dataset.get("Columns"):
         if "MOSAIC" in (dataset.get("ImageType") or ()):
@@ -94,7 +107,7 @@ def _frames_of(file: Path) -> list[Frame]:
             raise InputError(
                 f"It cannot hold the {count:,} frames that it claims. It is truncated."
             )
-        return [Frame(file, dataset, index) for index in range(count)]
+        return [Frame(file, dataset, index, ignored) for index in range(count)]
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     if not kind or "Image" in kind.name or kind.name == kind:
         raise InputError("It has no image. If it is cut short, copy it again; if not, remove it.")
@@ -126,8 +139,11 @@ def _stacked(frames: list[Frame], contents: Contents) -> tuple[list[Frame], np.n
     first = frames[0]
     orientation, sides = first.numbers("ImageOrientationPatient"), first.numbers(*_PIXEL_SIDES)
     along_rows, down_columns = np.eye(2, 3) if orientation is None else orientation.reshape(2, 3)
-    if sides is None:
-        contents.guesses.append(NO_SIDES)
+    if sides is None and frames[1:] and first.get(*_DEPTHS) is not None:
+        contents.guesses.append(
+            "It gives the distance between its slices, but not the size of a pixel. State a "
+            "voxel's sides with --spacing."
+        )
     between_rows, between_columns = (1.0, 1.0) if sides is None else sides
     normal = np.cross(along_rows, down_columns)
     depth = float(first.get("SpacingBetweenSlices", "SliceThickness") or 0) or between_columns
@@ -162,9 +178,9 @@ def _positions(
         if None in numbers:
             raise InputError("Its slices have no positions and no numbers. Save it as a volume.")
         offsets = depth * np.array(numbers, float)
-        if frames[1:] and not first.get("SpacingBetweenSlices"):
+        if frames[1:] and first.get(*_PIXEL_SIDES) and not first.get("SpacingBetweenSlices"):
             contents.guesses.append(
-                f"Its slices have no positions, and are guessed to be {depth:g} apart. State a "
+                "Its slices have no positions, so the distance between them is unknown. State a "
                 "voxel's sides with --spacing."
             )
     return start + np.outer(np.ravel(offsets) - np.ravel(offsets)[0], normal)
@@ -192,20 +208,23 @@ def _even_step(frames: list[Frame], positions: np.ndarray, normal: np.ndarray) -
     return square if np.abs(ahead - square).max() * len(steps) <= rounding else ahead
 
 
-def _add_doubts_about_values(frame: Frame, contents: Contents) -> None:
+def _require_one_scale(frame: Frame) -> None:
+    """Refuse a frame that gives its stored values two meanings."""
     lines = [
         (item.get("RealWorldValueSlope"), item.get("RealWorldValueIntercept"))
         for item in frame.real_world
     ]
-    if frame.has_modality_transform and any(
-        None in line or not np.allclose(line, frame.rescale, 1e-4, 0) for line in lines
-    ):
-        contents.doubts.append(
-            "Its rescale is applied, and not its real world value mapping, which differs. Choose "
-            "thresholds in the rescaled units."
+
+    def all_equal(line: tuple[Any, Any]) -> bool:
+        return all(None not in (*own, *line) and np.allclose(own, line, 1e-4, 0) for own in lines)
+
+    if lines[1:] and not all_equal(lines[0]):
+        raise InputError(
+            f"{quoted([frame])} has several real world value mappings, which differ. Pass over "
+            f"them with {option('ignore', 'mapping')}, and give thresholds without them."
         )
-    elif lines[1:]:
-        contents.doubts.append(
-            "It has several real world value mappings, and the first is applied to all values. "
-            "Choose thresholds in its units."
+    if lines and frame.has_modality_transform and (frame.tables or not all_equal(frame.rescale)):
+        raise InputError(
+            f"{quoted([frame])} has a rescale and a real world value mapping, which give different "
+            f"values. Pass over one with --ignore rescale or {option('ignore', 'mapping')}."
         )

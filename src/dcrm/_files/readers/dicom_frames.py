@@ -54,13 +54,16 @@ class Frame:
     #: The file's header, and the frame's place in it.
     dataset: Any
     index: int
+    #: What `--ignore` names. "rescale" and "mapping" pass over those transforms of the values.
+    ignored: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return self.file.name + (f", frame {self.index + 1}" * (count_frames(self.dataset) > 1))
 
     def get(self, *names: str) -> Any:
         """The first of these attributes that it has: of its own, shared, or the file's."""
-        own = (self.dataset.get("PerFrameFunctionalGroupsSequence") or [])[self.index :][:1]
+        per_frame = self.dataset.get("PerFrameFunctionalGroupsSequence") or []
+        own = [per_frame[self.index]] if self.index < len(per_frame) else []
         groups = [*own, *(self.dataset.get("SharedFunctionalGroupsSequence") or [])]
         detector = self.dataset.get("DetectorInformationSequence") or []  # nuclear medicine's
         for name in names:
@@ -76,20 +79,29 @@ class Frame:
 
     @property
     def rescale(self) -> tuple[float, float]:
+        if "rescale" in self.ignored:
+            return 1, 0
         slope = float(self.get("RescaleSlope") or 1) * float(self.get("DoseGridScaling") or 1)
         return slope, float(self.get("RescaleIntercept") or 0)
 
     @property
+    def tables(self) -> list[Any]:
+        """The modality's look-up tables, which stand in place of a rescale."""
+        return [] if "rescale" in self.ignored else list(self.get("ModalityLUTSequence") or [])
+
+    @property
     def real_world(self) -> list[Any]:
+        if "mapping" in self.ignored:
+            return []
         return list(self.get("RealWorldValueMappingSequence") or [])
 
     @property
     def has_modality_transform(self) -> bool:
-        return bool(self.get("ModalityLUTSequence")) or self.rescale != (1, 0)
+        return bool(self.tables) or self.rescale != (1, 0)
 
     def mapped(self, stored: np.ndarray) -> np.ndarray:
         """By the modality's table or line, or else the real world's; never as for display."""
-        if tables := self.get("ModalityLUTSequence"):
+        if tables := self.tables:
             entries, first, _ = tables[0].LUTDescriptor
             table, entries = tables[0].LUTData, entries % 2**16 or 2**16
             if isinstance(table, bytes):

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from dcrm._files.options import Reading, option
-from dcrm._files.readers import tiff
-from dcrm._files.readers.pixels import Pixels, numbers, open_picture
-from dcrm._files.stored import UNNAMED, Contents, Stored, blamed_on, readable
+from dcrm._files.readers import numbering, tiff
+from dcrm._files.readers.pixels import NO_DEPTH, Pixels, numbers, open_picture
+from dcrm._files.stored import UNNAMED, Contents, Stored, blamed_on, quoted, readable
 from dcrm._grid.grid import by, check_node_count
 from dcrm._grid.intake.materials import Materials
 from dcrm._support.errors import InputError
@@ -32,16 +32,18 @@ def natural_order(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part.lower() for index, part in enumerate(parts)]
 
 
-def open_pixels(path: Path, by_colour: bool) -> Pixels:
-    is_tiff = path.suffix.lower() in tiff.SUFFIXES
-    return tiff.open_tiff(path, by_colour) if is_tiff else open_picture(path)
+def _open_pixels(path: Path, reading: Reading, dim: int | None) -> Pixels:
+    if path.suffix.lower() not in tiff.SUFFIXES:
+        return open_picture(path)
+    return tiff.open_tiff(path, dim, calibrated="calibration" not in reading.ignore)
 
 
 def is_stack(path: Path) -> bool:
     """Not if it cannot be read, which is said when it is."""
     with suppress(InputError), readable():
         return path.suffix.lower() in tiff.SUFFIXES and (
-            bool(tiff.other_parts(path)) or len(tiff.open_tiff(path).shape) == 3
+            bool(tiff.other_parts(path))
+            or len(tiff.open_tiff(path, 3, calibrated=False).shape) == 3
         )
     return False
 
@@ -49,7 +51,8 @@ def is_stack(path: Path) -> bool:
 def read(path: Path, reading: Reading) -> Contents:
     if path.suffix.lower() not in PICTURES:
         return Contents({UNNAMED: _raw(path, reading)})
-    pixels = open_pixels(path, by_colour := Materials(reading.materials).by_colour)
+    by_colour = Materials(reading.materials).by_colour
+    pixels = _open_pixels(path, reading, 2 if by_colour else reading.dim)
     return _contents(replace(pixels, load=lambda: numbers([pixels], by_colour)[0]))
 
 
@@ -71,7 +74,7 @@ def _contents(pixels: Pixels) -> Contents:
     else:
         upright = stored.rearranged(pixels.shape[::-1], lambda rows: rows[::-1].T, "x across, y up")
         stored = upright.but(spacing=pixels.spacing[::-1])
-    return Contents({UNNAMED: stored}, doubts=pixels.doubts, guesses=pixels.guesses)
+    return Contents({UNNAMED: stored}, guesses=pixels.guesses)
 
 
 def slices_in(folder: Path) -> list[Path]:
@@ -80,44 +83,54 @@ def slices_in(folder: Path) -> list[Path]:
 
 
 def read_slices(folder: Path, reading: Reading) -> Contents:
-    files, slices, by_colour = slices_in(folder), [], Materials(reading.materials).by_colour
+    """Return the volume that a folder's pictures make up, but for those that `--ignore` names."""
+    pictures, by_colour = slices_in(folder), Materials(reading.materials).by_colour
+    ignored = [file.name for file in pictures if file.name in reading.ignore]
+    files = numbering.in_order([f for f in pictures if f.name not in reading.ignore], reading)
+    if not files:
+        raise InputError("--ignore names every one of its slices. Keep some.")
+    slices: list[Pixels] = []
+    sized: Pixels | None = None  # the first slice that states a pixel's size
     for file in files:
         with blamed_on(Path(file.name)), readable():
-            slices.append(open_pixels(file, by_colour))
-            if len(slices[-1].shape) != 2 or slices[-1].shape != slices[0].shape:
-                raise InputError(
-                    f"It has {by(slices[-1].shape)} pixels, and the first slice has "
-                    f"{by(slices[0].shape)}. Keep only the slices of one volume in the folder."
-                )
-            sides = slices[-1].spacing, slices[0].spacing
-            if all(sides) and not np.allclose(*sides, rtol=1e-3, atol=0):
-                raise InputError(
-                    f"Its pixels are {by(sides[0])}, and the first slice's {by(sides[1])}. Keep "
-                    "only the slices of one volume in the folder."
-                )
-    first = slices[0]
-    remarks = [
-        f"{len(files):,} slices, from {files[0].name!r} to {files[-1].name!r}",
-        *first.remarks,
-    ]
+            slices.append(own := _open_pixels(file, reading, 2))
+            sized = sized or (own if own.spacing else None)
+            _require_alike(own, slices[0], sized or own)
+    first = sized or slices[0]
     volume = replace(
         first,
         shape=(len(files), *first.shape),
         load=lambda: np.stack(numbers(slices, by_colour)),
-        remarks=remarks,
-        doubts=[*dict.fromkeys(doubt for each in slices for doubt in each.doubts)],
+        remarks=[
+            f"{len(files):,} slices, from {files[0].name!r} to {files[-1].name!r}",
+            *first.remarks,
+        ],
+        gaps=any(each.gaps for each in slices),
+        guesses=[*dict.fromkeys(guess for each in slices for guess in each.guesses)],
     )
     if first.spacing:
         volume.spacing = (first.depth or first.spacing[-1], *first.spacing)
-        volume.guesses += [] if first.depth else [tiff.NO_DEPTH]
+        volume.guesses += [] if first.depth else [NO_DEPTH]
     contents = _contents(volume)
-    counts = [int(digits[-1]) for f in files if (digits := re.findall(r"[0-9]+", f.stem))]
-    if len(counts) < len(files) or len(set(np.diff(counts))) > 1:
-        contents.doubts.append(
-            "Its pictures are read as the slices of one volume, but are not numbered evenly. Add "
-            "any that are missing, or give --dim 2 if each is a sample of its own."
-        )
+    contents.notes += [f"the pictures {quoted(ignored)}"] if ignored else []
+    contents.notes += ["the slices' numbering"] if "numbering" in reading.ignore else []
     return contents
+
+
+def _require_alike(own: Pixels, first: Pixels, sized: Pixels) -> None:
+    """Refuse a slice that lacks the shape of `first`, or states other sides than `sized` does."""
+    advice = "Keep only the slices of one volume in the folder."
+    if len(own.shape) != 2 or own.shape != first.shape:
+        raise InputError(
+            f"It has {by(own.shape)} pixels, and the first slice has {by(first.shape)}. {advice}"
+        )
+    ours, theirs = own.spacing, sized.spacing
+    if own.depth and sized.depth:
+        ours, theirs = (own.depth, *ours), (sized.depth, *theirs)
+    if ours and not np.allclose(ours, theirs, rtol=1e-3, atol=0):
+        raise InputError(
+            f"Its pixels are {by(ours)}, and an earlier slice's {by(theirs)}. {advice}"
+        )
 
 
 def _raw(path: Path, reading: Reading) -> Stored:

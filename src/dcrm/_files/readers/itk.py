@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._files.readers.voxels import NO_SIDES, three_axes, voxels
+from dcrm._files.readers.coordinates import in_millimetres, unconverted
+from dcrm._files.readers.voxels import three_axes, voxels
 from dcrm._files.stored import UNNAMED, Contents, optional, quoted
 from dcrm._support.errors import InputError
 
@@ -95,7 +96,24 @@ def read(path: Path) -> Contents:
         np.reshape(reader.GetDirection(), (dim, dim))[:3, :3] * reader.GetSpacing()[:3]
     )
     affine[:axes, 3] = reader.GetOrigin()[:3]
+    header, contents = _header(path), Contents({})
+    stated = header.get("DistanceUnits", "").strip("?")  # ITK reads this field, but ignores it
+    (factor,), unit = in_millimetres([1], [stated], contents.guesses)
+    affine[:axes] *= factor
+    contents.arrays[UNNAMED] = voxels(
+        shape,
+        lambda: values_of(path, "MetaImageIO"),
+        affine,
+        *unconverted([stated], unit),
+        unit=unit,
+        has_sides="ElementSpacing" in header or "ElementSize" in header,
+    )
+    return contents
+
+
+def _header(path: Path) -> dict[str, str]:
+    """Return the fields of a MetaImage header, which ends at `ElementDataFile`."""
     with path.open("rb") as file:
-        stated = re.search(rb"^\s*Element(Spacing|Size)\s*=", file.read(_LONGEST_HEADER), re.M)
-    stored = voxels(shape, lambda: values_of(path, "MetaImageIO"), affine, unit="")
-    return Contents({UNNAMED: stored}, guesses=[] if stated else [NO_SIDES])
+        text = file.read(_LONGEST_HEADER).partition(b"ElementDataFile")[0].decode(errors="replace")
+    fields = (line.partition("=") for line in text.splitlines())
+    return {name.strip(): value.strip() for name, _, value in fields}

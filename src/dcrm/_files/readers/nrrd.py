@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dcrm._files.readers import itk
-from dcrm._files.readers.coordinates import in_millimetres
-from dcrm._files.readers.voxels import NO_SIDES, three_axes, voxels
+from dcrm._files.readers.coordinates import in_millimetres, unconverted
+from dcrm._files.readers.voxels import three_axes, voxels
 from dcrm._files.stored import UNNAMED, Contents, optional
 from dcrm._grid.grid import by
 from dcrm._support.errors import InputError
@@ -44,32 +44,39 @@ def read(path: Path) -> Contents:
     if any(count > 1 for k, count in enumerate(sizes) if k not in axes):
         raise InputError(f"It has {by(sizes)} values. Save one channel at one time.")
     shape, affine = three_axes(tuple(sizes[k] for k in axes)), np.eye(3, 4)
+    has_sides = True
     if directions is None:
-        sides, affine[: len(axes), 3] = _along_axes(header, axes, contents)
+        sides, affine[: len(axes), 3], has_sides = _along_axes(header, axes, contents)
         units = [unit for k, unit in enumerate(header.get("units", ())) if k in axes]
-        sides, unit = in_millimetres(sides, units, contents.doubts)
-        affine[: len(axes), 3] *= in_millimetres([1] * len(axes), units, [])[0]
+        units = units or header.get("spaceunits", [])[: len(axes)]
+        factors, unit = in_millimetres([1] * len(axes), units, contents.guesses)
         affine[range(len(axes)), range(len(axes))] = sides
+        affine[: len(axes)] *= np.c_[[*factors]]
     else:
-        affine, unit = _in_space(header, np.array(directions)[axes, :3], contents)
+        units = header.get("spaceunits") or [
+            unit for k, unit in enumerate(header.get("units", ())) if k in axes
+        ]
+        affine, unit = _in_space(header, np.array(directions)[axes, :3], units, contents)
 
     def load() -> np.ndarray:
         if header["encoding"].lower() in ("bzip2", "bz2"):  # ITK is built without it
             return optional("nrrd").read(os.fspath(path))[0]
         return itk.values_of(path, "NrrdImageIO")
 
-    contents.arrays[UNNAMED] = voxels(shape, load, affine, unit=unit)
+    contents.arrays[UNNAMED] = voxels(
+        shape, load, affine, *unconverted(units, unit), unit=unit, has_sides=has_sides
+    )
     return contents
 
 
 def _in_space(
-    header: dict[str, Any], steps: np.ndarray, contents: Contents
+    header: dict[str, Any], steps: np.ndarray, units: list[str], contents: Contents
 ) -> tuple[np.ndarray, str]:
     """The affine map and its unit, from each axis' step. A unit belongs to an axis of the space."""
     affine, (axes, dim) = np.zeros((3, 4)), steps.shape
     affine[:dim, :axes] = steps.T
     affine[:dim, 3] = np.nan_to_num(header.get("spaceorigin", np.zeros(3))[:dim])
-    factors, unit = in_millimetres([1] * dim, header.get("spaceunits", [])[:dim], contents.doubts)
+    factors, unit = in_millimetres([1] * dim, [*units, "", "", ""][:dim], contents.guesses)
     affine[:dim] *= np.c_[[*factors]]
     if axes == 2:
         normal = np.cross(affine[:, 0], affine[:, 1])
@@ -81,8 +88,10 @@ def _in_space(
     return affine, unit
 
 
-def _along_axes(header: dict[str, Any], axes: list[int], contents: Contents) -> tuple[Any, Any]:
-    """The sides of a voxel and the first one's centre, from spacings or from the axes' ends."""
+def _along_axes(
+    header: dict[str, Any], axes: list[int], contents: Contents
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return a voxel's sides, the first voxel's centre, and whether the header gives any side."""
     sizes = header["sizes"][axes]
     sides, low, high = (
         np.array(header.get(name, np.full(len(header["sizes"]), np.nan)))[axes]
@@ -94,15 +103,13 @@ def _along_axes(header: dict[str, Any], axes: list[int], contents: Contents) -> 
     sides = np.where(derived, (high - low) / np.maximum(1, sizes - (centring == "node")), sides)
     if (derived & ~np.isin(centring, ("node", "cell"))).any():
         contents.guesses.append(
-            "It does not say whether its axes' ends are voxels' centres or their faces. They are "
-            "taken as faces; --spacing gives any other sides."
+            "It does not say whether its axes' ends are voxels' centres or their faces. State a "
+            "voxel's sides with --spacing."
         )
-    if (unknown := np.isnan(sides)).all():
-        contents.guesses.append(NO_SIDES)
-    elif (unknown & (sizes > 1)).any():
+    unknown = np.isnan(sides)
+    if (unknown & (sizes > 1)).any() and not unknown.all():
         contents.guesses.append(
-            "It lacks a voxel's side along one axis, which is guessed to be as along another. "
-            "State them all with --spacing."
+            "It lacks a voxel's side along one axis. State them all with --spacing."
         )
     sides[unknown] = 1 if unknown.all() else abs(sides[~unknown][0])
-    return sides, np.nan_to_num(low + sides / 2 * (centring != "node"))
+    return sides, np.nan_to_num(low + sides / 2 * (centring != "node")), not unknown.all()

@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dcrm._grid.grid import by, check_node_count
+from dcrm._files.readers.coordinates import in_millimetres
+from dcrm._grid.grid import check_node_count
 from dcrm._grid.intake.materials import OPTION, listing, packed
 from dcrm._support.errors import InputError
 
 ORIENTATION = 274
+NO_DEPTH = (
+    "It gives the size of a pixel but not the distance between slices. State a voxel's three sides "
+    "with --spacing."
+)
 PALETTE = "a palette: its greys, or if it has colours their numbers"
 
 
@@ -28,7 +33,6 @@ class Pixels:
     unit: str = ""
     depth: float | None = None
     gaps: bool = False
-    doubts: list[str] = field(default_factory=list)
     guesses: list[str] = field(default_factory=list)
 
 
@@ -114,11 +118,35 @@ def open_picture(path: Path) -> Pixels:
         remarks = [PALETTE] if palette is not None else []
         if "transparency" in image.info:
             remarks.append("its transparent value is read like any other")
+        turned = slice(None, None, -1 if orientation > 4 else 1)
+        pixels = Pixels(image.size[turned][::-1], load, remarks, palette)
         if dpi := image.info.get("dpi"):
-            remarks.append(
-                f"its {by(float(f'{float(d):.4g}') for d in dpi)} dots an inch passed over"
-            )
-        return Pixels(image.size[:: 1 if orientation > 4 else -1], load, remarks, palette)
+            add_resolution(pixels, dpi[turned], "inch")
+        elif aspect := image.info.get("aspect") or image.info.get("jfif_density"):
+            add_resolution(pixels, aspect[turned], "")
+        return pixels
+
+
+def add_resolution(pixels: Pixels, resolution: Sequence[float], unit: str) -> None:
+    """Set the pixels' sides from the dots per `unit` across and down, if those two differ.
+
+    Most programs write an equal pair, such as 72 dots an inch, whatever the picture shows, so that
+    is passed over. With no unit the pair gives only a pixel's shape, and the longer side of the
+    picture is 1.
+    """
+    across, down = map(float, resolution)
+    stated = f"its resolution of {across:.4g} x {down:.4g} dots per {unit or 'unit'}"
+    if not (across > 0 and down > 0) or np.isclose(across, down, rtol=1e-3, atol=0):
+        pixels.remarks += [] if (across, down) == (1, 1) else [f"{stated} passed over"]
+        return
+    sides = np.array([1 / down, 1 / across])
+    if not unit:
+        sides /= max(sides * pixels.shape[-2:])
+    pixels.spacing, pixels.unit = in_millimetres(sides.tolist(), [unit] * 2, pixels.guesses)
+    pixels.remarks.append(f"pixel size from {stated}" + (", put in mm" if unit else ""))
+    if len(pixels.shape) == 3:
+        pixels.spacing = (pixels.spacing[-1], *pixels.spacing)
+        pixels.guesses.append(NO_DEPTH)
 
 
 def require_upright(orientation: int) -> None:

@@ -13,7 +13,6 @@ from dcrm._support.placement import Placement
 
 #: The cosine up to which two axes count as square to each other, as headers round their numbers.
 SQUARE = 2e-3
-NO_SIDES = "It does not give a voxel's sides, which are taken as 1. State them with --spacing."
 
 
 def shear_of(affine: np.ndarray) -> float:
@@ -35,11 +34,13 @@ def voxels(
     affine: np.ndarray,
     *remarks: str,
     unit: str = "mm",
+    has_sides: bool = True,
 ) -> Stored:
     """`affine` is 3 x 4, and takes a voxel's indices (i, j, k, 1) to its centre's position.
 
     Each index becomes the axis that it runs nearest to. None is reversed, so that an array comes
-    back as it was saved. Any components come first in `shape`, before the three indices.
+    back as it was saved. Any components come first in `shape`, before the three indices. If the
+    file states no sides at all, `has_sides` is false, and the grid takes the default size.
     """
     check_node_count(shape)
     spacing = np.linalg.norm(affine[:, :3], axis=0)
@@ -69,7 +70,7 @@ def voxels(
         by_cell=True,
         image=True,
         dim=3,
-        spacing=tuple(spacing[order].tolist()),
+        spacing=tuple(spacing[order].tolist()) if has_sides else (),
         placement=Placement(tuple(affine[:, 3].tolist()), tuple(map(tuple, turned.tolist())), unit),
         slices=order.index(2),
         remarks=(*told, *remarks, *[f"lengths in {unit}"] * bool(unit)),
