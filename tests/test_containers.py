@@ -24,11 +24,11 @@ def test_packed_hdf5_is_unpacked_and_its_gaps_masked(capsys):
     with h5py.File("in.h5", "w") as file:
         file["source"] = packed
         file["source"].attrs.update(
-            scale_factor=0.001, add_offset=0.5, _FillValue=-1, units="W", dx=2
+            scale_factor=0.001, add_offset=0.5, _FillValue=-1, units="W", run=2
         )
     solution, said = told(capsys, "in.h5")
     np.testing.assert_allclose(solution, dcrm.solve(source=F, mask=packed > 0).solution)
-    assert all(part in said for part in ("times 0.001", "in 'W'", "'dx' passed over"))
+    assert all(part in said for part in ("times 0.001", "in 'W'", "'run' passed over"))
 
 
 def save_netcdf(kind, x):
@@ -146,7 +146,6 @@ def test_what_a_folder_holds_beside_its_data_is_named(capsys):
     assert "'coefficient.xlsx', 'more'" in told(capsys, "set")[1]
 
 
-@pytest.mark.filterwarnings("ignore:.*unwritten")
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
 def test_netcdf_masks_what_was_never_written_and_reads_unsigned_bytes(kind):
     with netCDF4.Dataset("in.nc", "w", format=kind) as file:
