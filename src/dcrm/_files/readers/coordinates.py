@@ -129,16 +129,6 @@ def geometry(axes: Sequence[np.ndarray], units: Sequence[str] = ()) -> dict[str,
     return {"dim": len(axes), "spacing": spacing, "staggered": staggered, "remarks": tuple(remarks)}
 
 
-def doubts_about_units(units: Sequence[str]) -> list[str]:
-    known = set(filter(None, units))
-    if len(known) > 1 or any(unit.startswith("deg") for unit in known):
-        return [
-            f"Its coordinates are in {' and '.join(map(repr, sorted(known)))}, and are taken as "
-            "lengths in one unit. If they are not, give the sides with --size."
-        ]
-    return []
-
-
 def in_millimetres(
     lengths: Sequence[float], units: Sequence[str], guesses: list[str]
 ) -> tuple[tuple[float, ...], str]:
