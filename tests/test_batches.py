@@ -156,7 +156,7 @@ def test_a_job_that_kills_its_workers_is_blamed_and_no_other(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), os.pathsep)
     jobs = [Deadly(str(k), "", None, k == 1) for k in range(4)]
     blamed = {row["input"]: "error" in row for row in cluster.run(jobs, 2, None)}
-    assert blamed == {f"'{k}": k == 1 for k in range(4)}
+    assert blamed == {str(k): k == 1 for k in range(4)}
 
 
 def test_a_cluster_with_no_workers_ends_the_batch(scans, monkeypatch):

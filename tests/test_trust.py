@@ -1,4 +1,4 @@
-"""Never wrong without saying so: hard inputs with known answers, the exit check, and exit status 3."""
+"""Never wrong without saying so: hard inputs with known answers, and the exit check."""
 
 import multiprocessing
 import pickle

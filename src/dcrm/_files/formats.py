@@ -96,13 +96,15 @@ def opened(path: Path, reading: Reading) -> Iterator[Contents]:
         with readable():
             if path.is_dir():
                 files = dicom.slices_in(path)
-                contents = dicom.read(files) if files else images.read_slices(path, reading)
+                contents = (
+                    dicom.read(files, reading) if files else images.read_slices(path, reading)
+                )
             elif suffix in images.SUFFIXES:
                 contents = images.read(path, reading)
             elif suffix in dicom.SUFFIXES or suffix not in SUFFIXES:
-                contents = dicom.read([path])
+                contents = dicom.read([path], reading)
             elif suffix in nifti.SUFFIXES:
-                contents = nifti.read(path)
+                contents = nifti.read(path, reading)
             elif suffix in DETACHED:
                 contents = (nrrd if suffix in nrrd.SUFFIXES else itk).read(path)
             elif suffix in scanco.SUFFIXES:

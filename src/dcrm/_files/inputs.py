@@ -47,15 +47,15 @@ class FileSet:
             with blamed_on(path):
                 if name in merged.arrays:
                     raise InputError("Another file gives the same field. Keep one of them.")
-                if len(part.arrays) != 1:
+                arrays = {k: v for k, v in part.arrays.items() if k not in part.spare}
+                if len(arrays := arrays or part.arrays) != 1:
                     raise InputError(
-                        f"It holds {quoted(part.arrays)}. Beside other files, keep one array."
+                        f"It holds {quoted(arrays)}. Beside other files, keep one array."
                     )
-            ((key, stored),) = part.arrays.items()
+            ((key, stored),) = arrays.items()
             origin = f"file {path.name!r}" + (f", {stored.origin}" if key != UNNAMED else "")
             merged.arrays[name] = stored.but(origin=origin)
             merged.notes += [f"{note}, in {path.name!r}" for note in part.notes]
-            merged.doubts += [f"{path.name}: {doubt}" for doubt in part.doubts]
             merged.guesses += [f"{path.name}: {guess}" for guess in part.guesses]
         return merged
 

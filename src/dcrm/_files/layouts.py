@@ -40,12 +40,10 @@ def identify(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     layout = Layout({}, list(contents.notes))
-    if contents.doubts:
-        raise InputError(contents.doubts[0])
     if contents.guesses and not (reading.size or reading.spacing):
         raise InputError(contents.guesses[0])
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
-    ignored = unused.ignored_names(reading) - {*stated.values()}
+    ignored = {*reading.ignore} - {*stated.values()}
     arrays = {key: stored for key, stored in contents.arrays.items() if key not in ignored}
     arrays.pop("format_version", None)
     # A key mapped to another field gives up its own, but labels may also give boundary values.

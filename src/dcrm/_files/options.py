@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat, PositiveInt
 from pydantic.dataclasses import dataclass
 
 from dcrm._support.options import STRICT, Positive
@@ -24,13 +24,18 @@ def _spans(given: Any) -> Any:
     return [(s.start, s.stop) if isinstance(s, slice) and s.step is None else s for s in given]
 
 
+def _with_parts(entries: tuple[str, ...]) -> tuple[str, ...]:
+    """Return each entry as it was typed, since a key may hold a comma, and split at its commas."""
+    return tuple(dict.fromkeys(name for entry in entries for name in (entry, *entry.split(","))))
+
+
 @dataclass(frozen=True, kw_only=True, config=STRICT)
 class Reading:
-    """docs/files.md describes each option."""
+    """docs/formats.md describes each option."""
 
     keys: dict[str, str] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)
-    ignore: tuple[str, ...] = ()
+    ignore: Annotated[tuple[str, ...], AfterValidator(_with_parts)] = ()
     holds: str | None = None
     dim: Literal[2, 3] | None = None
     cells: tuple[str, ...] = ()

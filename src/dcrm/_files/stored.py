@@ -99,8 +99,6 @@ class Contents:
     arrays: Arrays
     #: What else the file holds, and what became of it.
     notes: list[str] = field(default_factory=list)
-    #: Other readings that are plausible, each with the option that chooses.
-    doubts: list[str] = field(default_factory=list)
     #: Why a cell's sides had to be guessed. The file is refused unless an option gives them.
     guesses: list[str] = field(default_factory=list)
     #: The keys that the format itself gives to fields.

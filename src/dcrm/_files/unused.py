@@ -23,11 +23,6 @@ NOT_GUESSED = {"dim", "cells", "spacing", "point_load", "film_coefficient", "the
 NOT_GUESSED |= {"expansion", "distance", "coefficient_y", "coefficient_z"}
 
 
-def ignored_names(reading: Reading) -> set[str]:
-    """Return the entries of `--ignore`, each as it was typed and as split at its commas."""
-    return {name for entry in reading.ignore for name in (entry, *entry.split(","))}
-
-
 def unexplained(unused: Arrays, keys: set[str], reading: Reading) -> Arrays:
     """Return the unused arrays that might state something about the problem.
 
@@ -37,12 +32,11 @@ def unexplained(unused: Arrays, keys: set[str], reading: Reading) -> Arrays:
     if {"solution", "energy", "format_version"} <= keys:  # a result, with any law's outputs
         return {}
     outputs = _OUTPUTS | ({"flux", "strain"} if "solution" in keys else set())
-    patterns = ignored_names(reading)
     return {
         key: stored
         for key, stored in unused.items()
         if not (key in outputs or key.startswith("surface_"))
-        and not any(key == pattern or fnmatchcase(key, pattern) for pattern in patterns)
+        and not any(key == pattern or fnmatchcase(key, pattern) for pattern in reading.ignore)
         and not _is_text(stored)
     }
 

@@ -56,9 +56,9 @@ def slices_in(folder: Path) -> list[Path]:
     return files
 
 
-def read(files: list[Path], reading: Reading | None = None) -> Contents:
+def read(files: list[Path], reading: Reading) -> Contents:
     """Return the volume that the frames of these files make up."""
-    contents, ignored = Contents({}), reading.ignore if reading else ()
+    contents, ignored = Contents({}), reading.ignore
 
     def blamed(file: Path) -> Any:
         return blamed_on(Path(file.name)) if files[1:] else nullcontext()

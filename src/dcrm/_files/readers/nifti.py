@@ -17,7 +17,7 @@ _SCANNER = 1
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
-def read(path: Path, reading: Reading | None = None) -> Contents:
+def read(path: Path, reading: Reading) -> Contents:
     """Return the scan. `--ignore qform` or `--ignore sform` passes over that transform."""
     nibabel = optional("nibabel")
     image = nibabel.load(path, mmap=False)
@@ -26,7 +26,7 @@ def read(path: Path, reading: Reading | None = None) -> Contents:
     long = np.array(shape) > 1
     with nibabel.openers.ImageOpener(path) as file:  # loading replaces a side of 0 by 1
         stated = type(header).from_fileobj(file, check=False)["pixdim"][1:4] != 0
-    forms = _transforms(header, reading.ignore if reading else (), contents)
+    forms = _transforms(header, reading.ignore, contents)
     sides = np.abs(header["pixdim"][1:4]).astype(float)
     sides[~long & ~(sides > 0)] = 1
     affine = _affine(forms, sides, long, contents) if forms else np.eye(3, 4) * [*sides, 0]

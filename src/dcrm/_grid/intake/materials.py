@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -108,8 +108,10 @@ class Materials:
                 "materials must be a dict, as in {0: 0, 1: 18000}, or a function of the grey "
                 f"values, not {given!r:.60}."
             )
-        self._all = sorted((_parsed(*item) for item in given.items()), key=lambda m: m.low)
-        for one, other in combinations(self._all, 2):
+        self._all = sorted(
+            (_parsed(*item) for item in given.items()), key=lambda m: (m.low, m.high)
+        )
+        for one, other in pairwise(self._all):
             if other.low <= one.high and not one.low < one.high == other.low < other.high:
                 raise InputError(f"The materials {one.name} and {other.name} overlap. Part them.")
         most = max((len(m.properties) for m in self._all), default=0)
