@@ -250,4 +250,5 @@ def onnx_error(run, tmp_path, fields, *options):
     cli("export", run, "-o", tmp_path / "model.onnx", *options)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     feed = {node.name: np.asarray(fields[node.name], np.float32) for node in session.get_inputs()}
-    return distance(session.run(["solution"], feed)[0], dcrm.load(run).predict(**fields).solution)
+    bare = dcrm.load(run).predict(**fields, bound="none").solution
+    return distance(session.run(["solution"], feed)[0], bare)

@@ -84,7 +84,7 @@ def test_parameters_broadcast_and_tensors_are_differentiable(rod_run):
 
 def test_bad_parameters_are_named(rod_run):
     model = dcrm.load(rod_run)
-    with pytest.warns(dcrm.AccuracyWarning, match="right is 9, outside"):
+    with pytest.warns(dcrm.AccuracyWarning, match="right is 9, far outside"):
         model.evaluate(**SOME | {"right": [2, 9]})
     for change, message in [
         ({"rihgt": 1}, "Did you mean 'right'"),

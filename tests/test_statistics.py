@@ -83,15 +83,18 @@ def test_the_interval_holds_however_poor_the_surrogate(poor):
     assert 0.91 < held / 400 < 0.98
 
 
-def test_a_family_that_has_changed_gets_its_own_mean_and_a_warning(rod_run):
+def test_a_family_that_has_changed_is_refused(rod_run):
     class Hotter(Rod):
         def fields(self, left, right, end):
             return super().fields(left, right, end + 1)
 
-    with pytest.warns(dcrm.AccuracyWarning, match="may have changed"):
-        low, high = dcrm.study(dcrm.load(rod_run), Hotter()).middle.mean_interval
-    left, right, end = rods(10**6)
-    assert low < Rod.middle(left, right, end + 1).mean() < high
+    class Wider(Rod):
+        parameters = Rod.parameters | {"left": (1, 30)}
+
+    with pytest.raises(dcrm.InputError, match="may have changed"):
+        dcrm.study(dcrm.load(rod_run), Hotter())
+    with pytest.raises(dcrm.InputError, match="left is 30, far outside"):
+        dcrm.study(dcrm.load(rod_run), Wider())
 
 
 def test_a_solve_that_fails_is_named(rod_run):
@@ -107,7 +110,8 @@ def test_the_command_imports_a_family_only_if_it_is_trusted(rod_run, tmp_path, c
     for flags, solves in [((), 0), (("--trust-code",), 64)]:
         cli("study", rod_run, "-o", tmp_path / "s.json", *flags)
         assert json.loads((tmp_path / "s.json").read_text())["solves"] == solves
-        assert ("--trust-code" in capsys.readouterr().err) == (not solves)
+        assert ("--trust-code" in capsys.readouterr().out) == (not solves)
+    assert "--trust-code" in refused("study", rod_run, "--solves", 16)
     assert ".html, .json" in refused("study", rod_run, "-o", tmp_path / "s.pdf")
     assert "model=modes" in refused("study", "builtin:poisson")
 

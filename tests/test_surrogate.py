@@ -41,7 +41,7 @@ def test_predict_needs_the_one_file_alone_and_no_lightning(unet_run, tmp_path):
 def test_the_saved_model_has_the_error_that_training_reported(unet_run):
     case = Parametric(resolution=17, train_samples=16, validation_samples=4, test_samples=8)
     (problem,) = case._splits(0)["test"]
-    predicted = dcrm.load(unet_run).predict(**problem.fields).solution
+    predicted = dcrm.load(unet_run).predict(**problem.fields, bound="none").solution
     errors = list(map(distance, predicted, dcrm.solve(**problem.fields).solution))
     assert metrics(unet_run)["test/rel_l2"] == pytest.approx(np.mean(errors), rel=1e-5)
     assert metrics(unet_run)["test/rel_l2_max"] == pytest.approx(np.max(errors), rel=1e-5)
@@ -66,10 +66,10 @@ def test_results_have_a_sample_axis_only_if_a_field_does(multigrid_run):
     assert model.predict(source=source, coefficient=np.ones((4, 9, 7))).solution.shape == (4, 9, 7)
 
 
-def test_a_large_bound_warns_and_a_tolerance_cures_it(unet_run, tmp_path, capsys):
+def test_a_large_bound_is_refined_by_default_or_to_a_tolerance(unet_run, tmp_path, capsys):
     foreign = np.random.default_rng(0).normal(size=(2, 17, 17)) * 1e3
-    with pytest.warns(dcrm.AccuracyWarning, match="error_bound is above 0.1 for 2 of 2"):
-        dcrm.load(unet_run).predict(source=foreign)
+    result = dcrm.load(unet_run).predict(source=foreign)
+    assert result.refined.all() and (result.error_bound <= 0.01).all()
     np.save(tmp_path / "in.npy", foreign)
     cli("predict", unet_run, tmp_path / "in.npy", "-o", tmp_path / "out.npz", "--tolerance", 1e-6)
     assert "Refined 2 of 2, in" in capsys.readouterr().out

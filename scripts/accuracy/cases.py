@@ -80,13 +80,13 @@ def beyond_training(boards: Path) -> None:
     rng = np.random.default_rng(1)
     source = Fields(resolution=128, aspect=1).sample(20, rng)["source"]
     model, exact = dcrm.load(trained("case=case3").path), dcrm.solve(source=source).solution
-    result = model.predict(source=source)
+    result = model.predict(source=source, bound="none")
     errors = np.linalg.norm(result.solution - exact, axis=(1, 2)) / np.linalg.norm(
         exact, axis=(1, 2)
     )
     print_row(
         "case3, unet",
-        f"random sources (mean bound {result.error_bound.mean():.2g})",
+        "random sources",
         percent(errors.mean()),
     )
 
@@ -103,7 +103,7 @@ def beyond_training(boards: Path) -> None:
     stepper = dcrm.load(trained("case=allen_cahn").path)
     start = Phases(resolution=64).sample(20, rng)
     result, exact = (
-        stepper.predict(steps=50, **start),
+        stepper.predict(steps=50, **start, bound="none"),
         dcrm.solve(physics=stepper.physics, steps=50, **start),
     )
     errors = np.linalg.norm(result.solution - exact.solution, axis=(1, 2)) / np.linalg.norm(

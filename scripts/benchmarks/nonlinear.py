@@ -41,8 +41,8 @@ def accuracy(model: dcrm.Surrogate, fields: dict, energies: np.ndarray) -> None:
         "", "energy against FEniCS, mean", "worst", "displacement, mean", "worst", header=True
     )
     results = {
-        "trained": model.predict(**fields),
-        "untrained": untrained(model).predict(**fields),
+        "trained": model.predict(**fields, bound="none"),
+        "untrained": untrained(model).predict(**fields, bound="none"),
         "tolerance=1e-3": model.predict(**fields, tolerance=1e-3),
         "Newton's method": exact,
     }
