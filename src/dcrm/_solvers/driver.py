@@ -21,7 +21,15 @@ from dcrm._grid.kernels.equilibration import ALIKE
 from dcrm._grid.operators import LinearOperator, LinkOperator
 from dcrm._grid.problem import CONTACT, Problem
 from dcrm._multigrid.cycles import Multigrid
-from dcrm._solvers import active_set, linear, nonlinear, refinement, tolerances, verification
+from dcrm._solvers import (
+    active_set,
+    linear,
+    nonlinear,
+    refinement,
+    scaling,
+    tolerances,
+    verification,
+)
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.estimators import by_equilibrated_flux, by_unit_material
 from dcrm._solvers.networks import compiled, network_for
@@ -60,11 +68,23 @@ class Driver:
     def __call__(self, system: System, request: Request, u: Tensor | None = None) -> Outputs:
         """The solution, its energy and further outputs, and what is known of its error.
 
-        `u` must meet the boundary values. A compiled law is held to torch on what comes out, and
-        if it fails that, the work is done again.
+        `u` must meet the boundary values.
         """
-        law, problem = system.law, system.problem
         u = request.course.start if u is None and request.course else u
+        stack = scaling.answer(system, request, u, self._held_to_torch)
+        if request.screens:
+            stack.outputs["converged"] = refinement.acceptable(stack)
+        else:
+            for doubt in dict.fromkeys(filter(None, stack.doubts)):
+                warn(doubt)
+            verification.report(stack.faults, request)
+        if system.problem.mean_gradient is not None:
+            return stack.outputs
+        return stack.outputs | system.further_outputs(stack.outputs["solution"])
+
+    def _held_to_torch(self, system: System, request: Request, u: Tensor | None) -> Stack:
+        """Return the answers. If a compiled law differs from torch on them, solve again."""
+        law, problem = system.law, system.problem
         while True:
             stack, failure = None, None
             try:
@@ -82,15 +102,7 @@ class Driver:
                     continue
             if stack is None:
                 raise failure  # type: ignore[misc]
-            if request.screens:
-                stack.outputs["converged"] = refinement.acceptable(stack)
-            else:
-                for doubt in dict.fromkeys(filter(None, stack.doubts)):
-                    warn(doubt)
-                verification.report(stack.faults, request)
-            if problem.mean_gradient is not None:
-                return stack.outputs
-            return stack.outputs | system.further_outputs(stack.outputs["solution"])
+            return stack
 
     def labels(self, problem: Problem) -> Tensor:
         """The solutions to rounding, (N, components, *grid), in float64 on the CPU."""
@@ -115,7 +127,10 @@ class Driver:
                 set_up = self._set_up(sample, request.exact and system.convex)
             else:
                 set_up = SetUp(sample.operator(u[sample.index].numpy()), self._cycle)
-            return set_up.adjoint(loads[sample.index].contiguous().numpy(), tolerance)
+            load = loads[sample.index].contiguous().numpy() * set_up.operator.free
+            factor = scaling.factors_into_range(np.abs(load).max())
+            response, reliable = set_up.adjoint(factor * load, tolerance)
+            return response / factor, reliable
 
         rows = self._each(
             system, len(loads), work, request, parallel=compiles and not request.exact

@@ -29,6 +29,16 @@ UNIT_RESIDUAL, UNIT_ALLOWANCE = 1e-8, 1.001
 TIGHTEST: dict[type, float] = {np.float64: 1e-7, np.float32: 1e-4}
 LEAST_NORM_SHARE = 1e-6
 
+# Scaling.
+
+#: Loads between these powers of two are solved as they are, and others are scaled to the nearer
+#: one. Their squares then leave 180 decades for the units and for the smallest errors. A result in
+#: float32 is scaled sooner, so that it is rounded and judged before it underflows.
+LEAST_EXPONENT: dict[type, int] = {np.float64: -200, np.float32: -70}
+GREATEST_EXPONENT = 200
+#: Scaled forces are compared with those of loads that are smaller by at most this factor.
+LARGEST_COMPARED_FACTOR = 2.0**600
+
 # Conjugate gradients.
 
 #: Far more steps than any preconditioner that works has taken.

@@ -17,7 +17,7 @@ Outputs = dict[str, Any]
 #: The outputs that measure a solution's error, the most trustworthy first.
 MEASURES = ("error_bound", "error_estimate", "relative_residual")
 DIVERGED = "the network diverged"
-_INFINITE = "it or its energy is not finite"
+INFINITE = "it or its energy is not finite"
 
 
 class Evaluable(Protocol):
@@ -66,7 +66,7 @@ class Check:
         """
         excess, work = self.energy - first, float(self.imbalance @ self.imbalance)
         if not math.isfinite(self.energy + work):
-            self.fault = _INFINITE
+            self.fault = INFINITE
         elif excess > tolerances.ENERGY_EXCESS * abs(first) and excess > self.noise:
             self.fault = "its energy is above the first guess's"
         elif work and error < math.inf:
@@ -87,7 +87,7 @@ def report(faults: Iterable[str | None], request: Request) -> None:
     advice = "Check the fields' units and their contrast."
     if request.predicts and not request.tolerance:
         advice = 'Leave out bound="none" (--bound none), so that it is refined.'
-    if request.exact or {_INFINITE, DIVERGED} & {*found}:
+    if request.exact or {INFINITE, DIVERGED} & {*found}:
         raise NoEquilibrium(f"{message} {advice}")
     warn(f"{message} {advice}")
 
