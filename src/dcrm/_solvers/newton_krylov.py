@@ -155,9 +155,9 @@ class NewtonKrylov:
             if self.functional.forgets and first - self.energy > tolerances.RUNAWAY * elastic:
                 self.error, self.settled = math.inf, False
                 return
-            self.vanishes = (
-                self.norm <= tolerances.VANISHED_NORM * largest
-                or max(abs(self.energy), fall) <= tolerances.VANISHED_ENERGY * largest
+            negligible = tolerances.VANISHED_ENERGY * largest
+            self.vanishes = self.norm <= tolerances.VANISHED_NORM * largest or (
+                fall <= negligible and (self.vanishes or abs(self.energy) <= negligible)
             )
             if max(last / 2, tolerances.NOISY) < self.error < tolerances.ASYMPTOTIC and not creeps:
                 floor = min(tolerance, tolerances.TIGHTEST_NEWTON)
@@ -167,6 +167,12 @@ class NewtonKrylov:
                 tolerance = min(tolerance, self.share * asked)
             met = max(self.error, last if creeps else 0) <= tolerance and size <= target
             met = met and self._reactions_settle(step, max(tolerance, min(asked, tolerances.NOISY)))
+            # The energy is lost in rounding at a strain of 1e-8, but the residual is not. So a
+            # body counts as unstrained only once the steps no longer lower its residual.
+            resolved = fall > tolerances.ROUNDING**2 * largest and stalls < tolerances.STALLS
+            if self.vanishes and resolved and not met and self._take(step, -math.inf):
+                stalls += self.error > last / 2
+                continue
             patience = tolerances.CREEPING if creeps and self.error > tolerances.NOISY / 10 else 0
             if met or self.vanishes or stalls >= max(patience, tolerances.STALLS):
                 settled = met or self._reactions_settle(step, max(asked, tolerances.NOISY))
@@ -302,7 +308,7 @@ class NewtonKrylov:
         def rule(cg: ConjugateGradients) -> float | None:
             error = math.sqrt(sum(cg.gains) / self.norm) or 1e-300
             forcing = min(error / last, 1) ** 2 if 0 < last < math.inf else 1
-            enough = min(tolerance / error, share, 1.0) / 2
+            enough = 0.0 if self.vanishes else min(tolerance / error, share, 1.0) / 2
             return relative_error(max(min(forcing, tolerances.LOOSEST_FORCING), enough))(cg)
 
         cg.run(precondition, rule)
