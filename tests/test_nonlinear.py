@@ -134,7 +134,8 @@ def test_the_compiled_network_equals_torch(seed, by_cell):
     options = {"cycles": 3, "reuse": 2, "blend": 0.4, "coarsest": 3 + seed % 3 * 3}
     surrogate = untrained(RUBBER, fields, **options)
     expected = surrogate._operator(discretise(RUBBER, build_problem(RUBBER, fields)))
-    assert distance(surrogate.predict(**fields).solution.ravel(), expected.ravel()) < 1e-4
+    bare = surrogate.predict(**fields, bound="none")
+    assert distance(bare.solution.ravel(), expected.ravel()) < 1e-4
 
 
 @dataclass
@@ -162,7 +163,7 @@ def test_no_cycle_raises_the_energy_or_leaves_its_domain_whatever_the_weights(se
     for cycles in range(1, 5):
         surrogate = untrained(physics, fields, cycles=cycles)
         surrogate._operator.network.mixing.copy_(wild[:cycles])
-        energies.append(surrogate.predict(**fields).energy)
+        energies.append(surrogate.predict(**fields, bound="none").energy)
     assert (np.diff(energies, axis=0) <= 1e-7 * np.abs(energies[0])).all()
     assert (energies[-1] < energies[0]).all()
 
@@ -239,6 +240,7 @@ def test_a_model_of_format_1_takes_its_steps_unguarded(tmp_path, example):
     from p_laplacian import PLaplacian
 
     fields = {"source": np.full((9, 9), 10.0)}
+    bare = fields | {"bound": "none"}
     bold = untrained(PLaplacian(4), fields, cycles=1, safeguard=False)
     bold.save(path := tmp_path / "old.safetensors")
     with safetensors.safe_open(path, "pt") as file:
@@ -246,9 +248,9 @@ def test_a_model_of_format_1_takes_its_steps_unguarded(tmp_path, example):
     description["model"]["arguments"] = {"cycles": 1, "hidden": 8, "bottom": 8}
     tensors = safetensors.torch.load(path.read_bytes())
     safetensors.torch.save_file(tensors, path, {"dcrm": json.dumps(description)})
-    energy = dcrm.load(path, trust_code=True).predict(**fields).energy
-    assert energy == bold.predict(**fields).energy
-    assert energy > untrained(PLaplacian(4), fields, cycles=1).predict(**fields).energy
+    energy = dcrm.load(path, trust_code=True).predict(**bare).energy
+    assert energy == bold.predict(**bare).energy
+    assert energy > untrained(PLaplacian(4), fields, cycles=1).predict(**bare).energy
     assert MultigridUNet(RUBBER).safeguard
 
 
