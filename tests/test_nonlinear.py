@@ -14,6 +14,8 @@ import torch
 from helpers import cli, distance, mesh, metrics, random_fields, refused, seeds, train, untrained
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
+from scipy.special import ellipk
 
 import dcrm
 from dcrm._grid.energy.closed_forms import discretise
@@ -214,19 +216,117 @@ def test_a_block_pressed_through_its_floor_is_refused():
             solve(**fields)
 
 
-@pytest.mark.parametrize("refined", [False, True])
-def test_a_column_past_eulers_load_draws_a_warning(refined):
-    types, boundary = np.zeros((5, 61)), np.zeros((2, 5, 61))
-    types[:, [0, -1]], euler = 1, np.pi**2 / 3 / 15**2  # the strain, with both ends clamped
-    fields = {"boundary_type": types, "boundary": boundary, "size": (1, 15)}
-    solve = partial(untrained(RUBBER, fields).predict, tolerance=1e-3)
-    for factor in (0.8, 1.3):
-        boundary[1, :, -1] = -15 * factor * euler
+# With no lateral contraction, plane strain has a beam's bending stiffness, E h^3 / 12.
+CORK = NeoHookean(poisson_ratio=0.0)
+LENGTH = 20
+
+
+def cantilever(factor, sideways=0.0):
+    """Return a column with a free top, under multiples of Euler's load along and across it."""
+    types, forces = np.zeros((5, 121)), np.zeros((2, 5, 121))
+    types[:, 0] = 1
+    euler = np.pi**2 / 12 / (2 * LENGTH) ** 2
+    forces[:, :, -1] = euler * np.outer([sideways, -factor], [1, 2, 2, 2, 1]) / 8
+    return {"boundary_type": types, "point_load": forces, "size": (1, LENGTH)}
+
+
+def elastica(factor):
+    """Return the tip's deflection over the length, at that multiple of Euler's load."""
+    if factor <= 1:
+        return 0.0
+    parameter = brentq(lambda m: (2 * ellipk(m) / np.pi) ** 2 - factor, 0, 1 - 1e-12)
+    return 2 * parameter**0.5 / ellipk(parameter)
+
+
+@pytest.mark.parametrize("sideways", [0.0, 1e-4, -1e-4])
+@pytest.mark.parametrize("factor", [0.95, 1.5, 5, 12])
+def test_a_cantilever_buckles_as_the_elastica_towards_any_side_load(factor, sideways):
+    tip = dcrm.solve(physics=CORK, **cantilever(factor, sideways)).solution[0, 2, -1] / LENGTH
+    assert tip == pytest.approx(np.copysign(elastica(factor), sideways), abs=0.005)
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_a_load_path_buckles_stays_on_its_side_and_straightens_again(tolerance):
+    factors = [0.9, 1.5, 2, 1.4, 0.5, 0]
+    result = dcrm.solve(physics=CORK, **cantilever(1), load_path=factors, tolerance=tolerance)
+    tips = result.trajectory[:, 0, 2, -1] / LENGTH
+    assert result.converged
+    assert tips * np.sign(tips[1]) == pytest.approx([*map(elastica, factors)], abs=0.01)
+
+
+@pytest.mark.parametrize("tolerance", [None, 0.03, 1e-6])
+@pytest.mark.parametrize("predicts", [False, True])
+def test_a_clamped_column_bows_by_the_length_that_it_has_to_spare(predicts, tolerance):
+    types, boundary = np.zeros((5, 121)), np.zeros((2, 5, 121))
+    types[:, [0, -1]], euler = 1, np.pi**2 / 3 / LENGTH**2  # the strain at which it buckles
+    fields = {"boundary_type": types, "boundary": boundary, "size": (1, LENGTH)}
+    solve = untrained(CORK, fields).predict if predicts else partial(dcrm.solve, physics=CORK)
+    for factor in (0.9, 2):
+        boundary[1, :, -1] = -LENGTH * factor * euler
         with warnings.catch_warnings(record=True, action="always") as caught:
-            result = solve(**fields) if refined else dcrm.solve(physics=RUBBER, **fields)
-        straight = abs(result.solution[0, 2]).max() < 0.05
-        assert any("unstable" in str(w.message) for w in caught) == (straight and factor > 1)
-        assert straight or factor > 1
+            result = solve(**fields, tolerance=tolerance)
+        bow = 2 * LENGTH / np.pi * (max(0, factor - 1) * euler) ** 0.5
+        assert result.solution[0, 2, 60] == pytest.approx(bow, rel=0.03, abs=1e-6)
+        assert result.get("converged", True)
+        assert any("one of several" in str(w.message) for w in caught) == (factor > 1)
+
+
+def test_a_struts_effective_stress_levels_off_at_eulers_load():
+    image, euler = np.zeros((80, 8)), np.pi**2 / 3 / 20**2
+    image[:, 2:6] = 1
+    strains = -euler * np.array([0.5, 1.5, 3])
+    curve = dcrm.effective(coefficient=image, physics=CORK, axis=0, grips="clamped", strain=strains)
+    assert curve.converged
+    assert -2 * curve.mean_stress.ravel() / euler == pytest.approx([0.5, 1, 1], rel=0.06)
+
+
+def test_a_buckled_columns_gradient_equals_finite_differences():
+    fields, solver = cantilever(1.5), dcrm.Solver(CORK)
+    forces, factor = torch.tensor(fields.pop("point_load")), torch.tensor(1.0, dtype=torch.float64)
+
+    def tip(factor):
+        return solver(**fields, point_load=factor * forces).solution[0, 2, -1]
+
+    expected = (tip(factor + 1e-4) - tip(factor - 1e-4)) / 2e-4
+    (found,) = torch.autograd.grad(tip(factor.requires_grad_()), factor)
+    assert found.item() == pytest.approx(expected.item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+@pytest.mark.parametrize("physics", ["poisson", "elasticity"])
+def test_the_mean_of_a_periodic_solution_has_no_gradient(physics, tolerance):
+    rng = np.random.default_rng(0)
+    source = rng.normal(size=(17, 17) if physics == "poisson" else (2, 17, 17))
+    source -= source.mean((-2, -1), keepdims=True)
+    coefficient = torch.tensor(rng.uniform(1, 2, (17, 17)), requires_grad=True)
+    fields = {"coefficient": coefficient, "source": source, "periodic": True}
+    dcrm.Solver(physics)(**fields, tolerance=tolerance).solution.sum().backward()
+    assert coefficient.grad.abs().max() < 1e-14
+
+
+@dataclass
+class Well(dcrm.Physics):
+    """Zero is a saddle point. Its minima are near 1 and -1, or it has none if `wall` is 0."""
+
+    wall: float = 1.0
+
+    def density(self, u, grad, fields):
+        well = self.wall * u[0] ** 4 / 4 - u[0] ** 2 / 2 + 1 / 4
+        return (grad**2).sum((0, 1)) / 1000 + well - fields["source"][0] * u[0]
+
+
+@pytest.mark.parametrize(("source", "side"), [(0.0, 1), (1e-170, 1), (-1e-8, -1)])
+def test_a_double_well_leaves_its_saddle_point(source, side):
+    result = dcrm.solve(physics=Well(), source=np.full((17, 17), source))
+    assert result.solution[8, 8] == pytest.approx(side, abs=1e-3)
+
+
+def test_a_saddle_point_with_no_minimum_beside_it_is_no_answer():
+    physics, fields = Well(wall=0.0), {"source": np.zeros((9, 9))}
+    with pytest.raises(dcrm.InputError, match=r"unstable.*bounded below"):
+        dcrm.solve(physics=physics, **fields)
+    with pytest.warns(dcrm.AccuracyWarning, match="no stable minimum"):
+        assert not untrained(physics, fields).predict(**fields, tolerance=1e-3).converged
 
 
 def test_a_unet_and_a_time_step_are_refined_too():

@@ -21,6 +21,8 @@ class Course:
     #: With history, the largest squared norm so far and the largest sum of the reactions' sizes.
     norm: float = 0.0
     reactions: float = 0.0
+    #: Whether a step has passed a saddle point. Later ones then stay on the branch that it took.
+    has_buckled: bool = False
     #: What the first solve found out about the material, which no later one need look into.
     is_convex: bool | None = None
     contrast: float | None = None

@@ -33,6 +33,7 @@ from dcrm._solvers import (
 from dcrm._solvers.certificate import Estimator
 from dcrm._solvers.estimators import by_equilibrated_flux, by_unit_material
 from dcrm._solvers.networks import compiled, network_for
+from dcrm._solvers.newton_krylov import balanced
 from dcrm._solvers.preconditioner import factors_pay
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
@@ -128,6 +129,8 @@ class Driver:
             else:
                 set_up = SetUp(sample.operator(u[sample.index].numpy()), self._cycle)
             load = loads[sample.index].contiguous().numpy() * set_up.operator.free
+            if system.floats:  # twice, as rounding is all that is left of a uniform load
+                load = balanced(sample.alone, balanced(sample.alone, load))
             factor = scaling.factors_into_range(np.abs(load).max())
             response, reliable = set_up.adjoint(factor * load, tolerance)
             return response / factor, reliable

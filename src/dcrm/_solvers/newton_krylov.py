@@ -34,11 +34,30 @@ class _Trial(NamedTuple):
     reactions: np.ndarray
 
 
+class Fork(NamedTuple):
+    """A point near a saddle, which Newton's method may have left on either side."""
+
+    u: np.ndarray
+    #: The energy that the quadratic model promised there, had the Hessian been positive.
+    energy: float
+
+
 def strong_size(system: System) -> Callable[[np.ndarray], float]:
     """From a residual to the norm of the strong form's."""
     areas = system.problem.areas[0].numpy()
     (weights,) = np.where(areas > 0, areas, 1.0) ** -2
     return lambda residual: math.sqrt(sum(vectors.weighted_square(weights, r) for r in residual))
+
+
+def balanced(system: System, load: np.ndarray) -> np.ndarray:
+    """Take the mean off one sample's load, in place, in each component whose level is free.
+
+    Whatever does not sum to zero, if only by rounding, would drive that level. Returns the load.
+    """
+    for c in np.flatnonzero(system.problem.unanchored[0]) if system.floats else ():
+        free = system.problem.unknown[0, c].numpy()
+        np.subtract(load[c], load[c].sum() / np.count_nonzero(free), load[c], where=free)
+    return load
 
 
 class NewtonKrylov:
@@ -75,12 +94,25 @@ class NewtonKrylov:
         self._arithmetic: type | None = None
         #: The steps of CG so far.
         self.iterations = 0
+        #: The direction that `is_unstable` last found, scaled so that its curvature is -1.
+        self.unstable_mode = np.zeros(0)
+        #: The first point near an equilibrium at which a step met negative curvature.
+        self.fork: Fork | None = None
+        #: Whether it is on its way down from a saddle point, and so follows a curved valley.
+        self.buckles = self._course.has_buckled
 
     def move_to(self, u: np.ndarray) -> None:
         self.u[...] = u
         self.energy = self.functional.evaluate(self.u, self.residual)
         self.reactions = self.functional.reactions
         self._trial: _Trial | None = None
+
+    def restarted(self, u: np.ndarray) -> "NewtonKrylov":
+        """Return the method for the same problem, afresh at u beside a saddle point."""
+        self._course.cycle = None
+        other = NewtonKrylov(self.functional, u, self._cycle_for, self._course)
+        other.buckles = True
+        return other
 
     def predict(self, network: MultigridUNet) -> None:
         """The network's own steps, as its `forward` takes them."""
@@ -137,13 +169,16 @@ class NewtonKrylov:
         is tightened, and must be met twice running. `previous` is a time step's start.
         """
         asked, stalls, largest, creeps = tolerance, 0, 0.0, False
-        course, first = self._course, self.energy
+        course, first, last = self._course, self.energy, self.error
         course.contrast = course.contrast or self.functional.tangent(self.u).contrast
         tolerance = min(tolerance, tolerances.STIFF_INCLUSION / course.contrast**0.5)
         if self.u.ndim == 4 and tolerance >= tolerances.FLOAT32_TOLERANCE:
             course.takes_float32 = course.takes_float32 or self._float32_serves()
             self._arithmetic = np.float32 if course.takes_float32 else None
-        for count in range(self._most_steps):
+        for count in range(tolerances.NEWTON_STEPS):
+            if count >= self._most_steps and not self.buckles:
+                self.error = max(self.error, last)
+                break
             if not (size := self.size(self.residual)) > 0:
                 self.error = size
                 return
@@ -155,6 +190,8 @@ class NewtonKrylov:
             if self.functional.forgets and first - self.energy > tolerances.RUNAWAY * elastic:
                 self.error, self.settled = math.inf, False
                 return
+            if self.fork and self.fork.energy - self.energy > tolerances.BUCKLING_GAIN * largest:
+                self.buckles = True
             negligible = tolerances.VANISHED_ENERGY * largest
             self.vanishes = self.norm <= tolerances.VANISHED_NORM * largest or (
                 fall <= negligible and (self.vanishes or abs(self.energy) <= negligible)
@@ -187,6 +224,8 @@ class NewtonKrylov:
                 continue
             flat = fall <= (noise := tolerances.FLAT * max(abs(self.energy), self.norm))
             stalls += flat and self.error > last / 2
+            if self.buckles and not flat and self._bends_with(step):
+                continue
             if (flat or not self.search(step)) and not (
                 self._take(step, noise / 100 if flat else -math.inf)
                 or (flat and self.search(step))
@@ -197,6 +236,30 @@ class NewtonKrylov:
             self.error = max(self.error, last)
         self.share = self._share(step, previous, max(asked, tolerances.EXACT_FAILURE))
         self.settled = self._reactions_settle(step, max(asked, tolerances.NOISY))
+
+    def _bends_with(self, step: np.ndarray) -> bool:
+        """Take a step that raises the energy, if the next steps more than make up for that.
+
+        A straight step stretches a slender part that it should turn, so a line search would cut it
+        to almost nothing. This is the watchdog technique (Nocedal and Wright, section 15.6).
+        Returns whether the point has moved.
+        """
+        if self._try(step).energy < self.energy:
+            return False
+        start, energy, estimates = self.u.copy(), self.energy, (self.error, self.norm)
+        for length in tolerances.WATCHED_LENGTHS:
+            if (end := self._try(length * step)).energy < energy:
+                break
+            self._accept(end)
+            for _ in range(tolerances.WATCHED_STEPS if math.isfinite(end.energy) else 0):
+                self.error = math.inf
+                self.search(self._newton_step(0.0, 1.0))
+                if self.energy < energy:
+                    self.error, self.norm = estimates
+                    return True
+            self.move_to(start)
+        self.error, self.norm = estimates
+        return False
 
     def _take(self, step: np.ndarray, rise: float) -> bool:
         """The whole step, if the residual falls or the energy rises by no more than that."""
@@ -227,7 +290,7 @@ class NewtonKrylov:
         self._take(step, -math.inf if self.vanishes else 0.0)
         here, further = np.empty((2, *step.shape))
         self.functional.tangent(self.u).diagonal(here)
-        residual, here = self._balanced(self.residual.copy()), np.abs(here)
+        residual, here = balanced(self.functional.system, self.residual.copy()), np.abs(here)
         noise = tolerances.ROUNDING**2 * vectors.weighted_square(here, self.u)
         jacobi = np.divide(residual, here, np.zeros_like(here), where=here > 0)
         self.functional.tangent(self.u + 2 * jacobi).diagonal(further)
@@ -276,13 +339,6 @@ class NewtonKrylov:
         reach = max(np.abs(step).max(), np.abs(self.u).max()) or 1.0
         return self.residual * (reach / np.abs(self.residual).max())
 
-    def _balanced(self, load: np.ndarray) -> np.ndarray:
-        """Whatever does not sum to zero, if only by rounding, would drive a level that is free."""
-        system, free = self.functional.system, self.functional.free
-        for c in np.flatnonzero(system.problem.unanchored[0]) if system.floats else ():
-            np.subtract(load[c], load[c].sum() / np.count_nonzero(free[c]), load[c], where=free[c])
-        return load
-
     def _solver(self, load: np.ndarray) -> tuple[ConjugateGradients, Preconditioner]:
         tangent, self._trial = self.functional.tangent(self.u), None
         tangent.arithmetic = self._arithmetic
@@ -291,7 +347,7 @@ class NewtonKrylov:
             course.cycle.set_up(tangent)
         memory.trim(load.nbytes)
         cg = started(tangent, load)
-        self._balanced(cg.residual)
+        balanced(self.functional.system, cg.residual)
         return cg, Preconditioner(tangent, course.cycle)
 
     def _newton_step(self, tolerance: float, share: float) -> np.ndarray:
@@ -299,7 +355,7 @@ class NewtonKrylov:
         (cg, precondition), last = self._solver(self.residual), self.error
         # After a short step the norm is as it was; and a stress that is capped changes less still.
         short = tolerances.SHORT_STEP ** (1 if self.functional.forgets else 3)
-        if last > short and (self.iterations or not self.norm):
+        if self.buckles or (last > short and (self.iterations or not self.norm)):
             norm = self.functional.norm_squared(cg.operator, self.u)
             if self.functional.forgets:
                 self._least = max(self._least, tolerances.RELAXED * norm)
@@ -313,6 +369,8 @@ class NewtonKrylov:
 
         cg.run(precondition, rule)
         self.iterations += len(cg.gains)
+        if cg.curves_down and self.fork is None and not self._course.is_convex:
+            self._note_fork(sum(cg.gains))
         if cg.curvature < 0:  # the step goes on downhill
             cg.u -= cg.slope / cg.curvature * cg.direction
         fall = vectors.dot(self.residual, cg.u)
@@ -324,18 +382,23 @@ class NewtonKrylov:
             self._course.cycle = None
         return cg.u
 
+    def _note_fork(self, gained: float) -> None:
+        """Keep the point as the `fork`, if CG gained little before it met negative curvature."""
+        if gained < tolerances.ASYMPTOTIC**2 * self.norm:
+            self.fork = Fork(self.u.copy(), self.energy - gained / 2)
+
     def is_unstable(self) -> bool:
-        """Whether CG, on a random load, meets a direction in which the energy curves down; and it
-        then falls by more than the error allows, which along a free turn it does not."""
+        """Return whether CG, on a random load, meets a direction in which the energy curves down.
+
+        That direction becomes `unstable_mode`.
+        """
         load = np.random.default_rng(0).standard_normal(self.u.shape)
         cg, precondition = self._solver(load)
         cg.run(precondition, relative_error(tolerances.PROBED), tolerances.PROBES)
-        if not cg.curves_down:
-            return False
-        longest = cg.direction * (
-            max(self.functional.system.grid.size) / np.abs(cg.direction).max()
-        )
-        allowed = (tolerances.CLAIM_FACTOR * self.error) ** 2 * self.norm
-        allowed += tolerances.FLAT * max(abs(self.energy), self.norm)
-        steps = (sign * 0.5**k * longest for k in range(tolerances.HALVINGS) for sign in (1, -1))
-        return any(self._try(step).energy < self.energy - allowed for step in steps)
+        if cg.curves_down:
+            self.unstable_mode = cg.direction / math.sqrt(-cg.curvature)
+        return cg.curves_down
+
+    def energy_after(self, step: np.ndarray) -> float:
+        """Return the energy at the end of a step, without taking it."""
+        return self._try(step).energy

@@ -15,15 +15,21 @@ from dcrm._solvers.functional import Functional
 from dcrm._solvers.networks import untrained
 from dcrm._solvers.newton_krylov import NewtonKrylov
 from dcrm._solvers.request import Request
-from dcrm._solvers.verification import Check, Outputs
+from dcrm._solvers.stability import Stability, stabilised
+from dcrm._solvers.verification import UNDERFLOW, Check, Outputs
 from dcrm._support import vectors
 from dcrm._support.errors import NoEquilibrium
 from dcrm.models import MultigridUNet
 from dcrm.physics._base import is_built_in
 
+_BUCKLED = (
+    "The loads are past a buckling load, where an equilibrium is unstable. The solution is a "
+    "stable one beside it, and may be one of several. To choose, add a small load or imperfection."
+)
 _UNSTABLE = (
-    "A solution is in equilibrium but unstable: the energy falls along some motion, as past a "
-    "buckling load. Add a small load or imperfection that favours one way."
+    "An equilibrium is unstable, as past a buckling load, and no stable minimum was found beside "
+    "it. Lower the load, approach it in steps with load_path, or fix a displacement instead; and "
+    "check that the density is bounded below."
 )
 
 
@@ -47,18 +53,47 @@ def answer(
     if course and course.trend is not None and math.isfinite(newton.energy):
         newton.search(course.trend[0].numpy() * functional.free)
         course.trend = None
-    if rivals and aim and not newton.energy < first:
+    if course and course.has_buckled and math.isfinite(newton.energy):
+        first = max(first, newton.energy)  # the guess is unbuckled, and would lose the branch
+    elif rivals and aim and not newton.energy < first:
         newton.move_to(guess)
     if (aim or u is None) and not math.isfinite(newton.energy):
         _make_feasible(newton, network or untrained(MultigridUNet))
     if u is None and network is not None:
         newton.predict(network)
+    previous = guess if functional.system.physics.state else None
     if aim and (math.isfinite(newton.energy) or not request.predicts):
-        newton.refine(aim, aim * scale, guess if functional.system.physics.state else None)
-    row = _checked(newton, first, tolerances.EXACT_FAILURE if request.exact else tolerance, request)
+        newton.refine(aim, aim * scale, previous)
+    accepted = tolerances.EXACT_FAILURE if request.exact else tolerance
+    iterations = newton.iterations
+
+    def minimise(start: np.ndarray) -> NewtonKrylov | None:
+        nonlocal iterations
+        assert aim and accepted
+        other = newton.restarted(start)
+        other.refine(min(aim, tolerances.STABILITY), aim * scale, previous)
+        iterations += other.iterations
+        return other if other.vanishes or other.error <= accepted else None
+
+    stability: Stability = "stable"
+    convex = functional.system.convex or (course and course.is_convex)
+    if accepted and not convex and _is_near_equilibrium(newton, accepted):
+        newton, stability = stabilised(newton, minimise, u if course else None)
+        newton.iterations = iterations
+    elif request.screens and not convex and math.isfinite(newton.energy) and newton.is_unstable():
+        stability = "unstable"
+    if stability == "unstable" and (course or not request.predicts):
+        raise NoEquilibrium(_UNSTABLE)
+    row = _checked(newton, first, accepted, request)
+    if stability == "buckled":
+        row["doubt"] = _BUCKLED
+    elif stability == "unstable" and request.screens:
+        row["fault"] = "it is unstable"  # so it is refined
+    elif stability == "unstable":
+        row |= {"converged": False, "doubt": _UNSTABLE}
     if request.predicts:
         row["relative_residual"] = newton.size(newton.residual) / scale
-    if request.predicts and not course:
+    if (request.predicts and not course) or row["fault"] == UNDERFLOW:
         return row
     # Just past a limit load, the error is small and never vanishes. No strain has such a limit.
     loaded = course and functional.system.problem.mean_gradient is None
@@ -73,11 +108,21 @@ def answer(
             f"Newton's method found no minimum of {type(physics).__name__}'s energy."
             + ("" if course and is_built_in(physics) else advice)
         )
+    if course:
+        course.has_buckled |= stability == "buckled" or (newton.fork is not None and newton.buckles)
     if course and functional.forgets:
         course.norm = max(course.norm, newton.norm)
         course.reactions = max(course.reactions, float(np.abs(newton.reactions).sum()))
     unasked = ("error_estimate", "iterations", "converged") if request.exact else ()
     return {name: values for name, values in row.items() if name not in unasked}
+
+
+def _is_near_equilibrium(newton: NewtonKrylov, tolerance: float) -> bool:
+    """Return whether Newton's method ended close enough to one for its point to be returned."""
+    if not math.isfinite(newton.energy):
+        return False
+    is_flat = newton.norm <= tolerances.FLAT * abs(newton.energy)  # no line search can see a fall
+    return newton.vanishes or is_flat or newton.error <= max(tolerance, tolerances.NO_MINIMUM)
 
 
 def _make_feasible(newton: NewtonKrylov, network: MultigridUNet) -> None:
@@ -93,8 +138,6 @@ def _checked(
     newton: NewtonKrylov, first: float, tolerance: float | None, request: Request
 ) -> Outputs:
     functional, error, system = newton.functional, newton.error, newton.functional.system
-    convex = system.convex or (request.course and request.course.is_convex)
-    unstable = tolerance and math.isfinite(error) and not convex and newton.is_unstable()
     u = system.constrain(torch.tensor(newton.u)[None])[0].numpy() if system.floats else newton.u
     check, rounding = Check(functional, u, newton.residual), 0.0
     # Before any rounding, which a stiff material would turn into large forces.
@@ -119,7 +162,7 @@ def _checked(
         )
         outputs |= {"error_estimate": float(error), "iterations": newton.iterations}
         outputs["converged"] = bool(sound and met)
-    return outputs | {"doubt": _UNSTABLE if unstable else None, "fault": check.fault}
+    return outputs | {"fault": check.fault}
 
 
 def _unstrained(newton: NewtonKrylov, check: Check) -> bool:

@@ -88,8 +88,23 @@ ZERO_FLOW, ZERO_STRAIN, ZERO_BY_CONTRAST = 1e-21, 1e-14, 1e-8
 NEWTON_STEPS, PROBES = 200, 200
 #: That search ends at this error, by when a random load has reached the soft modes.
 PROBED = 3e-4
-#: Along such a direction, lengths are tried from the domain's size down to a millionth of it.
-HALVINGS = 20
+#: Where the energy curves down, the equilibrium and the minima beside it are solved at least this
+#: far. The error in the energy is then under `FLAT`.
+STABILITY = 1e-6
+#: The most saddle points that are left in turn, and the most doublings of the step that leaves one.
+SADDLES, DOUBLINGS = 30, 60
+#: Newton's method has passed a saddle point once the energy has fallen by this share of the squared
+#: norm more than it expected there.
+BUCKLING_GAIN = 1e-6
+#: The other side of that point is searched from this share of the motion since, reversed.
+MIRRORED = 0.25
+#: On the way down, Newton's method tries these shares of a step that raises the energy, each
+#: with so many steps to recover.
+WATCHED_LENGTHS, WATCHED_STEPS = (1.0, 0.25, 0.06), 3
+#: Where the energy gives no scale, that step starts at this share of the domain's size.
+FIRST_ESCAPE = 1e-6
+#: Two minima, or their distances from a point, differ if they do by this share of the motion.
+DISTINCT = 0.01
 #: The loosest solve of a step (Eisenstat and Walker's largest forcing term).
 LOOSEST_FORCING = 0.1
 #: Stress left in a stiff inclusion stiffens its turning, which hides error. So the tolerance is at
@@ -154,6 +169,8 @@ COARSEST_CONTACT, COARSE_CONTACT = 24, 1e-4
 
 #: A squared norm of this share of u . diag(A) u could come from rounding the field.
 FIELD_NOISE = 1e-20
+#: The square of a force under this is lost, so no stopping rule can see it.
+LEAST_FORCE = 1e-150
 #: The energy may be above the first guess's by this share, which float32's rounding can add.
 ENERGY_EXCESS = 1e-6
 #: Loads and reactions must balance as if the error were this many times what is claimed.

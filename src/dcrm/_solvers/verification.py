@@ -18,6 +18,7 @@ Outputs = dict[str, Any]
 MEASURES = ("error_bound", "error_estimate", "relative_residual")
 DIVERGED = "the network diverged"
 INFINITE = "it or its energy is not finite"
+UNDERFLOW = "its forces are so small that their squares underflow"
 
 
 class Evaluable(Protocol):
@@ -42,6 +43,9 @@ class Check:
         #: By how much the loads and the reactions fail to balance, in each component.
         self.imbalance = residual.reshape(len(u), -1).sum(1)
         self.fault: str | None = None
+        # The largest residual, where it may be too small for a solver to have seen it.
+        is_tiny = np.abs(self.imbalance).max() < tolerances.LEAST_FORCE
+        self._unseen = float(np.abs(residual).max()) if is_tiny else 0.0
 
     @cached_property
     def _tangent(self) -> LinearOperator:
@@ -50,6 +54,11 @@ class Check:
     def _weight(self, v: np.ndarray) -> float:
         self._tangent.diagonal(diagonal := np.empty(v.shape))
         return float(np.vdot(np.abs(diagonal) * v, v))
+
+    def _is_resolved(self, residual: float) -> bool:
+        """Return whether a residual of that size is small beside the field's own forces."""
+        self._tangent.diagonal(diagonal := np.empty(self._u.shape))
+        return bool(residual < tolerances.UNRESOLVED * np.abs(diagonal * self._u).max())
 
     @cached_property
     def noise(self) -> float:
@@ -67,6 +76,8 @@ class Check:
         excess, work = self.energy - first, float(self.imbalance @ self.imbalance)
         if not math.isfinite(self.energy + work):
             self.fault = INFINITE
+        elif 0 < self._unseen < tolerances.LEAST_FORCE and not self._is_resolved(self._unseen):
+            self.fault = UNDERFLOW
         elif excess > tolerances.ENERGY_EXCESS * abs(first) and excess > self.noise:
             self.fault = "its energy is above the first guess's"
         elif work and error < math.inf:
@@ -87,7 +98,7 @@ def report(faults: Iterable[str | None], request: Request) -> None:
     advice = "Check the fields' units and their contrast."
     if request.predicts and not request.tolerance:
         advice = 'Leave out bound="none" (--bound none), so that it is refined.'
-    if request.exact or {INFINITE, DIVERGED} & {*found}:
+    if request.exact or {INFINITE, UNDERFLOW, DIVERGED} & {*found}:
         raise NoEquilibrium(f"{message} {advice}")
     warn(f"{message} {advice}")
 
