@@ -35,9 +35,12 @@ def answer(system: System, request: Request, u: Tensor | None, solve: Solve) -> 
     """
     if system.problem.mean_gradient is not None:
         return solve(system, request, u)
-    # On a load path, a nonlinear body may stay deformed when its load is gone.
-    start = u if request.course and not system.law.is_quadratic else None
-    factors = factors_into_range(_largest_loads(system, start), request.dtype)
+    sizes = _largest_loads(system)
+    if request.course and u is not None:
+        # A load step's start sets the scale if the load is gone, or if the body may stay deformed.
+        with_start = np.maximum(sizes, _largest(u))
+        sizes = np.where(sizes > 0, sizes, with_start) if system.law.is_quadratic else with_start
+    factors = factors_into_range(sizes, request.dtype)
     while (factors != 1).any():
         scaled = _scaled(system, factors)
         guess = None if u is None else scaled.constrain(_times(u, factors))
@@ -67,7 +70,8 @@ def _loads_of(law: Law) -> list[str]:
     """Return the density's fields that the solution is proportional to, when taken together."""
     state = law.physics.state
     if not law.is_quadratic:
-        return [*load_fields(law), *{state, "thermal_strain"} & law.fields.keys()]  # type: ignore[list-item]
+        others = [name for name in law.fields if name in (state, "thermal_strain")]
+        return [*load_fields(law), *others]
     slopes, names = tuple(law.slopes.flat), list[str]()
     variables = slots(law.components, law.dim)
     for name in sorted(fields_in(slopes), key=lambda name: (name not in (state, "source"), name)):
@@ -82,20 +86,25 @@ def _load_names(system: System) -> list[str]:
     return [*outside & system.problem.fields.keys(), *_loads_of(system.law)]
 
 
-def _largest_loads(system: System, start: Tensor | None) -> np.ndarray:
+def _largest_loads(system: System) -> np.ndarray:
     """Return each sample's largest load, fixed value or previous value, in absolute value.
 
     A bound counts only where it keeps the solution away from zero.
     """
     fields, sizes = system.problem.fields, np.zeros(len(system.problem))
-    loads = [fields[name] for name in _load_names(system)] + ([] if start is None else [start])
+    loads = [fields[name] for name in _load_names(system)]
     for name in bounds_among(system.physics, fields):
         bound = compact(fields[name])
         loads.append(bound.clamp(min=0) if name == "lower" else bound.clamp(max=0))
     for load in loads:
-        values, axes = compact(load).numpy(force=True), tuple(range(1, load.ndim))
-        sizes = np.maximum(sizes, np.maximum(values.max(axes), -values.min(axes)))
+        sizes = np.maximum(sizes, _largest(load))
     return sizes
+
+
+def _largest(field: Tensor) -> np.ndarray:
+    """Return each sample's largest absolute value."""
+    values, axes = compact(field).numpy(force=True), tuple(range(1, field.ndim))
+    return np.maximum(values.max(axes), -values.min(axes))
 
 
 def _by_sample(factors: np.ndarray, like: Tensor) -> Tensor:
