@@ -72,6 +72,8 @@ def answer(
         assert aim and accepted
         other = newton.restarted(start)
         other.refine(min(aim, tolerances.STABILITY), aim * scale, previous)
+        if aim > tolerances.STABILITY and not (other.settled or other.vanishes):
+            other.refine(aim, aim * scale, previous)  # the reactions need only meet what was asked
         iterations += other.iterations
         return other if other.vanishes or other.error <= accepted else None
 

@@ -27,7 +27,7 @@ def stabilised(
     found: Stability = "stable"
     if newton.fork and newton.buckles and not newton.vanishes:
         newton, found = _either_side_of(newton.fork, newton, minimise, start)
-    is_sharp = newton.error <= tolerances.STABILITY
+    is_sharp = newton.vanishes or newton.error <= tolerances.STABILITY
     for _ in range(tolerances.SADDLES):
         if not newton.is_unstable():
             return newton, found
