@@ -61,7 +61,8 @@ def answer(system: System, request: Request, u: Tensor | None, solve: Solve) -> 
 def factors_into_range(sizes: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Return, for each size, the power of two that moves it just into the range that is safe."""
     exponents = np.frexp(sizes)[1]
-    safe = np.clip(exponents, tolerances.LEAST_EXPONENT[dtype], tolerances.GREATEST_EXPONENT)
+    least, greatest = tolerances.LEAST_EXPONENT[dtype], tolerances.GREATEST_EXPONENT
+    safe = np.minimum(np.maximum(exponents, least), greatest)
     return np.ldexp(1.0, safe - exponents)
 
 
@@ -103,8 +104,9 @@ def _largest_loads(system: System) -> np.ndarray:
 
 def _largest(field: Tensor) -> np.ndarray:
     """Return each sample's largest absolute value."""
-    values, axes = compact(field).numpy(force=True), tuple(range(1, field.ndim))
-    return np.maximum(values.max(axes), -values.min(axes))
+    values = field.detach().numpy()
+    distinct = values[tuple(slice(None if step else 1) for step in values.strides)]
+    return np.abs(distinct).max(tuple(range(1, values.ndim)))
 
 
 def _by_sample(factors: np.ndarray, like: Tensor) -> Tensor:
