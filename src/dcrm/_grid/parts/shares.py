@@ -19,6 +19,9 @@ _EVEN = 0.1
 _LEAST = 1e-4
 # A distance under this share of the largest step between nodes is rounding.
 _ROUNDING = 1e-6
+#: A wall of one cell has all its nodes on the surface, where zeros would not tell it from a gap.
+#: Nodes this share of a cell inside make it solid, and add nothing to the cells beside it.
+JUST_INSIDE = 10 * _ROUNDING
 _CHUNK = 4096
 
 
@@ -61,11 +64,16 @@ def continued(distance: Tensor, grid: Grid) -> Tensor:
 
 
 def inside_and_cut(distance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The cells that hold any of the part, and those of them that hold some void too."""
-    inside, outside = (
-        reduce(torch.logical_or, grid.corners(nodes)) for nodes in (distance < 0, distance > 0)
-    )
-    return inside, inside & outside
+    """Return the cells that hold any of the part, and those of them that hold some void too.
+
+    A cell that the part enters by no more than about `JUST_INSIDE` of its side is void.
+    """
+    lowest = highest = distance.detach()
+    for axis in range(grid.dim):
+        lowest = torch.minimum(*grid.ends(lowest, axis))
+        highest = torch.maximum(*grid.ends(highest, axis))
+    inside = lowest < -2 * JUST_INSIDE * highest.clamp(min=0)
+    return inside, inside & (highest > 0)
 
 
 def shares_of(distance: Tensor, grid: Grid, rule: str) -> Tensor:
