@@ -86,8 +86,9 @@ def _points(axes: Axes, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
 def _unsigned(nearest: _Nearest, axes: Axes, reach: float) -> np.ndarray:
     """Return the distance at every node: exact within `reach`, and interpolated further off.
 
-    It starts on a coarse grid and halves its step along one axis at a time. A distance changes by
-    no more than the step, so most new nodes are known to be out of reach without a search.
+    It starts on a coarse grid and halves its step along one axis at a time. Midway between two
+    points that are 2 h apart, a squared distance is at least the mean of theirs less h^2. By that
+    bound, most new nodes are known to be out of reach without a search.
     """
     steps = np.array([axis[1] - axis[0] for axis in axes])
     strides = [_COARSEST_STRIDE] * 3
@@ -101,7 +102,7 @@ def _unsigned(nearest: _Nearest, axes: Axes, reach: float) -> np.ndarray:
 
     coarse = np.stack(np.meshgrid(*coordinates(), indexing="ij"), -1)
     distance = nearest(coarse.reshape(-1, 3))[0].reshape(coarse.shape[:3])
-    lower_bound = distance.astype(np.float32)
+    least_square = distance**2
     while max(strides) > 1:
         axis = int(np.argmax(strides))
         strides[axis] //= 2
@@ -110,13 +111,14 @@ def _unsigned(nearest: _Nearest, axes: Axes, reach: float) -> np.ndarray:
         before = (slice(None),) * axis + (slice(count // 2),)
         after = (slice(None),) * axis + (slice(1, count // 2 + 1),)
         middle = (distance[before] + distance[after]) / 2
-        middle_bound = np.maximum(lower_bound[before], lower_bound[after]) - step
+        middle_least = (least_square[before] + least_square[after]) / 2 - step**2
         # Coarse grids search further, since finer ones interpolate their values.
-        nodes = np.nonzero(middle_bound < reach + step - steps[axis])
+        nodes = np.nonzero(middle_least <= (reach + 2 * (step - steps[axis])) ** 2)
         finer[axis] = finer[axis][1::2]
-        middle[nodes] = middle_bound[nodes] = nearest(_points(finer, nodes))[0]
+        middle[nodes] = exact = nearest(_points(finer, nodes))[0]
+        middle_least[nodes] = exact**2
         distance = _interleaved(distance, middle, axis, count)
-        lower_bound = _interleaved(lower_bound, middle_bound, axis, count)
+        least_square = _interleaved(least_square, middle_least, axis, count)
     return distance
 
 
@@ -151,9 +153,8 @@ def _nodes_of_thin_walls(
     in_wall = np.zeros_like(on_surface)
     if not len(cells[0]):
         return in_wall
-    # Off the centre, where bodies might touch.
+    # The probes avoid a cell's centre, where two bodies may well touch.
     probes = _points([axis[:-1] + 0.4871 * np.diff(axis) for axis in axes], cells)
-    probes[:, :2] += _ASIDE
     is_wall = solid.contains(probes)
     for corner in corners:
         in_wall[corner][tuple(index[is_wall] for index in cells)] = True
