@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import dcrm
 from dcrm._files.meshes.parsing import MOST_FACETS
+from dcrm._support.placement import Placement
 from dcrm.conditions import Fixed
 
 TURN = Rotation.from_rotvec((0.3, -0.7, 0.45)).as_matrix()
@@ -65,7 +66,7 @@ def read(content, spacing=1, name="part.stl"):
 
 def nodes(fields, spacing=1):
     indices = np.moveaxis(np.indices(fields["distance"].shape), 0, -1)
-    return indices * spacing + dcrm._support.placement.Placement.of(fields["placement"]).origin
+    return indices * spacing + Placement.of(fields["placement"]).origin
 
 
 def to_box(points, low, high):
@@ -137,18 +138,19 @@ def test_balls_that_overlap_have_the_distance_of_their_union():
     assert_distance(fields, exact, atol=0.02)
 
 
+def test_rods_that_cross_at_any_angle_leave_no_buried_facet():
+    """Their long facets are cut into slivers. The block around them is the whole union."""
+    turns = Rotation.random(4, rng=1).as_matrix()
+    rod = trimesh.creation.cylinder(1.2, 6, sections=40).triangles
+    rods = [rod @ turn.T + (6 + 0.1 * k, 4.5, 4) for k, turn in enumerate(turns)]
+    assert_is_block(np.vstack([two_halves(6.2, 6.2), *rods]))
+
+
 def test_a_shell_that_passes_through_itself_is_its_own_union():
     """A square bar is bent into a ring of 400 degrees, so that its ends overlap."""
-    bar = trimesh.creation.box(bounds=((5, 0, 0), (9, 80, 4)))
-    for plane in range(1, 80):
-        halves = [
-            trimesh.intersections.slice_faces_plane(
-                bar.vertices, bar.faces, (0, s, 0), (0, plane, 0)
-            )
-            for s in np.array([1.0, -1.0])
-        ]
-        bar = trimesh.util.concatenate([trimesh.Trimesh(*half[:2]) for half in halves])
-    radius, angle, z = np.moveaxis(bar.triangles * (1, np.radians(5.01), 1), -1, 0)
+    bar = np.vstack([box((5, k, 0), (9, k + 1, 4)) for k in range(80)])
+    is_inner_wall = (np.ptp(bar[..., 1], axis=1) == 0) & (bar[:, 0, 1] % 80 != 0)
+    radius, angle, z = np.moveaxis(bar[~is_inner_wall] * (1, np.radians(5.01), 1), -1, 0)
     fields = read(np.stack([radius * np.cos(angle), radius * np.sin(angle), z], -1))
     x, y, z = np.moveaxis(nodes(fields), -1, 0)
     assert_distance(fields, to_box(np.stack([np.hypot(x, y), z], -1), (5, 0), (9, 4)), atol=0.03)
@@ -327,6 +329,8 @@ def test_a_sheet_is_not_dropped():
         read(np.r_[FINE, front])
     with pytest.raises(dcrm.InputError, match="enclose no volume"):
         read(np.r_[FINE, front, back])
+    with pytest.raises(dcrm.InputError, match="enclose no volume"):
+        read(np.r_[FINE, box((15, 0, 0), (20, 5, 1e-4))])
 
 
 TEXT = text(FINE)
@@ -341,6 +345,9 @@ SPELLINGS = {
     "no endsolid": TEXT.rpartition("endsolid")[0],
     "end solid": TEXT.replace("endsolid block", "end solid"),
     "exponents": text(FINE, number="{:+.6E}"),
+    "Fortran's exponents": text(FINE, number="{:.6E}").replace("E+", "D+"),
+    "decimal commas": text(FINE, number="{:.3f}").replace(".", ","),
+    "normals that are NaN": TEXT.replace("normal 0 0 1", "normal -1.#IND00 nan nan"),
     "a name in Latin-1": text(FINE, "Gehäuse Ø12").encode("latin-1"),
     "a name in UTF-8": text(FINE, "İ支架"),
     "keywords in the name": text(FINE, "vertex normal facet endsolid solid"),

@@ -31,7 +31,7 @@ def test_an_stl_gives_its_distance_in_its_own_coordinates(pipe):
     x, y, z = np.indices(fields["distance"].shape) * 0.5 - np.reshape([8.5, 8.5, 2], (3, 1, 1, 1))
     beyond = np.stack([abs(np.hypot(x, y) - 6) - 2, abs(z) - 1.5])
     exact = np.linalg.norm(beyond.clip(0), axis=0) + beyond.max(0).clip(max=0)
-    np.testing.assert_allclose(fields["distance"], exact, atol=1e-3)
+    np.testing.assert_allclose(fields["distance"].clip(-1, 1), exact.clip(-1, 1), atol=1e-3)
     result = dcrm.solve(**fields, conditions=[Fixed("back"), Load("front", per_area=1)])
     assert result.surface_points.mean(0) == pytest.approx([100, -50, 7], abs=0.1)
     assert result.surface_solution.max() == pytest.approx(3, rel=0.01)

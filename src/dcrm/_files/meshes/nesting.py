@@ -24,25 +24,29 @@ class Nesting:
 
 
 def nesting_of(
-    shells: Shells, labels: np.ndarray, inner: sparse.csr_array, outer: sparse.csr_array
+    shells: Shells,
+    labels: np.ndarray,
+    inner: sparse.csr_array,
+    outer: sparse.csr_array,
+    telling: np.ndarray,
 ) -> Nesting:
-    """Return the nesting, from pairs of points just inside and just outside the shells.
+    """Return the nesting, from pairs of points just inside and just outside the shells' facets.
 
     Each pair belongs to the shell in `labels`. `inner` and `outer` are (pairs, shells), and say
-    which shells enclose each point. The pairs must cover every shell that may lie in another.
+    which shells enclose each point. A shell lies within another if the inner points of all its
+    `telling` pairs do, and in none if it has no such pair.
 
     A shell wholly within a body is its cavity, whichever way it faces, and a shell within a cavity
     is a body. Only where shells touch or cross does the way that they face decide.
     """
     count, outwards = len(shells), shells.faces_outwards
-    pairs = np.bincount(labels, minlength=count)
     of_shell = sparse.csr_array(
         (np.ones(len(labels), int), (labels, np.arange(len(labels)))), shape=(count, len(labels))
     )
-    within = _others(of_shell @ inner, pairs)
-    clear_within = _others(of_shell @ outer, pairs)
+    pairs = np.bincount(labels, telling, count)
+    within = _others(of_shell[:, telling] @ inner[telling], pairs)
     meets = _others(of_shell @ (inner + outer), np.ones(count))
-    is_covered = np.bincount(labels, outer.sum(1) > 0, count) == pairs
+    is_covered = (pairs > 0) & (np.bincount(labels, telling & (outer.sum(1) > 0), count) == pairs)
 
     is_body, hollowed = np.zeros(count, bool), dict[int, set[int]]()
     for shell in sorted(range(count), key=lambda shell: len(within[shell])):
@@ -59,9 +63,9 @@ def nesting_of(
             # Of several innermost bodies, prefer one that is not yet hollow there.
             taken = {body for other in crossed for body in hollowed.get(other, ())}
             parent = max(around, key=lambda k: (len(within[k]), k in hollowed, k not in taken))
-            is_flush = parent not in clear_within[shell]
+            touches_parent = shell in meets[parent]
             crosses_cavity = any(parent in within[other] for other in opposed)
-            is_added = outwards[shell] == outwards[parent] and (is_flush or crosses_cavity)
+            is_added = outwards[shell] == outwards[parent] and (touches_parent or crosses_cavity)
             owners = {parent} if is_body[parent] and not is_added else set()
         if owners:
             hollowed[shell] = owners

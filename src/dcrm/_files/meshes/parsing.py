@@ -22,6 +22,9 @@ _STL_HEADER, _STL_RECORD = 84, 50
 # Numbers and keywords are ASCII. The other bytes are names, byte order marks or UTF-16's zeros.
 _NOT_ASCII = bytes([0, 26, *range(128, 256)])
 _PLAIN_WHITESPACE = bytes.maketrans(b"\r\t", b"\n ")
+# Normals are not used, and may be NaN in any spelling. Some programs write a decimal comma, and
+# Fortran writes an exponent with a D.
+_STL_SPELLINGS = (b"solid", b""), (b"normal", b""), (b",", b"."), (b"d+", b"e+"), (b"d-", b"e-")
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def _plain_text(data: bytes) -> bytes:
 
 
 def _stl(path: Path, head: bytes) -> _Source:
-    """A binary header may start with "solid" too, so text is told by its first facet."""
+    """Return a binary or a text STL. Both may start with "solid", so that word decides nothing."""
     has_text_facet = re.search(rb"(?i)outer\s+loop\s+vertex", _plain_text(head))
     if has_text_facet or b"\0" not in head:
         return _text_stl(path)
@@ -85,11 +88,12 @@ def _stl(path: Path, head: bytes) -> _Source:
 
 def _text_stl(path: Path) -> _Source:
     """Join all solids into one, since each may be only a patch of the surface."""
-    text = re.sub(rb"solid[^\n]*", b"solid", _plain_text(path.read_bytes()).lower())
+    text = _plain_text(path.read_bytes()).lower().replace(b"end ", b"end")
+    text = re.sub(rb"solid[^\n]*", b"solid", text)  # a name may hold any keyword
     facets = text.count(b"endloop")
     _check_facet_count(facets)
     after_last_facet = text.rpartition(b"endfacet")[2]
-    unfinished = re.search(rb"^\s*f|facet|vertex|(?<!end)(?<!end )solid\s*\Z", after_last_facet)
+    unfinished = re.search(rb"^\s*f|facet|vertex|(?<!end)solid\s*\Z", after_last_facet)
     if unfinished:
         raise InputError(
             f"It is truncated: it ends inside a solid, after {text.count(b'endfacet'):,} facets. "
@@ -100,7 +104,9 @@ def _text_stl(path: Path) -> _Source:
             f"Its {facets:,} facets have {corners:,} vertices, and each must have three. "
             "Export it again."
         )
-    return _Source(b"solid\n" + text.replace(b"solid", b"") + b"\nendsolid\n", facets)
+    for spelling, plain in _STL_SPELLINGS:
+        text = text.replace(spelling, plain)
+    return _Source(b"solid\n" + text + b"\nendsolid\n", facets)
 
 
 def _binary_stl(path: Path, head: bytes) -> _Source:

@@ -1,5 +1,6 @@
 """Find which shells enclose a point, by counting where a line along z crosses them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +34,7 @@ class Crossings:
 
 def crossings(shells: Shells, lines: np.ndarray) -> Crossings:
     """Return the crossings of the lines whose x and y are the rows of `lines`."""
-    line, facet, height, direction = _hits(shells.triangles, lines)
+    line, facet, height, direction = boxes.joined(_hits(shells.triangles, lines))
     order = np.lexsort((height, line))
     change = direction * shells.weights[facet]
     return Crossings(line[order], height[order], shells.labels[facet[order]], change[order])
@@ -41,18 +42,23 @@ def crossings(shells: Shells, lines: np.ndarray) -> Crossings:
 
 def enclosing(shells: Shells, points: np.ndarray) -> sparse.csr_array:
     """Return (points, shells), which is 1 where the shell encloses the point."""
-    point, facet, height, direction = _hits(shells.triangles, points[:, :2])
-    change = direction * shells.weights[facet] * (height < points[point, 2])
-    windings = sparse.csr_array(
-        (change, (point, shells.labels[facet])), shape=(len(points), len(shells))
-    )
-    return (windings != 0).astype(int)
+    found = []
+    for point, facet, height, direction in _hits(shells.triangles, points[:, :2]):
+        change = direction * shells.weights[facet] * (height < points[point, 2])
+        pairs, of_pair = np.unique(point * len(shells) + shells.labels[facet], return_inverse=True)
+        found.append(pairs[np.bincount(of_pair, change) != 0])
+    point, shell = np.divmod(np.concatenate(found), len(shells))
+    ones = np.ones(len(point), int)
+    return sparse.csr_array((ones, (point, shell)), shape=(len(points), len(shells)))
 
 
-def _hits(triangles: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return each crossing's line, facet and height, and +1 if it enters the facet's front."""
+def _hits(triangles: np.ndarray, lines: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield each crossing's line, facet, height and direction, for a batch of lines at a time.
+
+    The direction is +1 where a rising line enters the facet's front, and -1 at its back.
+    """
     x, y, z = np.ascontiguousarray(triangles.transpose(2, 1, 0))  # each is (corners, facets)
-    following, found = [1, 2, 0], []
+    following = [1, 2, 0]
     for line, facet in boxes.overlapping((lines, lines), boxes.bounds(triangles[..., :2])):
         u, v = x.take(facet, 1) - lines[line, 0], y.take(facet, 1) - lines[line, 1]
         # Twice the area between the line and each side. Its neighbour finds the exact opposite.
@@ -63,5 +69,4 @@ def _hits(triangles: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, ...]:
         hit = np.flatnonzero((np.abs(turns) == 3) & areas.any(0))
         areas, facet = areas[:, hit], facet[hit]
         height = (areas[following] * z[:, facet]).sum(0) / areas.sum(0)
-        found.append((line[hit], facet, height, -np.sign(turns[hit]).astype(int)))
-    return boxes.joined(found)
+        yield line[hit], facet, height, -np.sign(turns[hit]).astype(int)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from dcrm._files.meshes.topology import Mesh, components, normals_and_areas
 from dcrm._support.errors import InputError
@@ -13,6 +13,8 @@ from dcrm._support.errors import InputError
 _ALONG = np.array([1, 1, -1])
 # Two neighbours whose normals have a cosine under this are folded onto each other.
 _FOLDED = -0.9999
+# A shell whose volume over its area is under this many cells may be a sheet with two sides.
+_FLAT = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Shells:
     labels: np.ndarray
     #: For each shell, whether most of its facets face outwards in the file.
     faces_outwards: np.ndarray
-    #: For each shell, whether it branches or folds at an edge, and so may bury its own facets.
+    #: For each shell, whether it branches, folds or is flat, and so may bury its own facets.
     touches_itself: np.ndarray
 
     def __len__(self) -> int:
@@ -66,7 +68,7 @@ def shells_of(mesh: Mesh, locate: Callable[[np.ndarray], str]) -> Shells:
 
     volumes = np.bincount(labels, weights * areas * (normals * triangles[:, 0]).sum(1)) / 3
     cosines = (normals[first] * normals[second]).sum(1) * turns[first] * turns[second]
-    touches_itself = np.zeros(len(volumes), bool)
+    touches_itself = np.abs(volumes) < _FLAT * np.bincount(labels, areas)
     touches_itself[labels[facet[branching]]] = True
     touches_itself[labels[first[cosines < _FOLDED]]] = True
     return Shells(triangles, weights, labels, volumes >= 0, touches_itself)
@@ -105,10 +107,10 @@ def _patch_weights(
     if not (excess := rims @ weights).any():
         return weights
     # Some patches are flipped or doubled. Change the least area that closes the shells.
-    from scipy.optimize import LinearConstraint, milp
-
     used = np.flatnonzero(np.diff(rims.indptr))
-    closed = LinearConstraint(sparse.hstack([rims[used], -rims[used]]), *[-excess[used]] * 2)
+    changes = sparse.hstack([rims[used], -rims[used]])
+    closed = optimize.LinearConstraint(changes, lb=-excess[used], ub=-excess[used])
     costs = np.tile(np.bincount(patches, areas), 2)
-    added, removed = milp(costs, constraints=closed, integrality=1).x.round().reshape(2, -1)
+    best = optimize.milp(costs, constraints=closed, integrality=1)
+    added, removed = best.x.round().reshape(2, -1)
     return weights + (added - removed).astype(int)

@@ -56,23 +56,23 @@ def solid_of(
     centres, count = _PROBE @ pieces, len(pieces)
     enclosing = rays.enclosing(shells, np.r_[centres + offsets, centres - offsets])
 
-    # A shell with a facet far from all others lies in none, and needs no probes for its nesting.
-    may_be_nested = ~np.isin(labels, shells.labels[~in_doubt])
     front_in, back_in = enclosing[np.arange(2 * count), np.tile(labels, 2)].reshape(2, count)
-    front = np.flatnonzero((front_in != back_in) & may_be_nested)
-    inner = np.where(front_in[front], front, front + count)
-    outer = np.where(front_in[front], front + count, front)
-    nesting = nesting_of(shells, labels[front], enclosing[inner], enclosing[outer])
+    front, back = np.arange(2 * count).reshape(2, count)
+    inner, outer = np.where(front_in, front, back), np.where(front_in, back, front)
+    # A shell with a facet far from all other shells lies in none of them.
+    telling = (front_in != back_in) & ~np.isin(labels, shells.labels[~in_doubt])
+    nesting = nesting_of(shells, labels, enclosing[inner], enclosing[outer], telling)
 
     solid_front, solid_back = nesting.is_solid(enclosing).reshape(2, count)
     # Facets that cancel each other must be a wall between bodies, or else a body would be lost.
-    encloses_nothing = np.bincount(labels, front_in | back_in, len(shells)) == 0
-    encloses_nothing[shells.labels[~in_doubt]] = False
-    cancelled = (shells.weights[in_doubt][owners] == 0) | encloses_nothing[labels]
-    lost = cancelled & ~solid_front & ~solid_back
-    if (areas := normals_and_areas(pieces[lost])[1]).sum() > 1:
+    areas = normals_and_areas(pieces)[1]
+    enclosing_area = np.bincount(labels, areas * (front_in | back_in), len(shells))
+    is_sheet = 2 * enclosing_area < np.bincount(labels, areas, len(shells))
+    cancelled = (shells.weights[in_doubt][owners] == 0) | is_sheet[labels]
+    lost = areas * (cancelled & ~solid_front & ~solid_back)
+    if lost.sum() > 1:  # the area of a cell's face
         raise InputError(
-            f"Its facets near {locate(centres[lost][areas.argmax()])} lie back to back and enclose "
+            f"Its facets near {locate(centres[lost.argmax()])} lie back to back and enclose "
             "no volume. Remove that sheet or doubled body, or give it a thickness."
         )
     exposed = solid_front != solid_back

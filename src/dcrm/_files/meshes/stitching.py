@@ -126,7 +126,9 @@ def _t_junctions(mesh: Mesh, width: float, targets: np.ndarray) -> tuple[np.ndar
         offset = points[point] - segments[segment, 0]
         share = (offset * along).sum(1) / (along * along).sum(1)
         gap = np.linalg.norm(offset - share[:, None] * along, axis=1)
-        on = (gap <= width) & (share > 0) & (share < 1)
+        # A vertex within rounding of an end is welded to that end instead.
+        from_ends = np.minimum(share, 1 - share) * np.linalg.norm(along, axis=1)
+        on = (gap <= width) & (from_ends > _ROUNDING[-1])
         found.append((targets[segment[on]], border[point[on]], share[on], gap[on]))
     edge, vertex, share, gap = boxes.joined(found)
     # A vertex joins only the edge nearest to it.
