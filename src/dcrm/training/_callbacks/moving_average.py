@@ -7,6 +7,8 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor, nn
 
+from dcrm.optim._base import check_fractions
+
 
 class MovingAverage(WeightAveraging):
     """Validates and saves an exponential moving average of the weights. It is `callbacks=ema`.
@@ -22,8 +24,7 @@ class MovingAverage(WeightAveraging):
     """
 
     def __init__(self, decay: float = 0.99) -> None:
-        if not 0 <= decay < 1:
-            raise ValueError(f"decay must be from 0 to below 1, not {decay}")
+        check_fractions(decay=decay)
         super().__init__()
         self._decay = decay
 
