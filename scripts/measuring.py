@@ -24,6 +24,7 @@ from dcrm._solvers.driver import Driver
 from dcrm._support.atomic import write_text
 from dcrm.cases import Case
 from dcrm.models._operator import Operator
+from dcrm.training._composing import keys_of
 
 OUTPUT = Path(os.environ.get("DCRM_MEASUREMENTS", "outputs/measurements")).absolute()
 DARCY = "case=darcy"
@@ -39,7 +40,7 @@ _PLACEMENT = tuple(
 
 def override_key(override: str) -> str:
     """Return the config key of a Hydra override, such as `a.b` for `+a.b=1`."""
-    return override.partition("=")[0].lstrip("+~")
+    return keys_of([override])[0]
 
 
 def record_overrides(folder: Path, overrides: Iterable[str]) -> None:
