@@ -111,14 +111,18 @@ def _with_test_source(
     """
     drawing = [key for key in keys if key != "case" and not key.startswith(_ABOUT_FILES)]
     is_files = case is None and node["_target_"].endswith(".Files")
-    named = [node.get(key) for key in ("test_path", "path") if f"case.{key}" in keys]
-    if path := named[0] if named and (is_files or "case.test_path" in keys) else None:
+    file_key = _key_of_test_file(keys, is_files)
+    path = node.get(file_key) if file_key else None
+
+    if path:
         if drawing:
             raise InputError(f"All of {path} is tested on, so leave {drawing[0]} out.")
         if "path" in trained and Path(str(path)).resolve() == Path(trained["path"]).resolve():
             raise InputError(f"The run trained on {path}. Give a file of other samples.")
-        return node | {"test_path": path} | ({"test_samples": None} if is_files else {})
-    if is_files and (drawing or named):
+        if is_files:
+            return node | {"test_path": path, "test_samples": None}
+        return node | {"test_path": path}
+    if is_files and (drawing or file_key):
         raise InputError(
             f"{(drawing or keys)[0]} would split the run's files anew, and so test on samples "
             "that it trained on. Give other samples, as case.test_path."
@@ -126,6 +130,13 @@ def _with_test_source(
     if drawing or case is not None:
         return {key: value for key, value in node.items() if key != "test_path"}
     return node
+
+
+def _key_of_test_file(keys: list[str], is_files: bool) -> str | None:
+    """Return the case's key by which the overrides name a file to test on, if they name one."""
+    if "case.test_path" in keys:
+        return "test_path"
+    return "path" if is_files and "case.path" in keys else None
 
 
 def _score_network(model: Surrogate, config: Config) -> Result:
