@@ -16,15 +16,14 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from dcrm._support.errors import InputError
-from dcrm.training._config import SAMPLING_KEYS
+from dcrm.training._config import SAMPLING_KEYS, is_modes
+from dcrm.training._modes_keys import refuse_unused_overrides
 from dcrm.training._processes import restarted, slurm_job
 
 Place = str | os.PathLike[str]
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ inside the package; a checkout, at its top.
 CONF = _PACKAGE / "_conf" if (_PACKAGE / "_conf").is_dir() else _PACKAGE.parents[1] / "conf"
-# A family's surrogate has an optimiser and a schedule of its own.
-_NOT_FOR_MODES = ("optimizer", "learning_rates", "schedule", "scheduler", "batch_size", "compile")
 
 
 def check_strings(overrides: Sequence[Any]) -> None:
@@ -50,6 +49,8 @@ def resolve(config: DictConfig, choices: Any, overrides: Sequence[str] = ()) -> 
     values["case"] = without_unset_sampling(values["case"])
     names = {group: str(choices[group]) for group in ("method", "case", "model")}
     values = {"choices": names} | values
+    if is_modes(values["model"]):
+        refuse_unused_overrides(keys_of(overrides))
     _refuse_ignored(keys_of(overrides), values)
     return values
 
@@ -71,8 +72,6 @@ def _refuse_ignored(keys: list[str], values: dict[str, Any]) -> None:
             raise InputError(
                 f"{key} would be ignored, as scheduler takes its place. Leave one out."
             )
-        if group in _NOT_FOR_MODES and values["model"].get("_target_") == "dcrm.models.Modes":
-            raise InputError(f"model=modes has no use for {key}. Leave it out.")
         if key == "case.test_samples" and "case.test_path" in keys:
             raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
         if key == "case.test_path" and values["monitor"].get("errors") is False:

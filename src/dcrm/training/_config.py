@@ -54,6 +54,11 @@ def _as_tags(tags: Any) -> Any:
     return [str(tag) if isinstance(tag, int | float) else tag for tag in tags]
 
 
+def is_modes(model: dict[str, Any]) -> bool:
+    """Return whether a config's `model` node is that of `model=modes`."""
+    return model.get("_target_") == "dcrm.models.Modes"
+
+
 class Schedule(BaseModel):
     model_config = STRICT
     warmup: Annotated[float, Field(ge=0, lt=1)]
@@ -98,7 +103,7 @@ class Config(BaseModel):
 
     @property
     def has_modes(self) -> bool:
-        return self.model.get("_target_") == "dcrm.models.Modes"
+        return is_modes(self.model)
 
     @property
     def is_rehearsal(self) -> bool:

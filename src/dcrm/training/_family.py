@@ -15,12 +15,12 @@ from dcrm.models import Modes
 from dcrm.training._callbacks.checkpoints import Checkpoints
 from dcrm.training._callbacks.checks import AVERAGES
 from dcrm.training._config import Config
+from dcrm.training._modes_keys import refuse_unused_values
 from dcrm.training._rounds import Rounds
 from dcrm.training._runs import Outcome, Run
 from dcrm.training._trainer import chosen_callbacks, make_pause, make_trainer
 
 _METHODS: dict[str, Any] = {"Hybrid": "hybrid", "Supervised": "data", "Energy": "dcrm"}
-_ONE_PROCESS = {"devices": 1, "num_nodes": 1, "precision": "32-true", "max_epochs": None}
 # Lightning takes one round for an epoch of one batch, and validates nothing.
 _TRAINER = {
     "accelerator": "cpu",
@@ -62,7 +62,7 @@ def _learner(config: Config, options: Modes) -> Learner:
     solves = config.method.get("labelled_samples", options.solves)
     if solves is not None and (type(solves) is not int or solves < 2):
         raise InputError(f"method.labelled_samples must be 2 or more, not {solves!r}.")
-    _refuse_unused_keys(config)
+    refuse_unused_values(config)
     with torch.no_grad(), memory.explained():
         (members := members_of(config.make_case())).check()
     if members.needs_solves:
@@ -73,20 +73,6 @@ def _learner(config: Config, options: Modes) -> Learner:
         method = "data"
     sizes = {k: getattr(options, k) for k in ("modes", "most_modes", "held_out", "width", "depth")}
     return Learner(members, Options(method, solves, seed=config.seed, **sizes))
-
-
-def _refuse_unused_keys(config: Config) -> None:
-    sampling = config.sampling()
-    is_set = {f"trainer.{key}": config.trainer.get(key) != v for key, v in _ONE_PROCESS.items()}
-    is_set |= {
-        "init": config.init is not None,
-        "capture": config.capture is True,
-        "tf32": config.tf32,
-        "case.seed": sampling["sample_seed"] != config.seed,
-        "case.test_path": sampling["test_path"] is not None,
-    }
-    if unused := [key for key in is_set if is_set[key]]:
-        raise InputError(f"model=modes has no use for {unused[0]}. Leave it out.")
 
 
 def _workers(members: Members, options: Modes) -> AbstractContextManager[Any]:
