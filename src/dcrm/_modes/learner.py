@@ -53,6 +53,25 @@ class Options:
     depth: int
     seed: int
 
+    @property
+    def head_width(self) -> int:
+        """The width of the network that predicts the quantities."""
+        return self.width * 2 // 3
+
+
+def _most_solves_stored(values: int) -> int:
+    return max(16, _MOST_STORED // (4 * values))
+
+
+def fewest_solves(values: int) -> int:
+    """Return the least number of solves that a run chooses, for fields of so many values."""
+    return min(_FIRST_SOLVES, _most_solves_stored(values))
+
+
+def solves_in_basis(solves: int, options: Options) -> int:
+    """Return how many of the solves the basis is found from."""
+    return min(solves, _SOLVES_A_MODE * max(options.modes or 0, options.most_modes))
+
 
 class Learner:
     """With `dcrm`, a multigrid network's predictions take the place of all solves."""
@@ -121,7 +140,7 @@ class Learner:
 
     @property
     def _room(self) -> int:
-        return max(16, _MOST_STORED // (4 * len(self.state["origin"]))) - len(self.solves)
+        return _most_solves_stored(len(self.state["origin"])) - len(self.solves)
 
     def _solves_that_pay(self, seconds: float) -> int:
         """How many more to take: none, unless they promise what the energy could reach at best."""
@@ -181,8 +200,8 @@ class Learner:
 
     def _basis_of(self, solves: int, modes: int | None) -> Basis:
         most = modes or self.options.most_modes
-        enough = _SOLVES_A_MODE * max(self.options.modes or 0, self.options.most_modes)
-        return Basis(self.solves.fields[: min(solves, enough)], self.state["fixed"], most)
+        fields = self.solves.fields[: solves_in_basis(solves, self.options)]
+        return Basis(fields, self.state["fixed"], most)
 
     def _add_solves(self, count: int) -> None:
         self.solve(self.solves, self.draw(count, 2, len(self.solves)), self._request)
@@ -336,7 +355,7 @@ class Learner:
             len(self.solves.quantities[0]),
         )
         head = Perceptron(
-            self._scaling.shape[1], count, self.options.width * 2 // 3, self.options.depth
+            self._scaling.shape[1], count, self.options.head_width, self.options.depth
         )
         networks = restored_network(best["weights"]), head
         tensors["misses"] = torch.zeros(0, count).double()

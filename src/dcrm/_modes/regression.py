@@ -71,6 +71,18 @@ class Perceptron(nn.Module):
                 optimiser.step(slope, step, length)
 
 
+def fitting_bytes(inputs: int, outputs: int, width: int, depth: int) -> float:
+    """Return the peak memory of fitting a `Perceptron` of these sizes."""
+    sizes = [inputs, *[width] * depth, outputs]
+    layers = [*pairwise(sizes), (inputs, width)]
+    # The weights, their gradient, two averages, and the best weights so far; in float32.
+    weights = 5 * 4.0 * sum(rows * columns for rows, columns in layers)
+    # Each side of a matrix has a factor and its eigenvectors.
+    factors = 2 * 4.0 * sum(side**2 for layer in layers for side in layer)
+    # An eigendecomposition takes its input, its output and twice that as workspace, in float64.
+    return weights + factors + 4 * 8.0 * max(sizes) ** 2
+
+
 class _Soap:
     """Adam in the eigenbasis of a matrix's Shampoo factors (Vyas et al., 2024)."""
 

@@ -12,7 +12,7 @@ from dcrm._modes.members import Members, by_name
 from dcrm._modes.model import ReducedModel
 
 # The number of queries in the batch that is timed.
-_TIMED = 2**13
+TIMED_QUERIES = 2**13
 # The random stream of the test members. Training draws from those before it.
 _TEST_STREAM = 5
 
@@ -78,7 +78,7 @@ def measure(model: ReducedModel, members: Members, values: np.ndarray) -> list[n
     """Fill in the model's `record` and `misses`. Return the first prediction and its truth."""
     comparison = _compare(model, members, values)
     errors = _quantity_errors(model, comparison)
-    many = torch.from_numpy(np.resize(values, (_TIMED, values.shape[1])))
+    many = torch.from_numpy(np.resize(values, (TIMED_QUERIES, values.shape[1])))
     timings = timeit.repeat(lambda: model.quantities(many), number=1, repeat=3)
     model.misses = comparison.misses
     model.record |= {
@@ -86,6 +86,6 @@ def measure(model: ReducedModel, members: Members, values: np.ndarray) -> list[n
         "worst_error": float(comparison.field_errors.max()),
         "quantity_errors": {name: float(each.mean()) for name, each in errors.items()},
         "solve_seconds": comparison.solve_seconds,
-        "query_seconds": min(timings) / _TIMED,
+        "query_seconds": min(timings) / TIMED_QUERIES,
     }
     return comparison.first

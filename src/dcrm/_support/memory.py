@@ -22,6 +22,12 @@ _FILES = {
 }
 # Smaller arrays leave holes that cost less than touching their pages afresh would.
 _WORTH_TRIMMING = 2**24
+# How torch, NumPy, SuperLU, C++ and the loader of shared libraries say that an allocation failed.
+_FAILED_ALLOCATION = re.compile(
+    "allocate memory|out of memory|MemoryError|array is too big|malloc fails|bad_alloc"
+    "|failed to map segment",
+    re.IGNORECASE,
+)
 
 
 class TooLarge(InputError):
@@ -67,19 +73,36 @@ def _left_in_cgroups(resident: int) -> Iterator[int]:
                 yield int((folder / limit).read_text()) - used
 
 
-def require(need: float, what: str, room: float | None = None, reserved: float = 0.0) -> None:
-    """`what` starts the sentence, as in "A grid of 9 x 9 nodes needs about"."""
+def require(
+    need: float,
+    what: str,
+    room: float | None = None,
+    reserved: float = 0.0,
+    advice: str = "Use a part of it or a coarser grid, or",
+) -> None:
+    """Raise `TooLarge` if `need` bytes are more than is available.
+
+    `what` starts the message, as in "A grid of 9 x 9 nodes needs about". `advice` comes before the
+    words "a machine with more memory".
+    """
     if need < _NEGLIGIBLE:
         return
     room = available(reserved) if room is None else room
     if need > room:
         error = TooLarge(
             f"{what} {need / 1e9:,.1f} GB of memory, which is past the limit of the "
-            f"{room / 1e9:,.1f} GB that is available. Use a part of it or a coarser grid, or a "
-            "machine with more memory; DCRM_MEMORY=GB overrides that limit."
+            f"{room / 1e9:,.1f} GB that is available. {advice} a machine with more memory; "
+            "DCRM_MEMORY=GB overrides that limit."
         )
         error.need = need
         raise error
+
+
+def ran_out(error: BaseException) -> bool:
+    """Return whether an error is a failed allocation, in any of our libraries' words."""
+    if isinstance(error, InputError):
+        return False
+    return isinstance(error, MemoryError) or bool(_FAILED_ALLOCATION.search(str(error)))
 
 
 @contextmanager
@@ -87,8 +110,8 @@ def explained() -> Iterator[None]:
     """For a job that runs out of memory although its estimate fitted."""
     try:
         yield
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):
+    except Exception as error:
+        if not ran_out(error):
             raise
         raise InputError(
             "This job ran out of memory. Use a part of it, a coarser grid or fewer samples, or a "

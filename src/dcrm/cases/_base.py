@@ -102,6 +102,14 @@ class Case(Source):
         volumes = {"dim": 3} if len(self.shape) == 3 else {}
         return [take_in(self.physics, volumes | dict(self.sample(count, rng)))[0]]
 
+    def _drawn_at_once(self, count: int) -> int:
+        """Return how many of `count` samples one call of `sample` draws."""
+        return count
+
+    def _one_grid(self) -> dict[str, Any]:
+        """Return the options that would put every sample on a grid of `shape`."""
+        return {}
+
     def _redraw(self, like: list[Problem], rng: np.random.Generator) -> list[Problem]:
         """Return as many new samples as `like` holds. A subclass may make them on its device."""
         return self._draw(sum(map(len, like)), rng)

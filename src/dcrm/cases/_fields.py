@@ -41,8 +41,14 @@ class Fields(Case):
     contrast: Annotated[float, Field(ge=1)] = 20.0
     aspect: Annotated[float, Field(ge=1)] = 3.0
 
+    def _drawn_at_once(self, count: int) -> int:
+        return min(count, _SAMPLES_A_GRID) if self.aspect > 1 else count
+
+    def _one_grid(self) -> dict[str, Any]:
+        return {"aspect": 1.0}
+
     def _draw(self, count: int, rng: np.random.Generator) -> list[Problem]:
-        step = _SAMPLES_A_GRID if self.aspect > 1 else count
+        step = self._drawn_at_once(count)
         draw = super()._draw
         return [p for start in range(0, count, step) for p in draw(min(step, count - start), rng)]
 

@@ -1,14 +1,20 @@
 """What every network has in common."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from dcrm._grid.energy.system import System
 from dcrm._grid.problem import Problem
+from dcrm._support.options import Count
 from dcrm.physics import Physics
+
+#: A number of cycles, levels, sweeps or layers. Each is a turn of a loop, and real networks have
+#: a few tens at most.
+Depth = Annotated[Count, Field(le=1000)]
 
 
 class Network(nn.Module):

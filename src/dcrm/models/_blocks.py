@@ -20,8 +20,7 @@ from dcrm._multigrid.w_cycle import CycleLevel, first_dense_level, w_cycle
 from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm._support.linear_maps import LinearMap
-from dcrm._support.options import Count
-from dcrm.models._base import full_precision
+from dcrm.models._base import Depth, full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
 
@@ -95,7 +94,7 @@ class BlockMultigrid(Cycles):
 
     @validate_call
     def __init__(
-        self, physics: InstanceOf[Physics], *, cycles: Count = 6, levels: Count = 3
+        self, physics: InstanceOf[Physics], *, cycles: Depth = 6, levels: Depth = 3
     ) -> None:
         if not is_conduction(physics):
             raise InputError(

@@ -6,6 +6,7 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from dcrm._support.options import STRICT, Count, Positive
+from dcrm.models._base import Depth
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -36,6 +37,6 @@ class Modes:
     most_modes: Count = 128
     held_out: Count = 16
     width: Annotated[int, Field(ge=2, strict=True)] = 128
-    depth: Count = 3
+    depth: Depth = 3
     jobs: Count | None = None
     scheduler: str | None = None

@@ -21,7 +21,7 @@ from dcrm._multigrid.w_cycle import CycleLevel, ascend, descend, visit
 from dcrm._support.constants import cached_constant
 from dcrm._support.linear_maps import LinearMap, apply_linear
 from dcrm._support.options import Count
-from dcrm.models._base import full_precision
+from dcrm.models._base import Depth, full_precision
 from dcrm.models._compile import Compiled
 from dcrm.models._cycles import Cycles, advance
 from dcrm.models._line_search import LineSearch, damped
@@ -66,9 +66,9 @@ class MultigridUNet(Cycles):
         self,
         physics: InstanceOf[Physics],
         *,
-        cycles: Count = 4,
-        hidden: Count = 8,
-        bottom: Count = 8,
+        cycles: Depth = 4,
+        hidden: Annotated[Count, Field(le=4096)] = 8,
+        bottom: Depth = 8,
         coarsest: Annotated[int, Field(ge=3, strict=True)] = 3,
         blend: Annotated[float, Field(ge=0, le=1)] = 0.0,
         reuse: Count = 1,

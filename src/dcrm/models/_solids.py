@@ -15,8 +15,7 @@ from dcrm._multigrid.dense import apply_dense, dense_matrices
 from dcrm._multigrid.level import Level
 from dcrm._multigrid.w_cycle import CycleLevel, first_dense_level, w_cycle
 from dcrm._support.errors import InputError
-from dcrm._support.options import Count
-from dcrm.models._base import Network, full_precision
+from dcrm.models._base import Depth, Network, full_precision
 from dcrm.models._cycles import Cycles, advance
 from dcrm.physics import Physics
 
@@ -44,7 +43,7 @@ class SolidMultigrid(Cycles):
     """
 
     @validate_call
-    def __init__(self, physics: InstanceOf[Physics], *, cycles: Count = 6) -> None:
+    def __init__(self, physics: InstanceOf[Physics], *, cycles: Depth = 6) -> None:
         if not is_hooke(physics):
             raise InputError(
                 f"solids serves linear elasticity alone, not {type(physics).__name__}. Use "

@@ -26,6 +26,9 @@ from dcrm.training._datasets import (
 from dcrm.training._evaluation import evaluation_device
 from dcrm.training._sampler import StepSampler, batches_per_pass
 
+# The sampler lists every sample of a batch, even where the case has just one.
+_LARGEST_BATCH = 2**20
+
 
 class ProblemData(LightningDataModule):
     """A case's training, validation and test problems, as a LightningDataModule.
@@ -62,6 +65,10 @@ class ProblemData(LightningDataModule):
             raise InputError(f"case must be one of dcrm.cases, not a {type(case).__name__}.")
         if not isinstance(batch_size, int) or batch_size < 1:
             raise InputError(f"batch_size must be a whole number from 1, not {batch_size!r}.")
+        if batch_size > _LARGEST_BATCH:
+            raise InputError(
+                f"batch_size={batch_size} is past the limit of {_LARGEST_BATCH:,}. Lower it."
+            )
         self.case, self.seed, self.batch_size = case, seed, batch_size
         self.test_path = test_path
         self._passes: StepSampler | None = None

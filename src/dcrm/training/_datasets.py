@@ -24,7 +24,7 @@ from dcrm.training._sampler import Selection
 
 #: The name of the evaluation batches on which the loss chooses the weights to keep.
 OBJECTIVE = "objective"
-_EVALUATION_NODES = 2**17
+EVALUATION_NODES = 2**17
 # Samples may take this share of a device's free memory. The rest is for resampling and the step.
 _SHARE_OF_MEMORY = 0.25
 
@@ -169,7 +169,7 @@ class EvaluationSet(Dataset[EvaluationBatch]):
             (name, group, span)
             for name, groups in sets.items()
             for group in groups
-            for span in spans(len(group), group.grid, _EVALUATION_NODES)
+            for span in spans(len(group), group.grid, EVALUATION_NODES)
         ]
 
     def __len__(self) -> int:

@@ -9,12 +9,11 @@ from pickle import PicklingError
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
+from dcrm._support import memory
 from dcrm._support.errors import InputError
 from dcrm.training._config import Config
+from dcrm.training._memory.estimate import network_keys
 from dcrm.training._step_log import Diverged
-
-# The options of the models that set how much memory a step takes.
-_SIZES = ("widths", "width", "modes", "layers", "cycles")
 
 
 @contextmanager
@@ -38,6 +37,8 @@ def explained_failures(config: Config) -> Iterator[None]:
         raise InputError(" ".join(str(error).split())) from error
     except (RuntimeError, MemoryError, ValueError, AttributeError, PicklingError) as error:
         raise _explained(error, config)  # noqa: B904 (an unknown error keeps its own cause)
+    except (OSError, ImportError, SystemError) as error:
+        raise _explained(error, config) if memory.ran_out(error) else error  # noqa: B904
     finally:  # after one Ctrl-C, Lightning would leave a notebook deaf to the next
         if on_ctrl_c is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_ctrl_c)
@@ -48,12 +49,11 @@ def _explained(error: Exception, config: Config) -> Exception:
     if isinstance(error, InputError):
         return error
     text = f"{type(error).__name__}: {error}"
-    if "MemoryError" in text or "out of memory" in text or "allocate memory" in text:
-        sizes = [f"model.{key} (now {config.model[key]})" for key in _SIZES if key in config.model]
+    if memory.ran_out(error):
+        sizes = " or ".join(network_keys(config.model))
         return InputError(
             f"Training ran out of memory. Lower batch_size (now {config.batch_size}), or "
-            f"{' or '.join(sizes) or 'the width of the network'}; or draw fewer samples. Any "
-            "checkpoints are kept, and init= takes one."
+            f"{sizes}; or draw fewer samples. Any checkpoints are kept, and init= takes one."
         )
     if "SyncBatchNorm" in text and "GPU" in text:
         return InputError("SyncBatchNorm runs only on GPUs. On a CPU, use plain batch norm.")

@@ -1,6 +1,7 @@
 """Training a family's surrogate, `model=modes`. It has an optimiser of its own, on the CPU."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from dcrm.models import Modes
 from dcrm.training._callbacks.checkpoints import Checkpoints
 from dcrm.training._callbacks.checks import AVERAGES
 from dcrm.training._config import Config
+from dcrm.training._memory.modes import require_for_modes
 from dcrm.training._modes_keys import refuse_unused_values
 from dcrm.training._rounds import Rounds
 from dcrm.training._runs import Outcome, Run
@@ -63,16 +65,20 @@ def _learner(config: Config, options: Modes) -> Learner:
     if solves is not None and (type(solves) is not int or solves < 2):
         raise InputError(f"method.labelled_samples must be 2 or more, not {solves!r}.")
     refuse_unused_values(config)
+    sizes = {k: getattr(options, k) for k in ("modes", "most_modes", "held_out", "width", "depth")}
+    chosen = Options(method, solves, seed=config.seed, **sizes)
     with torch.no_grad(), memory.explained():
-        (members := members_of(config.make_case())).check()
+        members = members_of(config.make_case())
+        key = "model.solves" if solves == options.solves else "method.labelled_samples"
+        require_for_modes(members.family, chosen, key)
+        members.check()
     if members.needs_solves:
         cause = f"{members.name} has {members.needs_solves}, so no energy can judge a guess"
         if method == "dcrm":
             raise InputError(f"{cause}. Use method=data, which trains on solves.")
         print(f"{cause}. It trains on solves.")
-        method = "data"
-    sizes = {k: getattr(options, k) for k in ("modes", "most_modes", "held_out", "width", "depth")}
-    return Learner(members, Options(method, solves, seed=config.seed, **sizes))
+        chosen = replace(chosen, method="data")
+    return Learner(members, chosen)
 
 
 def _workers(members: Members, options: Modes) -> AbstractContextManager[Any]:

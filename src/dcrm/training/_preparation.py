@@ -28,7 +28,7 @@ from dcrm.training._datasets import first_samples
 from dcrm.training._evaluation import predict
 
 # The number of samples that set the scales, by the grid's number of axes.
-_CALIBRATION_SAMPLES = {2: 64, 3: 4}
+CALIBRATION_SAMPLES = {2: 64, 3: 4}
 
 
 def operator_for(data: ProblemData, network: Network, method: Method) -> Operator:
@@ -73,7 +73,7 @@ def scale_and_label(
 
 
 def _calibration_samples(groups: list[Samples]) -> list[Problem]:
-    return first_samples(groups, _CALIBRATION_SAMPLES[groups[0].grid.dim])
+    return first_samples(groups, CALIBRATION_SAMPLES[groups[0].grid.dim])
 
 
 def _calibrate(operator: Operator, data: ProblemData, scale: float) -> None:

@@ -14,6 +14,7 @@ from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.storage import describe_physics
 from dcrm._modes.testing import errors_by_sample, parameters_for_testing
 from dcrm._report.run_folder import RunFolder
+from dcrm._support import memory
 from dcrm._support.errors import InputError
 from dcrm._support.result import Result
 from dcrm.cases import Case
@@ -29,11 +30,14 @@ from dcrm.training._composing import (
 from dcrm.training._config import SAMPLING_KEYS, Config, check_trusted, validate
 from dcrm.training._datasets import EvaluationSet, Labeller
 from dcrm.training._evaluation import all_errors
+from dcrm.training._memory.modes import require_for_scoring_modes
+from dcrm.training._memory.stages import require_for_scoring
 
 # The keys of a case that apply to a test file too. All others say how samples are drawn or split.
 _ABOUT_FILES = ("case.test_path", "case.path", "case.read", "case.stream", "case.physics")
 
 
+@memory.explained()
 def score(
     run: Place,
     *overrides: str,
@@ -146,6 +150,7 @@ def _score_network(model: Surrogate, config: Config) -> Result:
             f"The model was trained on {model.physics}, and this case has {case.physics}. Score "
             "it on a case of its own physics."
         )
+    require_for_scoring(config, case, operator.network)
     groups = splits_of(case, sampling["sample_seed"], sampling["test_path"], ["test"])["test"]
     batches, scores = EvaluationSet({"test": groups}), []
     labelled = Labeller(case.physics)  # only after the check, as a solve may take long
@@ -161,5 +166,6 @@ def _score_family(model: FamilySurrogate, config: Config) -> Result:
     if sampling["test_path"]:
         raise InputError("A family's surrogate takes parameters, so it has no use for test_path.")
     members = model.members(family)
+    require_for_scoring_modes(family)
     values = parameters_for_testing(members, sampling["sample_seed"])
     return Result(errors_by_sample(model._model, members, values))

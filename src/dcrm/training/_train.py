@@ -23,6 +23,7 @@ from dcrm.training import _sweeps as sweeps
 from dcrm.training._composing import CONF, resolve
 from dcrm.training._data import ProblemData
 from dcrm.training._family import train_family
+from dcrm.training._memory.stages import require_for_training
 from dcrm.training._module import SurrogateModule
 from dcrm.training._preparation import check_survives_saving
 from dcrm.training._quiet import quiet_threads
@@ -77,6 +78,7 @@ def build_network_training(run: Run) -> tuple[Trainer, SurrogateModule, ProblemD
     describe_physics(case.physics)  # which refuses one that could not be saved
     torch.manual_seed(config.seed)
     method = build(config.method, "method", Method)
+    require_for_training(config, case, method)
     torch.manual_seed(config.seed)  # so that every method starts from the same weights
     network = build(config.model, "model", Network, physics=case.physics)
     describe_network(network)

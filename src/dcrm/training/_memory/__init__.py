@@ -1,0 +1,1 @@
+"""Estimating the peak memory of a run or a score, before its samples and weights exist."""
