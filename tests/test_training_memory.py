@@ -29,6 +29,13 @@ class Stack(nn.Sequential):
         super().__init__(first, *hidden, last)
 
 
+class Reading(Stack):
+    """It reads a number back, and makes a tensor on the CPU."""
+
+    def forward(self, x):
+        return super().forward(x / float(x.abs().max()) + torch.ones(x.shape[-1]))
+
+
 class Careless(dcrm.cases.Case):
     """It draws from the global generators, and counts its calls."""
 
@@ -62,6 +69,8 @@ def one_gigabyte(monkeypatch):
         ("case=darcy batch_size=100000", "batch_size"),
         ("model.widths=[100000]", "model.widths"),
         (f"{STACK} +model.module.width=3000000", "model.module.width"),
+        (f"{STACK.replace('Stack', 'Reading')} +model.module.width=3000000", "training step"),
+        ("case=darcy case.resolution=[1000000,5]", "case.resolution"),
         ("case=elasticity case.resolution=400 case.train_samples=1", "the reference solver"),
         (f"case=blocks model.solves={MANY}", "model.solves"),
         (f"case=blocks model.held_out={MANY}", "model.held_out"),

@@ -32,7 +32,8 @@ ROWS = [
     "case=elasticity case.resolution=257",
     "case=darcy3d",
     "case=porous case.train_samples=1000",
-    "case=blocks case.resolution=385 model.solves=500 method=data model.width=16 trainer.max_steps=1",
+    "case=blocks case.resolution=385 model.solves=500 method=data model.width=16 "
+    "trainer.max_steps=1",
 ]
 # A row's own overrides come after these, and so take their place.
 _SHORT = (

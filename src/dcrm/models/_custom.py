@@ -14,7 +14,7 @@ from dcrm._grid.grid import at
 from dcrm._support.errors import InputError
 from dcrm._support.options import Count
 from dcrm._support.targets import build
-from dcrm.models._base import Depth, full_precision
+from dcrm.models._base import full_precision
 from dcrm.models._image import FieldNetwork
 from dcrm.physics import Physics
 
@@ -145,7 +145,7 @@ class FNO(_Wrapping):
         *,
         modes: Annotated[Count, Field(ge=2)] = 16,
         width: Annotated[Count, Field(ge=2)] = 16,
-        layers: Depth = 4,
+        layers: Annotated[Count, Field(le=100)] = 4,
         padding: Annotated[float, Field(ge=0, le=1)] = 0.125,
         dim: Literal[2, 3] = 2,
         reads: tuple[str, ...] = (),

@@ -67,7 +67,7 @@ class MultigridUNet(Cycles):
         physics: InstanceOf[Physics],
         *,
         cycles: Depth = 4,
-        hidden: Annotated[Count, Field(le=4096)] = 8,
+        hidden: Annotated[Count, Field(le=1024)] = 8,
         bottom: Depth = 8,
         coarsest: Annotated[int, Field(ge=3, strict=True)] = 3,
         blend: Annotated[float, Field(ge=0, le=1)] = 0.0,

@@ -53,7 +53,8 @@ def _explained(error: Exception, config: Config) -> Exception:
         sizes = " or ".join(network_keys(config.model))
         return InputError(
             f"Training ran out of memory. Lower batch_size (now {config.batch_size}), or "
-            f"{sizes}; or draw fewer samples. Any checkpoints are kept, and init= takes one."
+            f"{sizes}; or use fewer samples or a coarser grid. Any checkpoints are kept, and "
+            "init= takes one."
         )
     if "SyncBatchNorm" in text and "GPU" in text:
         return InputError("SyncBatchNorm runs only on GPUs. On a CPU, use plain batch norm.")

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 from torch.nn.parameter import is_lazy
 from torch.optim import LBFGS, Optimizer
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.problem import Problem
@@ -32,6 +34,8 @@ MOST_TENSORS = 10_000
 TRIAL_NODES = 5_000
 # A trial runs at most this many multigrid cycles, and on the meta device this many samples.
 _TRIAL_CYCLES, _META_SAMPLES = 6, 1024
+# A loop that waits for a number to change would never end on the meta device.
+_MOST_READS = 100
 # The optimiser is tried on so many of the largest weights, cut to these lengths along their axes.
 _TRIAL_WEIGHTS, _TRIAL_SHAPE = 16, (16, 16, 4, 4, 4)
 
@@ -120,15 +124,34 @@ def _of_layers(network: ImageNetwork, sizes: SampleSizes, samples: int) -> float
         network = copy.deepcopy(network, shells).to("meta")
     network.train(torch.is_grad_enabled())
 
-    with Meter() as meter:
+    with Meter() as meter, _WithoutValues():
         guess, image = (
             torch.empty(count, channels, *sizes.shape, device="meta")
             for channels in (components, len(network.mean))
         )
-        # A layer may read a value, which the meta device lacks. The layers before it still count.
-        with trial():
+        with trial():  # if a layer cannot run there, those before it still count
             network.output(network.trunk(channels_last(image), periodic), guess, periodic)
     return meter.peak * samples / count
+
+
+class _WithoutValues(TorchDispatchMode):
+    """Lets a user's layers run on the meta device if they read a number, or make a CPU tensor."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._reads = 0
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        devices = {each.device.type for each in tree_leaves(args) if isinstance(each, Tensor)}
+        is_read = func is torch.ops.aten._local_scalar_dense.default and "meta" in devices
+        if is_read and args[0].is_floating_point() and self._reads < _MOST_READS:
+            self._reads += 1
+            return 1.0
+        if devices == {"meta", "cpu"}:
+            args = tree_map_only(Tensor, lambda values: values.to("meta"), args)
+        return func(*args, **kwargs or {})
 
 
 def _of_cycles(network: Cycles, sizes: SampleSizes, samples: int) -> float:
