@@ -69,7 +69,7 @@ def one_gigabyte(monkeypatch):
         ("case=darcy batch_size=100000", "batch_size"),
         ("model.widths=[100000]", "model.widths"),
         (f"{STACK} +model.module.width=3000000", "model.module.width"),
-        (f"{STACK.replace('Stack', 'Reading')} +model.module.width=3000000", "training step"),
+        (f"{STACK.replace('Stack', 'Reading')} +model.module.width=3000000", "module.width"),
         ("case=darcy case.resolution=[1000000,5]", "case.resolution"),
         ("case=elasticity case.resolution=400 case.train_samples=1", "the reference solver"),
         (f"case=blocks model.solves={MANY}", "model.solves"),
@@ -93,11 +93,14 @@ def test_a_run_that_cannot_fit_is_refused_with_the_keys_to_lower(tmp_path, overr
         ("case=darcy model.cycles=1000000000", "1000"),
         ("case=blocks model.depth=1000000000", "1000"),
         ("case=case1 batch_size=1000000000", "1,048,576"),
-        (f"{STACK} +model.module.depth=1000000000", "10,000 weight tensors"),
+        (f"{STACK} +model.module.depth=1000000000", "200 weight tensors"),
         (f"model.widths=[{MANY}]", "2^63 bytes"),
     ],
 )
-def test_a_count_far_above_real_use_is_refused_by_its_limit(tmp_path, overrides, limit):
+def test_a_count_far_above_real_use_is_refused_by_its_limit(
+    tmp_path, monkeypatch, overrides, limit
+):
+    monkeypatch.setattr("dcrm.training._memory.network.MOST_TENSORS", 200)
     assert limit in refused(*smoke(tmp_path / "run", *overrides.split()))
 
 
