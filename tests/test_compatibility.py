@@ -35,7 +35,6 @@ def test_each_case_predicts_and_solves_what_it_did(case, example):
         if name == "error_bound":  # it is no part of the model, and must only stay as sharp
             assert (checked[name] < 1.5 * expected).all()
         elif name == "relative_residual":
-            assert np.array_equal(kept, expected <= 0.1)
             np.testing.assert_allclose(checked[name][kept], expected[kept], 1e-2)
         else:  # float32's rounding, which a bending plate magnifies
             assert distance(bare[name], expected) < 3e-5, name

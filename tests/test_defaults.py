@@ -10,7 +10,7 @@ import scipy.io
 import torch
 from families import Rod
 from helpers import cli, distance, refused, solved, train, unsolved, untrained
-from scipy import stats
+from scipy import ndimage, stats
 
 import dcrm
 from dcrm._modes.space import Space
@@ -49,6 +49,16 @@ def test_only_poor_predictions_are_refined(physics):
     assert distance(bare.solution[1], exact.solution[1]) > 0.1
     assert distance(result.solution[1], exact.solution[1]) < 0.02
     assert distance(result.reaction[1], exact.reaction[1]) < 0.05
+
+
+def test_a_nonlinear_prediction_is_judged_by_its_error_and_not_by_its_residual():
+    """Stiff inclusions hide an error of over 10% behind a residual of a few percent."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(32, 32)), 1.5)
+    grips = [Fixed("left"), Fixed("right", (0.1, 0))]
+    fields = {"coefficient": 1e3 ** (noise > 0.03), "cells": "coefficient", "conditions": grips}
+    model, exact = untrained(NeoHookean(), fields), dcrm.solve(physics=NeoHookean(), **fields)
+    assert distance(model.predict(**fields, bound="none").solution, exact.solution) > 0.1
+    assert distance(model.predict(**fields).solution, exact.solution) < 0.01
 
 
 def test_a_refined_prediction_of_a_unet_has_the_exact_gradient(unet_run):

@@ -132,7 +132,7 @@ def test_a_unet_is_differentiated_directly(physics):
     fields = loaded(3, physics)
     surrogate = untrained(physics, fields, UNet, widths=(4, 4))
     surrogate._operator.double()
-    check(physics, fields, surrogate, surrogate.predict)
+    check(physics, fields, surrogate, surrogate.predict, bound="none")
     check(physics, fields, surrogate, tolerance=1e-9)
 
 
@@ -156,7 +156,8 @@ def test_tensors_come_back_as_they_came_and_equal_the_prediction():
         surrogate.predict(coefficient=a, source=1),
     )
     assert result.keys() == expected.keys()
-    for name, values in result.items():
+    for name in result.keys() - {"refined", "converged", "iterations"}:
+        values = result[name]
         assert (values.dtype, values.shape) == (torch.float32, expected[name].shape)
         assert distance(values, expected[name]) < (1e-4 if name == "error_bound" else 1e-6)
     assert surrogate(coefficient=a[0].double(), source=1).energy.shape == ()

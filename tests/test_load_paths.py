@@ -222,7 +222,7 @@ def test_a_long_run_goes_to_a_file_and_gives_the_same(tmp_path, monkeypatch):
         for written in (file, np.load("out.npz")):
             assert distance(written["trajectory"][()], held.trajectory) < 1e-12
     assert sorted(p.name for p in tmp_path.iterdir()) == ["in.npz", "out.h5", "out.npz"]
-    monkeypatch.setattr(series.shutil, "disk_usage", lambda _: type("Full", (), {"free": 9}))
+    monkeypatch.setattr("shutil.disk_usage", lambda _: type("Full", (), {"free": 9}))
     assert "Take fewer" in refused("solve", "in.npz", "--load-path", "1,2", "-o", "never.npz")
 
 

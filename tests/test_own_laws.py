@@ -509,6 +509,7 @@ def test_training_runs_the_compiled_loss(tmp_path, monkeypatch):
     monkeypatch.setattr(
         compiled.CompiledEnergy, "__call__", lambda *a: calls.append(0) or forward(*a)
     )
+    monkeypatch.setattr("dcrm.training._train.require_for_training", lambda *a: None)
     train(tmp_path, "case=elasticity", "model=unet", "trainer.max_steps=3")
     assert len(calls) == 3
 

@@ -29,7 +29,10 @@ def test_the_command_scores_a_file_as_predict_and_solve_would(unet_run, tmp_path
     fields = dcrm.cases.Parametric(resolution=17).sample(11, np.random.default_rng(5))
     np.savez(tmp_path / "new.npz", source=fields["source"], boundary=fields["boundary"])
     cli("score", unet_run, f"case.test_path={tmp_path / 'new.npz'}", "-o", tmp_path / "errors.csv")
-    found, truth = dcrm.load(unet_run).predict(**fields).solution, dcrm.solve(**fields).solution
+    found, truth = (
+        dcrm.load(unet_run).predict(**fields, bound="none").solution,
+        dcrm.solve(**fields).solution,
+    )
     rows = list(csv.DictReader((tmp_path / "errors.csv").read_text().splitlines()))
     errors = list(map(distance, found, truth))
     assert [float(row["rel_l2"]) for row in rows] == pytest.approx(errors, rel=1e-5)

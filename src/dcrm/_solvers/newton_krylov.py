@@ -350,6 +350,15 @@ class NewtonKrylov:
         balanced(self.functional.system, cg.residual)
         return cg, Preconditioner(tangent, course.cycle)
 
+    def estimate_error(self) -> float:
+        """Return the relative error of u by the Newton decrement, without taking the step."""
+        if not math.isfinite(self.energy):
+            return math.inf
+        if not self.residual.any():
+            return 0.0
+        self._newton_step(tolerances.REFINED_PREDICTION, 1.0)
+        return self.error
+
     def _newton_step(self, tolerance: float, share: float) -> np.ndarray:
         """It also sets `error` and `norm`."""
         (cg, precondition), last = self._solver(self.residual), self.error

@@ -77,6 +77,8 @@ def answer(
         iterations += other.iterations
         return other if other.vanishes or other.error <= accepted else None
 
+    # A residual can be small beside a large error, where stiff regions dominate it.
+    estimate = {"error_estimate": newton.estimate_error()} if request.screens else {}
     stability: Stability = "stable"
     convex = functional.system.convex or (course and course.is_convex)
     if accepted and not convex and _is_near_equilibrium(newton, accepted):
@@ -86,7 +88,7 @@ def answer(
         stability = "unstable"
     if stability == "unstable" and (course or not request.predicts):
         raise NoEquilibrium(_UNSTABLE)
-    row = _checked(newton, first, accepted, request)
+    row = _checked(newton, first, accepted, request) | estimate
     if stability == "buckled":
         row["doubt"] = _BUCKLED
     elif stability == "unstable" and request.screens:

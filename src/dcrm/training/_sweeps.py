@@ -48,7 +48,7 @@ def run_job(
     train: Callable[[Run], Outcome], values: dict[str, Any], folder: RunFolder, context: HydraConf
 ) -> float:
     """Train one job, and return its objective. One that fails says why, and returns infinity."""
-    was_taken = folder.config.exists()
+    was_taken = bool(folder.existing_files())
     print(f"\n{folder.path.name}")
     try:
         run = Run.new(values, folder)
