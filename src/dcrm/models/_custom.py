@@ -145,7 +145,7 @@ class FNO(_Wrapping):
         *,
         modes: Annotated[Count, Field(ge=2)] = 16,
         width: Annotated[Count, Field(ge=2)] = 16,
-        layers: Count = 4,
+        layers: Annotated[Count, Field(le=100)] = 4,
         padding: Annotated[float, Field(ge=0, le=1)] = 0.125,
         dim: Literal[2, 3] = 2,
         reads: tuple[str, ...] = (),

@@ -14,6 +14,7 @@ from dcrm._api.reduced import FamilySurrogate
 from dcrm._api.storage import describe_physics
 from dcrm._modes.testing import errors_by_sample, parameters_for_testing
 from dcrm._report.run_folder import RunFolder
+from dcrm._support import memory
 from dcrm._support.errors import InputError
 from dcrm._support.result import Result
 from dcrm.cases import Case
@@ -29,11 +30,14 @@ from dcrm.training._composing import (
 from dcrm.training._config import SAMPLING_KEYS, Config, check_trusted, validate
 from dcrm.training._datasets import EvaluationSet, Labeller
 from dcrm.training._evaluation import all_errors
+from dcrm.training._memory.modes import require_for_scoring_modes
+from dcrm.training._memory.stages import require_for_scoring
 
 # The keys of a case that apply to a test file too. All others say how samples are drawn or split.
 _ABOUT_FILES = ("case.test_path", "case.path", "case.read", "case.stream", "case.physics")
 
 
+@memory.explained()
 def score(
     run: Place,
     *overrides: str,
@@ -111,14 +115,18 @@ def _with_test_source(
     """
     drawing = [key for key in keys if key != "case" and not key.startswith(_ABOUT_FILES)]
     is_files = case is None and node["_target_"].endswith(".Files")
-    named = [node.get(key) for key in ("test_path", "path") if f"case.{key}" in keys]
-    if path := named[0] if named and (is_files or "case.test_path" in keys) else None:
+    file_key = _key_of_test_file(keys, is_files)
+    path = node.get(file_key) if file_key else None
+
+    if path:
         if drawing:
             raise InputError(f"All of {path} is tested on, so leave {drawing[0]} out.")
         if "path" in trained and Path(str(path)).resolve() == Path(trained["path"]).resolve():
             raise InputError(f"The run trained on {path}. Give a file of other samples.")
-        return node | {"test_path": path} | ({"test_samples": None} if is_files else {})
-    if is_files and (drawing or named):
+        if is_files:
+            return node | {"test_path": path, "test_samples": None}
+        return node | {"test_path": path}
+    if is_files and (drawing or file_key):
         raise InputError(
             f"{(drawing or keys)[0]} would split the run's files anew, and so test on samples "
             "that it trained on. Give other samples, as case.test_path."
@@ -128,6 +136,13 @@ def _with_test_source(
     return node
 
 
+def _key_of_test_file(keys: list[str], is_files: bool) -> str | None:
+    """Return the case's key by which the overrides name a file to test on, if they name one."""
+    if "case.test_path" in keys:
+        return "test_path"
+    return "path" if is_files and "case.path" in keys else None
+
+
 def _score_network(model: Surrogate, config: Config) -> Result:
     case, sampling, operator = config.make_case(), config.sampling(), model._operator
     if describe_physics(case.physics) != describe_physics(model.physics):
@@ -135,6 +150,7 @@ def _score_network(model: Surrogate, config: Config) -> Result:
             f"The model was trained on {model.physics}, and this case has {case.physics}. Score "
             "it on a case of its own physics."
         )
+    require_for_scoring(config, case, operator.network)
     groups = splits_of(case, sampling["sample_seed"], sampling["test_path"], ["test"])["test"]
     batches, scores = EvaluationSet({"test": groups}), []
     labelled = Labeller(case.physics)  # only after the check, as a solve may take long
@@ -150,5 +166,6 @@ def _score_family(model: FamilySurrogate, config: Config) -> Result:
     if sampling["test_path"]:
         raise InputError("A family's surrogate takes parameters, so it has no use for test_path.")
     members = model.members(family)
+    require_for_scoring_modes(family)
     values = parameters_for_testing(members, sampling["sample_seed"])
     return Result(errors_by_sample(model._model, members, values))
