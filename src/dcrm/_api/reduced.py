@@ -15,6 +15,7 @@ from dcrm._api.modules import FamilyModule
 from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_unconverged
 from dcrm._api.solver import Solver, checked_request
+from dcrm._grid.parts.probing import Domain
 from dcrm._modes.members import Members, by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._modes.space import column
@@ -153,7 +154,10 @@ class FamilySurrogate(Surrogate):
         stacked = {name: np.array([each[name] for each in results]) for name in names}
         warn_if_unconverged(stacked, request)
         shaped = {k: v.reshape((*values.shape[:-1], *v.shape[1:]))[()] for k, v in stacked.items()}
-        context = replace(results[0]._context, sample_axes=values.ndim - 1, inputs={})
+        domain = Domain.joined([each._context.domain for each in results])
+        context = replace(
+            results[0]._context, sample_axes=values.ndim - 1, inputs={}, domain=domain
+        )
         return Result(shaped)._on(results[0].grid, results[0].spacing, None, context)
 
     def _certified(self, members: Members, values: Tensor, request: Request) -> Result:

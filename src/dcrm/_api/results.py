@@ -10,6 +10,8 @@ from torch.utils._pytree import tree_leaves
 
 from dcrm._grid.intake.frame import Shape, as_array, field_components
 from dcrm._grid.intake.history import is_at_points
+from dcrm._grid.parts.part import Part
+from dcrm._grid.parts.probing import Domain
 from dcrm._grid.problem import Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.request import Request
@@ -128,12 +130,14 @@ def shaped_like(
     result = result if batched else Result({name: values[0] for name, values in result.items()})
     with_state(physics, result)
     given = None if "placement" in physics.inputs else fields.get("placement")
+    origin = (problem.part or Part.of(None, given, grid.dim)).origin
     context = Context(
         int(batched),
         grid.periodic,
         Placement.of(given),
         inputs=cell_inputs(problem),
         duration=duration_of(physics),
+        domain=Domain.of(physics, problem, origin, has_surface="surface_facets" in result),
     )
     return result._on(grid.cells, grid.spacing, None, context)
 

@@ -2,15 +2,23 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self
+from types import MethodType
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
+
+
+class Interpolator(Protocol):
+    """The shape of a result's samples, which evaluates its fields at points."""
+
+    def at(self, result: Mapping[str, Any], points: Any, sample_axes: int) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,20 @@ class Context:
     duration: float = 1.0
     #: How it was computed, for JSON.
     record: Mapping[str, Any] = field(default_factory=dict)
+    #: What `Result.at` needs, where the result comes from a solve or a prediction.
+    domain: Interpolator | None = None
+
+
+class _UnlessOutput:
+    """A method of a result that gives way to a law's own output of the same name."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> Any:
+        if result is None:
+            return self._method
+        return result.get(self._method.__name__, MethodType(self._method, result))
 
 
 class Result(dict[str, Any]):
@@ -66,6 +88,33 @@ class Result(dict[str, Any]):
     ) -> Self:
         self.grid, self.spacing, self.axis, self._context = grid, spacing, axis, context
         return self
+
+    @_UnlessOutput
+    def at(self, points: Any) -> "Result":
+        """Evaluate the fields, such as `solution`, `stress` or `flux`, at any points.
+
+        A point on a part's true surface gets the surface's own stress or flux, in the last step.
+        A point outside the part gets NaN. On tensors, the values are differentiable in the points
+        too.
+
+        Args:
+            points: (..., dim), in the part's coordinates: one point, or a row for each.
+
+        Returns:
+            Each field, shaped ([samples,] [steps,] *points, [components]).
+
+        Examples:
+            >>> result = dcrm.solve(boundary=np.mgrid[0:2:9j, 0:1:5j][0], size=(2, 1))
+            >>> result.at([(0.3, 0.4), (2.5, 0.4)]).solution.round(6)
+            array([0.3, nan])
+        """
+        if (domain := self._context.domain) is None:
+            raise InputError(
+                "This result does not keep the shape that it was computed on, so it cannot be read "
+                "at points. Use the result of solve or predict."
+            )
+        found = Result(domain.at(self, points, self._context.sample_axes))
+        return found._on(self.grid, self.spacing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it, whole or not at all.

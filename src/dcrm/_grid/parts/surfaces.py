@@ -1,16 +1,19 @@
 """What a result gains where the problem is a part: its surface, its conditions, and warnings."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
 from dcrm._grid.parts import doubts, locking
+from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.outputs import on_surface
 from dcrm._grid.parts.resultants import of_conditions
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import SHARES, Problem
 from dcrm._support.errors import warn
 from dcrm.physics import Physics
 
@@ -45,7 +48,19 @@ def each_sample(
             sizes = sizes.reshape(len(sizes), -1).norm(dim=1).numpy()
             if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
                 warn(doubt)
+        found["volume"] = _volume(sample, facets)
         yield found | (of_conditions(actions, u, reaction) if actions else {})
+
+
+def _volume(sample: Problem, facets: Facets) -> Tensor:
+    """Return the volume that the energy is integrated over: in 2-D, the area."""
+    grid = sample.grid
+    cells = torch.tensor(float(np.count_nonzero(sample.mask.numpy())), dtype=torch.float64)
+    if SHARES in sample.fields:
+        cut = np.unique(np.ravel_multi_index(tuple(facets.cells[facets.is_cut].T), grid.cells))
+        shares = sample.fields[SHARES][0].flatten(1)[:, cut]
+        cells = cells + (shares.double().mean(0) - 1).sum()
+    return cells * math.prod(grid.spacing)
 
 
 def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Tensor]:
