@@ -1,18 +1,21 @@
 """A solution's stress or flux, and a physics' own outputs, at the nodes and in torch."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler.definition import Arguments, density_of, in_space
+from dcrm._compiler.definition import Arguments, by_torch, density_of, in_space
+from dcrm._compiler.laws import PROBES, Law
 from dcrm._compiler.measures import stress_and_strain, with_von_mises
 from dcrm._grid import elements
 from dcrm._grid.energy.autograd import derivative
+from dcrm._grid.parts.slivers import mend_slivers
 from dcrm._support.errors import InputError
-from dcrm.physics._base import marked
+from dcrm.physics._base import is_built_in, marked
 
 if TYPE_CHECKING:
     from dcrm._grid.energy.system import System
@@ -23,12 +26,11 @@ RESERVED += ["error_bound", "error_estimate", "relative_residual"]
 
 
 def at_nodes(system: "System", u: Tensor) -> dict[str, Tensor]:
-    """A solid's stress and strain, or any other law's flux, as `Law.outputs` has them."""
+    """Return a solid's stress, strain and von Mises stress, or any other law's flux."""
     law = system.law
     if law.kinematics:
-        both = at_centres(system, u)[:2]
-        nodal = (onto_nodes(system, torch.stack(terms)).movedim(1, 0) for terms in both)
-        return {name: v.movedim(0, 1) for name, v in with_von_mises(*nodal).items()}
+        stress, strain, _ = at_centres(system, u)
+        return named(system, onto_nodes(system, torch.stack([*stress, *strain])))
     by_edge = law.quadrature == "corners"
     flux = -nominal(system, _arguments(system, u, centred=not (by_edge or law.is_averaged)))
     if by_edge:  # a flux is the mean over its edge
@@ -38,7 +40,53 @@ def at_nodes(system: "System", u: Tensor) -> dict[str, Tensor]:
         flux = (flux + torch.stack(far, 1)) / 2
     elif law.is_averaged:
         flux = system.cell_mean(flux)
-    return {"flux": onto_nodes(system, flux.flatten(0, 1))}
+    return named(system, onto_nodes(system, flux.flatten(0, 1)))
+
+
+def named(system: "System", terms: Tensor) -> dict[str, Tensor]:
+    """Return the outputs by name, from the mean of `Law.outputs` over the cells round each node.
+
+    `terms` is (samples, terms, *nodes), and may be changed in place.
+    """
+    law = system.law
+    terms = mend_slivers(law, system.problem, terms)
+    if not law.kinematics:
+        return {"flux": terms}
+    outputs = of_solid(law, *terms.movedim(1, 0).tensor_split([2 * law.dim]))
+    return {name: values.movedim(0, 1) for name, values in outputs.items()}
+
+
+def of_solid(law: Law, stress: Tensor, strain: Tensor) -> dict[str, Tensor]:
+    """Return `stress`, `strain`, and `von_mises` if it is known, with their components first."""
+    outputs = with_von_mises(stress, strain)
+    return {k: v for k, v in outputs.items() if k != "von_mises" or knows_whole_stress(law)}
+
+
+@lru_cache(maxsize=32)
+def knows_whole_stress(law: Law) -> bool:
+    """Return whether a solid's density tells all components of its stress.
+
+    In 2-D the stress across the plane is taken as zero, unless the density serves three axes. That
+    is wrong for a law that says it is in plane strain, and for one in which the displacement itself
+    strains the material, as an axisymmetric body's radial displacement stretches its hoops.
+    """
+    if law.dim == 3 or is_built_in(law.physics):
+        return True
+    if getattr(law.physics, "plane", None) == "strain" and not law.is_plane_strain:
+        return False
+    for sizes in PROBES:
+        u, fields = law.probe(*sizes)
+        moved = u.copy()
+        moved[:, 0] += 0.1 * sizes[0]
+        before, after = (
+            by_torch(law.physics, (v, fields))[1:].reshape(u.shape) for v in (u, moved)
+        )
+        if (finite := np.isfinite(after - before).all((0, 1))).any():
+            change, size = (after - before)[..., finite], abs(before[..., finite]).max()
+            # Inertia, or a bed of springs that is alike in all directions, strains nothing.
+            odd = np.vstack([change[0, 0] - change[1, 0], *change[:, 1:]])
+            return bool(abs(odd).max() <= 1e-9 * (size + abs(change).max()))
+    return True
 
 
 def at_centres(
@@ -128,5 +176,6 @@ def own_outputs(system: "System", u: Tensor) -> dict[str, Tensor]:
                 f"as u[0]'s does, and have none of the names {', '.join(RESERVED)}."
             )
         found = _for_each_sample(system, found.to(u.dtype).reshape(-1, *shape[-2 - grid.dim :]))
-        outputs[name] = onto_nodes(system, found.where(system.problem.mask[:, 0], 0.0))
+        nodal = onto_nodes(system, found.where(system.problem.mask[:, 0], 0.0))
+        outputs[name] = mend_slivers(system.law, system.problem, nodal)
     return outputs
