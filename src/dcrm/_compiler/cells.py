@@ -41,7 +41,7 @@ class _Bound(NamedTuple):
 class Cells:
     """Arrays are (components, *nodes), or (components, *cells) if named in `by_cell`.
 
-    `grid` is a `Grid`. Among the fields may be the `forms.SHARES` of each cell's points.
+    `grid` is a `Grid`. Among the fields may be cut cells' `forms.SHARES` and `forms.SHIFTS`.
 
     Only `solid` cells are visited. Loops see a grid whose periodic axes repeat their first node, so
     on a periodic grid vectors are copied in and out, as they are on a very small one.
@@ -182,10 +182,12 @@ class Cells:
         layouts = tuple((name, self._layouts[name]) for name in names)
         varying = [name for name, layout in layouts if layout != "number"]
         types += tuple((("field", name), self.fields[name].dtype) for name in varying)
-        cut, strained = forms.SHARES[1] in self.fields, self.mean_gradient is not None
-        types += ((forms.SHARES, self.fields[forms.SHARES[1]].dtype),) if cut else ()
+        cut, moved = (name in self.fields for _, name in (forms.SHARES, forms.SHIFTS))
+        of_points = [key for key in (forms.SHARES, forms.SHIFTS) if key[1] in self.fields]
+        types += tuple((key, self.fields[key[1]].dtype) for key in of_points)
+        strained = self.mean_gradient is not None
         element = forms.Element(
-            law.dim, law.components, law.quadrature, layouts, strained, cut, law.contraction
+            law.dim, law.components, law.quadrature, layouts, strained, cut, law.contraction, moved
         )
         loop = loops.compiled(form, element, terms, dtype, types)
         known = {leaf.args: number for leaf, number in law.parameters.items()}

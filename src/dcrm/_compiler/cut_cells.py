@@ -14,7 +14,7 @@ from dcrm._compiler.laws import Law
 class CutCells(Cells):
     """The whole cells keep their quick loops, and the cut ones run weighted loops after them.
 
-    `shares` is (points, *cells).
+    `shares` is (points, *cells). `shifts`, if the points are moved, is (2 * axes, *cells).
     """
 
     def __init__(
@@ -25,13 +25,15 @@ class CutCells(Cells):
         by_cell: Collection[str],
         solid: np.ndarray | None,
         shares: np.ndarray,
+        shifts: np.ndarray | None = None,
     ) -> None:
         super().__init__(law, grid, fields, by_cell, solid)
-        self._shares_inside, name = shares, forms.SHARES[1]
+        self._shares_inside, rule = shares, {forms.SHARES[1]: shares}
+        rule |= {} if shifts is None else {forms.SHIFTS[1]: shifts}
         cut, solid = (shares != 1).any(0), np.ones(grid.cells, bool) if solid is None else solid
         self._parts = [
             Cells(law, grid, fields, by_cell, solid & ~cut),
-            Cells(law, grid, {**fields, name: shares}, {*by_cell, name}, solid & cut),
+            Cells(law, grid, {**fields, **rule}, {*by_cell, *rule}, solid & cut),
         ]
 
     @cached_property

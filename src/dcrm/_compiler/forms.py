@@ -10,7 +10,7 @@ by cell is stored at the first corner.
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -27,13 +27,15 @@ from dcrm._compiler.expressions import (
     substitute,
     value,
 )
-from dcrm.physics._elasticity import incompatible
+from dcrm._compiler.incompatible import relaxation
 
 Corner = tuple[int, ...]
 #: The name of a uniform gradient that is added to that of a vector.
 MEAN = "mean gradient"
 #: The name of the array that holds the shares of a cut cell's points.
 SHARES = ("field", "_shares")
+#: The name of the array that holds how far those points are moved: two numbers for each axis.
+SHIFTS = ("field", "_shifts")
 #: What to add to `out`, by component and corner; and the cell's share of a sum over all cells.
 #: Where there is no corner, the term replaces the cell's own value.
 Form = tuple[dict[tuple[int, Corner], Term], Term]
@@ -46,7 +48,8 @@ class Element:
     or at the `points`, which follow one another within each component.
 
     The vector v always has a `MEAN` gradient, and u has one if it is `strained`. A cell that is
-    `cut` weighs each point by its share. With a `contraction`, it has incompatible modes.
+    `cut` weighs each point by its share, and its points may be `moved`. With a `contraction`, it
+    has incompatible modes.
     """
 
     dim: int
@@ -56,6 +59,7 @@ class Element:
     strained: bool = False
     cut: bool = False
     contraction: Term = None
+    moved: bool = False
 
     @property
     def corners(self) -> list[Corner]:
@@ -71,6 +75,12 @@ class Element:
         first, points = self.corners[0], range(2**self.dim)
         return np.array([read(SHARES, q, first) if self.cut else 1.0 for q in points], object)
 
+    def places(self, axis: int) -> tuple[Term, Term]:
+        """Return the two coordinates of the points along an axis, which runs from -1 to 1."""
+        reach, first = 1.0 if self.quadrature == "corners" else 3**-0.5, self.corners[0]
+        low, high = (read(SHIFTS, 2 * axis + side, first) if self.moved else 0.0 for side in (0, 1))
+        return low - reach, high + reach
+
     def modes(self, name: Hashable, c: int) -> np.ndarray:
         """The coefficients of a component's polynomial, with coordinates from -1 to 1."""
         modes = np.reshape([read(name, c, at) for at in self.corners], [2] * self.dim)
@@ -82,15 +92,20 @@ class Element:
         return modes
 
     def at_points(self, modes: np.ndarray, rule: str) -> np.ndarray:
-        """The rule `modes` scales them so that their products sum as those at the points would."""
-        reach = 1.0 if self.quadrature == "corners" else 3**-0.5
-        pairs = {
-            "points": lambda even, odd: (even - reach * odd, even + reach * odd),
-            "modes": lambda even, odd: (2**0.5 * even, 2**0.5 * reach * odd),
-            "centre": lambda even, odd: (even, even),
-        }
-        for along in range(self.dim):
-            modes = _paired(modes, along, pairs[rule])
+        """Return a polynomial's values at the `points`, or at their `centre` once for each.
+
+        The rule `modes` instead scales a whole cell's coefficients, so that their products sum as
+        those of the values at the points would.
+        """
+        for axis in range(self.dim):
+            (even, odd), (low, high) = (modes.take(k, axis) for k in (0, 1)), self.places(axis)
+            if rule == "points":
+                pair = even + odd * low, even + odd * high
+            elif rule == "centre":
+                pair = (even + odd * ((low + high) / 2),) * 2
+            else:
+                pair = 2**0.5 * even, 2**0.5 * high * odd
+            modes = np.stack(pair, axis)
         return modes.ravel()
 
     def vector(self, name: str) -> np.ndarray:
@@ -105,20 +120,32 @@ class Element:
             ]
             for modes in vector
         ]
-        if self.contraction is not None and rule != "centre":
-            self._enhance(np.array(slopes, object), slopes)
+        if self.contraction is not None and (self.cut or rule != "centre"):
+            slopes = [[*row] for row in self._enhanced(np.array(slopes, object))]
         columns = [each for row in zip(vector, slopes, strict=True) for each in (row[0], *row[1])]
         return np.transpose([self.at_points(modes, rule) for modes in columns])
 
-    def _enhance(self, plain: np.ndarray, slopes: list[list[np.ndarray]]) -> None:
-        """Each mode has a mean of zero over what is inside, so a uniform stress stays exact."""
-        contraction = self.evaluated([self.contraction], "centre")[0][0]
-        for axis, linear in enumerate(map(tuple, np.eye(self.dim, dtype=int))):
-            places = np.array([2 * corner[axis] - 1 for corner in self.corners]) / 3**0.5
-            centroid = self.shares @ places / self.shares.sum() if self.cut else 0.0
-            for c, rise in enumerate(incompatible(plain[:, :, *linear], axis, contraction)):
-                slopes[c][axis][linear] += rise
-                slopes[c][axis][(0,) * self.dim] -= rise * centroid
+    def _enhanced(self, slopes: np.ndarray) -> np.ndarray:
+        """Return a gradient's coefficients, [component, axis, *mode], with incompatible modes."""
+        axes, covariance = range(self.dim), None
+        centroid: Any = [0.0] * self.dim
+        if self.cut:
+            points = np.array([*product(*map(self.places, axes))], object)
+            offsets = (points - (centroid := self.mean(points))).T
+            covariance = [[self.mean(a * b) for b in offsets] for a in offsets]
+
+        def index(multiplied: tuple[int, ...]) -> Corner:
+            return tuple(int(axis in multiplied) for axis in axes)
+
+        plain, added = _about(slopes, centroid), np.zeros(slopes.shape, object)
+        plain_cell = replace(self, contraction=None)
+        contraction = plain_cell.evaluated([self.contraction], "centre")[0][0]
+        terms = relaxation(
+            lambda c, k, a: plain[c, k, *index(a)], self.dim, contraction, covariance
+        )
+        for (c, k, multiplied), coefficient in terms.items():
+            added[c, k, *index(multiplied)] = coefficient
+        return slopes + _about(added, [-place for place in centroid])
 
     def mean(self, by_point: np.ndarray) -> Any:
         """Over the first axis, and over what is inside."""
@@ -169,6 +196,14 @@ class Element:
 
 def _paired(values: np.ndarray, axis: int, combine: Callable[..., Sequence[Term]]) -> np.ndarray:
     return np.stack(combine(values.take(0, axis), values.take(1, axis)), axis)
+
+
+def _about(modes: np.ndarray, origin: Sequence[Term]) -> np.ndarray:
+    """Return the coefficients, in the last axes, of the same polynomials about another origin."""
+    for axis, place in enumerate(origin, modes.ndim - len(origin)):
+        even, odd = (modes.take(k, axis) for k in (0, 1))
+        modes = np.stack([even + odd * place, odd], axis)
+    return modes
 
 
 def slots(components: int, dim: int, name: str = "u") -> list[Expression]:
@@ -236,8 +271,8 @@ def stencil_keys(components: int, dim: int) -> list[tuple[Corner, int, int]]:
 
 def stencil(element: Element, model: Term, *, diagonal: bool = False) -> Form:
     """By `stencil_keys`, or by component for the diagonal: the Hessian of a density, or of a convex
-    tangent, which is a quadratic in v. It leaves out any incompatible modes, and takes a cut
-    cell's centre for that of what is inside."""
+    tangent, which is a quadratic in v. It leaves out any incompatible modes, and takes a reduced
+    term at the centre of the points."""
     dim, count, out = element.dim, element.components, dict[Any, Term]()
     keys = [((1,) * dim, c, c) for c in range(count)] if diagonal else stencil_keys(count, dim)
     variable = "v" if read("v", 0, 1) in ordered([model]) else "u"
@@ -257,14 +292,15 @@ def stencil(element: Element, model: Term, *, diagonal: bool = False) -> Form:
 
 def _cell_matrix(element: Element, tangent: np.ndarray, rule: str) -> np.ndarray:
     """From [*point, slot, slot], to a row's and a column's corner along each axis in turn."""
-    dim, near = element.dim, 1.0 if element.quadrature == "corners" else 0.5 + 0.5 / 3**0.5
-    near = 0.5 if rule == "centre" else near
-    shapes, matrix = np.array([[near, 1 - near], [1 - near, near]], object), np.zeros([2] * 2 * dim)
+    dim, matrix = element.dim, np.zeros([2] * 2 * element.dim)
+    places = [element.places(axis) for axis in range(dim)]
+    places = [((low + high) / 2,) * 2 for low, high in places] if rule == "centre" else places
+    shapes = np.array([[[(1 - p) / 2, (1 + p) / 2] for p in pair] for pair in places], object)
     for k, m in np.ndindex(1 + dim, 1 + dim):
         block = tangent[..., k, m]
         for axis in range(dim if block.any() else 0):  # one at a time: sum factorisation
             slopes = np.array([[-1.0, 1.0]] * 2, object) / value("spacing", axis)
-            rows, columns = (slopes if slot == axis + 1 else shapes for slot in (k, m))
+            rows, columns = (slopes if slot == axis + 1 else shapes[axis] for slot in (k, m))
             block = np.tensordot(block, rows[:, :, None] * columns[:, None], (0, 0))
         matrix = matrix + block if block.ndim > dim else matrix
     return matrix

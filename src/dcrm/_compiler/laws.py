@@ -246,7 +246,7 @@ class Law:
 
     @cached_property
     def contraction(self) -> Term | None:
-        """What `incompatible` takes, if its cells have those modes."""
+        """lambda / (lambda + 2 mu) if its cells have incompatible modes, which depend on that."""
         if not self.is_enhanced:
             return None
         lam, mu = self.physics._lame(self.fields, self.dim)  # type: ignore[attr-defined]

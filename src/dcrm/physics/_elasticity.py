@@ -9,7 +9,6 @@ from torch import Tensor
 
 from dcrm._support.options import STRICT
 from dcrm.physics._base import Field
-from dcrm.physics._devices import to_device
 from dcrm.physics._solid import VOIGT, Solid, is_thin
 
 
@@ -61,20 +60,6 @@ class Elasticity(Solid):
 
 def is_enhanced(physics: Any) -> bool:
     return isinstance(physics, Elasticity) and physics.element == "enhanced"
-
-
-def incompatible(rises: Any, axis: int, contraction: Any) -> list[Any]:
-    """What a cell's incompatible mode along an axis adds to the rise, that way, of each component's
-    derivative along it. `rises[c][k]` is that of `grad[c, k]`.
-
-    The mode takes out the shear and the normal stress that bending would leave (Wilson et al.,
-    1973; Taylor, Beresford and Wilson, 1976). `contraction` is lambda / (lambda + 2 mu).
-    """
-    others = [k for k in range(len(rises)) if k != axis]
-    if isinstance(contraction, Tensor) and isinstance(rises, Tensor):
-        contraction = to_device(contraction, rises.device)  # Poisson's ratio may be on any device
-    own = -contraction * sum(rises[k][k] for k in others)
-    return [own if c == axis else -rises[axis][c] for c in range(len(rises))]
 
 
 def strain_of(grad: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
-"""What a reduced term takes, and a cell's mean over its points, in torch."""
+"""Means over a cell, at which a law's reduced terms are evaluated, in torch."""
 
 import torch
 from torch import Tensor
 
 
 def cell_mean(values: Tensor, dim: int, shares: Tensor | None) -> Tensor:
-    """Of (..., points, N, *cells), over what is inside. It keeps the axis.
+    """Return the mean of (..., points, N, *cells) over what is inside each cell.
 
-    `shares` is (N, points, *cells).
+    The points' axis is kept, with length 1. `shares` is (N, points, *cells).
     """
     if shares is None:
         return values.mean(-2 - dim, keepdim=True)
@@ -16,7 +16,12 @@ def cell_mean(values: Tensor, dim: int, shares: Tensor | None) -> Tensor:
 
 
 def matrices(second: Tensor, shapes: Tensor, shares: Tensor | None) -> Tensor:
-    """Each cell's, as `elements.assemble` takes them, from a reduced term's second derivatives."""
+    """Return each cell's matrix for a reduced term, as `elements.assemble` takes them.
+
+    `second` holds the term's second derivatives. `shapes` is [slot, point, corner], and may have
+    further axes for the samples and the cells.
+    """
     dim = len(shapes) - 1
-    means = cell_mean(shapes.mT[(..., *[None] * (1 + dim))], dim, shares)[:, :, 0]
+    shapes = shapes if shapes.ndim > 3 else shapes[(..., *[None] * (1 + dim))]
+    means = cell_mean(shapes.transpose(1, 2), dim, shares)[:, :, 0]
     return torch.einsum("ka...,lb...,ckdl...->abcd...", means, means, second.sum(4)).movedim(4, 2)
