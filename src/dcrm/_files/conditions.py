@@ -56,9 +56,15 @@ def _condition(item: dict[str, Any]) -> Any:
             raise InputError(f"It has no {field.name}. Give one.")
     options = {k: v if k == "components" else _numbers(k, v) for k, v in item.items()}
     if isinstance(where, dict):
-        region = {k: _numbers(k, v, gaps=True) for k, v in _in_lower_case(where).items()}
-        return kind(region, **options)
+        return kind({k: _place(k, v) for k, v in _in_lower_case(where).items()}, **options)
     return kind(where.strip().lower() if isinstance(where, str) else where, **options)
+
+
+def _place(name: str, given: Any) -> Any:
+    """Return one entry of a `where`: a range, a centre, or the point or points of a face."""
+    if name == "face" and isinstance(given, list) and any(isinstance(v, list) for v in given):
+        return [_numbers(name, point) for point in given]
+    return _numbers(name, given, gaps=name != "face")
 
 
 def _numbers(name: str, given: Any, *, gaps: bool = False) -> Any:

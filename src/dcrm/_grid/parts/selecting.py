@@ -1,4 +1,4 @@
-"""Which of a surface's points a condition means, and its values there."""
+"""Evaluating a condition's region and its values at points."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -8,52 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.grid import AXES, sides
-from dcrm._grid.parts.facets import Facets
+from dcrm._grid.grid import AXES
 from dcrm._support.devices import moved
-from dcrm._support.errors import InputError, suggestion
-
-# A side is flat and outermost to within this share of a cell.
-_FLAT = 0.02
+from dcrm._support.errors import InputError
 
 
 def place(point: Any) -> str:
-    return f"({', '.join(f'{float(x):.4g}' for x in point)})"
-
-
-def chosen_points(where: Any, facets: Facets, origin: np.ndarray) -> np.ndarray:
-    """[facet, point]"""
-    if isinstance(where, str):
-        return np.repeat(_on_side(where, facets)[:, None], facets.grid.dim, 1)
-    return chosen_among(where, facets.points.detach().numpy() + origin)
+    """Return a point as text, to four digits or two decimals, whichever is finer."""
+    numbers = [float(x) for x in point]
+    return f"({', '.join(f'{x:.4g}' if abs(x) < 100 else f'{round(x, 2):.15g}' for x in numbers)})"
 
 
 def chosen_among(where: Any, points: np.ndarray) -> np.ndarray:
-    """For a function or a dict, of points whose last axis is their coordinates."""
+    """Return whether each point, [..., axis], is in a region given by a function or by ranges."""
     flat = points.reshape(-1, points.shape[-1])
     if isinstance(where, Mapping):
         chosen = _within(where, flat)
     elif callable(where):
         chosen = np.asarray(_called(where, flat))
     else:
-        raise InputError("Its where must be a side's name, a function or a dict of ranges.")
+        raise InputError(
+            'Its where must be a side\'s name, {"face": point}, a function or a dict of ranges.'
+        )
     if chosen.dtype != bool or chosen.shape not in ((), (len(flat),)):
         raise InputError(
             "Its where must return True or False for each point, as in lambda x, y: x > 0.5."
         )
     return np.broadcast_to(chosen, len(flat)).reshape(points.shape[:-1])
-
-
-def _on_side(name: str, facets: Facets) -> np.ndarray:
-    if name not in (names := [*sides(facets.grid.dim)]):
-        raise InputError(
-            f"There is no such side.{suggestion(name, names)} They are {', '.join(names)}."
-        )
-    axis, high = divmod(names.index(name), 2)
-    heights = facets.vertices[..., axis].detach().numpy() * (2 * high - 1)
-    level = heights.min(1) >= heights.max() - _FLAT * facets.grid.spacing[axis]
-    facing = facets.normals[:, axis].detach().numpy() * (2 * high - 1) > 1 - 1e-6
-    return level & facing
 
 
 def _within(ranges: Mapping[Any, Any], points: np.ndarray) -> np.ndarray:
@@ -72,13 +53,14 @@ def _within(ranges: Mapping[Any, Any], points: np.ndarray) -> np.ndarray:
     except (KeyError, TypeError, ValueError):
         raise InputError(
             f"Its where may give [LOW, HIGH] for {', '.join(AXES[: points.shape[1]])}, and for the "
-            f"radius from a centre of {points.shape[1]} coordinates. It is {dict(ranges)!r:.200}."
+            f"radius from a centre of {points.shape[1]} coordinates, or else a point on a face. "
+            f"It is {dict(ranges)!r:.200}."
         ) from None
     return chosen
 
 
 def _called(function: Callable[..., Any], points: np.ndarray) -> Any:
-    """With each coordinate as an argument; or if it takes just one, with them as its rows."""
+    """Call it with one array for each coordinate, or with them stacked if it takes just one."""
     for arguments in (tuple(points.T), (points.T,)):
         try:
             inspect.signature(function).bind(*arguments)
@@ -96,7 +78,10 @@ def _called(function: Callable[..., Any], points: np.ndarray) -> Any:
 def values_at(
     name: str, given: Any, points: np.ndarray, count: int, spread: bool = False
 ) -> Tensor:
-    """[point, component], of so many. With `spread`, one number may stand for them all."""
+    """Return an option's values as [point, component], with `count` components.
+
+    With `spread`, one number may stand for all the components.
+    """
     found = _called(given, points) if callable(given) else given
     listed = isinstance(found, list | tuple) or np.ndim(
         found if not isinstance(found, Tensor) else found.detach()
