@@ -188,7 +188,7 @@ class _Implicit(torch.autograd.Function):
         if weights:
             response = ctx.adjoint(ctx.physics, ctx.problem, solution, load)
             with torch.enable_grad(), with_leaves:
-                terms.append(-system.work(u, response).sum())
+                terms.append(-system.work(u, system.ties.to_nodes(response)).sum())
         parts.append(_gradients(terms, leaves, [torch.ones(())] * len(terms)))
         return [reduce(torch.add, shares) for shares in zip(*parts, strict=True)]
 

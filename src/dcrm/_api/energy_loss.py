@@ -16,9 +16,8 @@ from dcrm._grid.grid import by, check_nodal_shape
 from dcrm._grid.intake.frame import Shape, as_array
 from dcrm._grid.intake.posedness import report_notes, well_posed
 from dcrm._grid.loads import load_fields, scaled
-from dcrm._grid.problem import GROUND, SHARES, Problem
+from dcrm._grid.problem import SHARES, Problem
 from dcrm._support.errors import InputError
-from dcrm.conditions import Fixed
 from dcrm.models._base import full_precision
 from dcrm.physics import Physics
 
@@ -129,7 +128,7 @@ class EnergyLoss(nn.Module):
             # gradient. Where u needs none, the energy needs one in exactly that case.
             tied = torch.is_grad_enabled() and not values.requires_grad
             tied = tied and system.energy(values).requires_grad
-            forces = derivative(system.energy, values, tied)
+            forces = system.ties.forces_to_surface(derivative(system.energy, values, tied))
             return (forces / problem.areas).where(problem.unknown, 0.0).reshape(u.shape)
 
     def extra_repr(self) -> str:
@@ -249,10 +248,4 @@ def _fields_fixed_by_constants(
     if conditions:
         names = {"boundary", "boundary_type", "film_coefficient", "mask"} - physics.inputs.keys()
         refused |= dict.fromkeys(names, "conditions have set the boundary")
-        is_supported = any(isinstance(condition, Fixed) for condition in conditions)
-        if is_supported and problem.fields.keys() >= {SHARES, GROUND}:
-            names = physics._pointwise_fields(problem.grid.dim).keys() - physics.inputs.keys()
-            law = law_of(physics, problem.grid.dim, frozenset(names))
-            reason = "the stiffness of a support on a cut surface depends on it"
-            refused |= dict.fromkeys(law.stiffness_fields, reason)
     return refused

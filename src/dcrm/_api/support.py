@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcrm._api.setting import Setting, types_by_side
 from dcrm._grid.grid import Grid, by
-from dcrm._grid.problem import DERIVED, FREE, GROUND, LOAD, Problem
+from dcrm._grid.problem import DERIVED, FREE, OF_CONDITIONS, Problem
 from dcrm._support.errors import InputError
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
@@ -112,7 +112,7 @@ class Support:
         for name in physics._optional_fields(self.grid.dim).keys() - self.optional:
             if name in problem.fields:
                 raise InputError(f"This model was trained with no field {name}. {_REMEDY}")
-        if problem.fields.keys() & {LOAD, GROUND}:
+        if problem.fields.keys() & OF_CONDITIONS:
             raise InputError(
                 "This model cannot read conditions. Use model=multigrid, or dcrm.solve."
             )

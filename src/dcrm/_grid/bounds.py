@@ -15,7 +15,11 @@ _SINGLE = torch.finfo(torch.float32).eps
 
 
 class Bounds(NamedTuple):
-    """Each broadcasts to the solution's shape, and is infinite where it binds nothing."""
+    """Each broadcasts to the solution's shape, and is infinite where it binds nothing.
+
+    They are in surface form, so a node outside a part has the bound of the true surface beside it.
+    The methods take a solution and its reaction in nodal form.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -24,8 +28,9 @@ class Bounds(NamedTuple):
     def of(cls, physics: Physics, problem: Problem) -> Self | None:
         if not (given := bounds_among(physics, problem.fields)):
             return None
+        ties = problem.surface_ties
         free = {name: problem.boundary.new_full((), value) for name, value in BOUNDS.items()}
-        return cls(**free | {name: problem.fields[name] for name in given})
+        return cls(**free | {name: ties.to_surface(problem.fields[name]) for name in given})
 
     def binding(self, problem: Problem) -> Tensor:
         """The unknowns that have a bound."""
@@ -36,13 +41,21 @@ class Bounds(NamedTuple):
         return problem.in_contact(sides != 0, torch.where(sides > 0, self.upper, self.lower))
 
     def sides_of(self, problem: Problem, u: Tensor) -> Tensor:
-        """Of the unknowns that are on a bound or past it."""
+        """Return -1 or 1 for each unknown that is on or past its lower or upper bound, else 0."""
+        u = problem.surface_ties.to_surface(u)
         above, below = (u >= self.upper) & problem.unknown, (u <= self.lower) & problem.unknown
         return (above & ~below).to(torch.int8) - below.to(torch.int8)
 
+    def clamped(self, problem: Problem, u: Tensor) -> Tensor:
+        """Return u with each unknown moved within its bounds."""
+        ties = problem.surface_ties
+        u = ties.to_surface(u)
+        return ties.to_nodes(u.where(~problem.unknown, u.clamp(*self)))
+
     def pressed(self, problem: Problem, u: Tensor, reaction: Tensor) -> Tensor:
         """The sides of a solution's values that a bound bears on. It may have been rounded."""
-        near = _SINGLE * u.abs()
+        ties = problem.surface_ties
+        near, reaction = _SINGLE * ties.to_surface(u.abs()), ties.forces_to_surface(reaction)
         sides = Bounds(self.lower + near, self.upper - near).sides_of(problem, u)
         return sides * (reaction != 0)
 

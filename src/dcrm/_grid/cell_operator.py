@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from dcrm._compiler import forms
 from dcrm._compiler.cells import Cells
@@ -44,17 +46,26 @@ class CellOperator(LinearOperator):
 
     def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
         vectors.fill(out, start)
-        curvature = self.cells.product(out, u, arithmetic=self.arithmetic, **self._at)
+        curvature = self._product(out, u, arithmetic=self.arithmetic)
         curvature += self._pull(u, out)
         work = vectors.keep(out, self.free, u)
         return -curvature if start is None else work  # a sum over cells, in which nothing cancels
 
     def evaluate(self, load: np.ndarray, u: np.ndarray, out: np.ndarray) -> float:
         vectors.fill(out, load)
-        norm = self.cells.product(out, u, **self._at)
+        norm = self._product(out, u)
         self._pull(u, out)
         vectors.keep(out, self.free, u)
         return norm
+
+    def _product(self, out: np.ndarray, u: np.ndarray, **options: Any) -> float:
+        """Subtract the cells' forces under u from `out`, and return their work."""
+        if self.ties is None:
+            return self.cells.product(out, u, **options, **self._at)
+        self.ties.forces_to_nodes(out)
+        work = self.cells.product(out, self.ties.to_nodes(u), **options, **self._at)
+        self.ties.forces_to_surface(out)
+        return work
 
     def _pull(self, u: np.ndarray, out: np.ndarray) -> float:
         if self.ground is None:
@@ -63,10 +74,25 @@ class CellOperator(LinearOperator):
         return vectors.dot(forces, u)
 
     def seminorm_squared(self, u: np.ndarray) -> float:
-        return self.cells.product(self.work, u, arithmetic=self.arithmetic, **self._at)
+        nodal = self.ties.to_nodes(u) if self.ties else u
+        return self.cells.product(self.work, nodal, arithmetic=self.arithmetic, **self._at)
+
+    @property
+    def springs(self) -> np.ndarray | None:
+        return self._tie_springs if self.ties else self.ground
+
+    @cached_property
+    def _tie_springs(self) -> np.ndarray:
+        assert self.ties is not None
+        self._add_diagonal(diagonal := np.zeros(self.free.shape))
+        springs = self.ties.springs(diagonal)
+        return springs if self.ground is None else springs + self.ground
 
     def diagonal(self, out: np.ndarray) -> None:
-        out[...] = 0 if self.ground is None else self.ground
+        out[...] = 0 if self.springs is None else self.springs
+        self._add_diagonal(out)
+
+    def _add_diagonal(self, out: np.ndarray) -> None:
         self.cells.run(forms.diagonal, (self.cells.law.density,), out, **self._at)
 
     def rounding(self, u: np.ndarray) -> float:
@@ -77,7 +103,14 @@ class CellOperator(LinearOperator):
         return _SLIP * math.sqrt(self.contrast * vectors.weighted_square(diagonal, u))
 
     def in_torch(self) -> Stencil:
-        return self._assemble().restricted_to(torch.from_numpy(self.free)[None])
+        stencil = self._assemble()
+        if self.ties:
+            springs = self._tie_springs - (0 if self.ground is None else self.ground)
+            stencil = stencil.plus_diagonal(torch.from_numpy(springs)[None])
+        return stencil.restricted_to(torch.from_numpy(self.free)[None])
+
+    def matrix(self) -> sparse.csc_array:
+        return self._tied_matrix(self._assemble(), self.ties) if self.ties else super().matrix()
 
     def write_stencil(self, planes: Planes) -> float:
         keys = forms.stencil_keys(len(self.free), self.dim)
@@ -86,8 +119,8 @@ class CellOperator(LinearOperator):
             self.cells.run(
                 forms.stencil, (self.cells.law.tangent(self._convex),), weights, **self._at
             )
-            for c, ground in enumerate(() if self.ground is None else self.ground):
-                weights[keys.index(((1,) * self.dim, c, c))] += ground
+            for c, springs in enumerate(() if self.springs is None else self.springs):
+                weights[keys.index(((1,) * self.dim, c, c))] += springs
             if 1e-18 < (scale := float(np.abs(weights[0]).max())) < 1e18:
                 break
         volume, scale = (-1, *in_three(self.shape, 1)), scale or 1.0

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from dcrm._grid.grid import Grid
 from dcrm._grid.kernels import conductances, links
@@ -15,6 +16,7 @@ from dcrm._grid.kernels.equilibration import EquilibratedFlux
 from dcrm._grid.kernels.links import Conductances, as_volume, constant, in_three
 from dcrm._grid.links import Links, apparent_spacing
 from dcrm._grid.stencil import Point, Stencil, all_points, beside
+from dcrm._grid.ties import SampleTies
 from dcrm._support import vectors
 from dcrm._support.aligned import aligned
 from dcrm._support.threads import spread
@@ -33,6 +35,8 @@ class LinearOperator:
     arithmetic: type | None = None
     #: What springs add to the diagonal: they tie nodes to an ambient or a previous value.
     ground: np.ndarray | None = None
+    #: If there are any, vectors are in surface form, and the operator is T' A T plus the ground.
+    ties: SampleTies | None = None
 
     def __init__(
         self, free: np.ndarray, periodic: Sequence[bool], spacing: Sequence[float]
@@ -95,8 +99,22 @@ class LinearOperator:
         return 0.0
 
     def in_torch(self) -> Stencil | Links:
-        """Restricted to the unknowns."""
+        """Return what multigrid is given, restricted to the unknowns."""
         raise NotImplementedError
+
+    def matrix(self) -> sparse.csc_array:
+        """Return the matrix of the unknowns that a factorisation is given."""
+        return self.in_torch().matrix(torch.from_numpy(self.free))
+
+    def _tied_matrix(self, nodal: Stencil, ties: SampleTies) -> sparse.csc_array:
+        moved, prolongation = ties.prolongation(self.free)
+        matrix = nodal.matrix(torch.from_numpy(moved))
+        return sparse.csc_array(prolongation.T @ matrix @ prolongation)
+
+    @property
+    def springs(self) -> np.ndarray | None:
+        """What multigrid adds to the nodal diagonal: the ground, and its imitation of the ties."""
+        return self.ground
 
     @property
     def points(self) -> list[Point]:
@@ -117,9 +135,10 @@ class StencilOperator(LinearOperator):
         free: np.ndarray,
         spacing: Sequence[float],
         convex: Stencil | None = None,
+        ties: SampleTies | None = None,
     ) -> None:
         super().__init__(free, stencil.periodic, spacing)
-        self._stencil, self._convex = stencil, convex or stencil
+        self._stencil, self._convex, self.ties = stencil, convex or stencil, ties
 
     def _ranges(self) -> Iterable[tuple[float, float]]:
         return [
@@ -127,7 +146,11 @@ class StencilOperator(LinearOperator):
         ]
 
     def _minus(self, u: np.ndarray) -> np.ndarray:
-        return self._stencil.subtract_from(torch.zeros(()), torch.from_numpy(u)[None])[0].numpy()
+        nodal = torch.from_numpy(self.ties.to_nodes(u) if self.ties else u)
+        forces = self._stencil.subtract_from(torch.zeros(()), nodal[None])[0].numpy()
+        if self.ties:
+            self.ties.forces_to_surface(forces)
+        return forces
 
     def defect(self, start: np.ndarray | None, u: np.ndarray, out: np.ndarray) -> float:
         np.multiply((0 if start is None else start) + self._minus(u), self.free, out=out)
@@ -137,10 +160,19 @@ class StencilOperator(LinearOperator):
         return -float(np.vdot(u, self._minus(u)))
 
     def diagonal(self, out: np.ndarray) -> None:
-        out[...] = np.einsum("cc...->c...", self._stencil.weights[self._stencil.centre][0].numpy())
+        out[...] = _diagonal(self._stencil)
+        if self.ties:
+            out += self.ties.springs(out)
 
     def in_torch(self) -> Stencil:
-        return self._convex.restricted_to(torch.from_numpy(self.free)[None])
+        stencil = self._convex
+        if self.ties:
+            springs = self.ties.springs(_diagonal(stencil).copy())
+            stencil = stencil.plus_diagonal(torch.from_numpy(springs)[None])
+        return stencil.restricted_to(torch.from_numpy(self.free)[None])
+
+    def matrix(self) -> sparse.csc_array:
+        return self._tied_matrix(self._convex, self.ties) if self.ties else super().matrix()
 
     def write_stencil(self, planes: Planes) -> float:
         weights = self.in_torch().weights.numpy()
@@ -148,6 +180,10 @@ class StencilOperator(LinearOperator):
         for (point, c, d), plane in planes.items():
             plane[tuple(map(slice, shape))] = weights[point][0, c, d].reshape(shape) / scale
         return scale
+
+
+def _diagonal(stencil: Stencil) -> np.ndarray:
+    return np.einsum("cc...->c...", stencil.weights[stencil.centre][0].numpy())
 
 
 class LinkOperator(LinearOperator):

@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from dcrm._grid.grid import Grid
+from dcrm._grid.ties import Ties
 from dcrm._support.devices import moved
 from dcrm.physics._base import BY_AXIS
 
 FREE, DIRICHLET, NEUMANN, CONVECTION = 0, 1, 2, 3
 CONDITIONS = ("free", "dirichlet", "neumann", "convection")
 #: Fields that follow from a `distance` and `conditions`: by cell, the share of each quadrature
-#: point; and at the nodes, loads, and springs that tie each to its `boundary` value.
-SHARES, LOAD, GROUND = DERIVED = "_shares", "_load", "_ground"
+#: point; and at the nodes, loads, and films' conductances towards the `boundary` value.
+SHARES, LOAD, GROUND = "_shares", "_load", "_ground"
+#: The `pairs` and `ratios` of `Ties`. They are lists, given axes of length 1 to match the others.
+PAIRS, RATIOS = TIES = "_pairs", "_ratios"
+#: Those that only conditions or bounds on a part give, and that are left out where they are zero.
+OF_CONDITIONS = frozenset({LOAD, GROUND, *TIES})
+DERIVED = (SHARES, LOAD, GROUND, *TIES)
 #: Fields of a problem `in_contact`: which values are held on a bound, and at what.
 CONTACT, OBSTACLE = "_contact", "_obstacle"
 BATCH_NODES = 2**18
@@ -222,8 +229,20 @@ class Problem:
         return self.active & ~self.dirichlet
 
     @property
+    def surface_ties(self) -> Ties:
+        """The ties of all values that stand for the true surface, under a support or a bound."""
+        if PAIRS not in self.fields:
+            return Ties()
+        return Ties(self.fields[PAIRS].flatten(2), self.fields[RATIOS].flatten(1))
+
+    @property
+    def ties(self) -> Ties:
+        """The ties of the fixed values. Any other value is solved for at its node."""
+        return self.surface_ties.among(self.dirichlet) if PAIRS in self.fields else Ties()
+
+    @property
     def convective(self) -> Tensor:
-        """The values that are tied to their `boundary` value, by a film or a spring."""
+        """The values that a film draws towards their `boundary` value."""
         if GROUND in self.fields:
             return self.fields[GROUND] > 0
         return (self.fields["boundary_type"] == CONVECTION) & self.active
@@ -265,7 +284,7 @@ class Problem:
 
     @cached_property
     def prescribed(self) -> Tensor:
-        """The boundary values on Dirichlet nodes, and zero elsewhere."""
+        """The boundary values on Dirichlet nodes, in surface form, and zero elsewhere."""
         values = self.boundary
         if self.mean_gradient is not None:  # they are zero, and take no memory
             return values
@@ -312,6 +331,31 @@ class Problem:
     def in_cells(self, name: str) -> Tensor:
         values = self.fields[name]
         return values if name in self.by_cell else self.grid.centres(values)
+
+
+def tie_fields(samples: Sequence[Ties], dim: int) -> dict[str, Tensor]:
+    """Return the fields that hold these ties, one batch after another, padded to one length."""
+    if not any(samples):
+        return {}
+    none = torch.zeros(1, 2, 0, dtype=torch.int64), torch.zeros(1, 0, dtype=torch.float64)
+    pairs = [none[0] if ties.pairs is None else ties.pairs for ties in samples]
+    ratios = [(none[1] if ties.ratios is None else ties.ratios)[:, None] for ties in samples]
+    return {
+        name: concatenated([values[(..., *[None] * (dim - 1))] for values in listed])
+        for name, listed in ((PAIRS, pairs), (RATIOS, ratios))
+    }
+
+
+def concatenated(batches: Sequence[Tensor]) -> Tensor:
+    """Return one field of several batches in turn. Lists of ties are padded with zeros."""
+    length = max(values.shape[2] for values in batches)
+    padded = [
+        functional.pad(values, (0, 0) * (values.ndim - 3) + (0, length - values.shape[2]))
+        if values.shape[2] < length
+        else values
+        for values in batches
+    ]
+    return torch.cat(padded)
 
 
 def _rows(values: Tensor, samples: slice | Sequence[int]) -> Tensor:

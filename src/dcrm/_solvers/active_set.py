@@ -90,7 +90,7 @@ class _Search:
             )
         if course := self._request.course:
             course.sides = sides
-        stack.outputs["solution"] = u.where(~self._problem.unknown, u.clamp(*self._bounds))
+        stack.outputs["solution"] = self._bounds.clamped(self._problem, u)
         if "iterations" in stack.outputs:
             stack.outputs["iterations"][...] = steps
         return stack
@@ -144,7 +144,9 @@ class _Search:
         lower, upper = self._bounds
         slack = tolerances.PENETRATION * float(u.abs().max())
         entering = Bounds(lower - slack, upper + slack).sides_of(self._problem, u) * (sides == 0)
-        forces = (reaction - spring_force(u, self._system.film)) * sides
+        ties = self._bounds.held_at(self._problem, sides).ties
+        films = spring_force(ties.to_surface(u), self._system.film)
+        forces = ties.forces_to_surface(reaction - films) * sides
         pulls = forces.clamp_(min=0).masked_fill_(lower >= upper, 0).numpy()
         allowed = tolerances.TENSION * (self._request.tolerance or tolerances.SMALLEST)
         if pulls.sum() <= allowed * float(reaction.abs().sum()):
@@ -155,6 +157,7 @@ class _Search:
     def _nearest(self, u: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each unknown's nearer side, and its gap to that."""
         (lower, upper), u = self._bounds, self._system.first_guess() if u is None else u
+        u = self._problem.surface_ties.to_surface(u)
         gaps = torch.minimum(upper - u, u - lower).where(self._problem.unknown, torch.inf)
         return torch.where(upper - u < u - lower, 1, -1).to(torch.int8), gaps
 

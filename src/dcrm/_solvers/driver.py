@@ -117,8 +117,9 @@ class Driver:
     def adjoint(
         self, physics: Physics, problem: Problem, u: Tensor, loads: Tensor, request: Request
     ) -> Tensor:
-        """The inverse of the Hessian at u, times the loads."""
+        """Return the inverse of the Hessian at u, times the loads, in surface form."""
         system = discretise(physics, problem)
+        u = system.in_surface_form(u) if system.ties else u
         tolerance = tolerances.SMALLEST if request.exact else request.tolerance
         compiles = self._compiles(system)
         quadratic = compiles and system.law.is_quadratic
@@ -187,6 +188,9 @@ class Driver:
         shape = problem.boundary.shape[1:]
         guesses = system.first_guess() if lifted else level.expand(1, *shape)
         starts = guesses if u is None else (u - level) * problem.active if lifted else u
+        if tied := bool(system.ties):
+            starts = system.in_surface_form(starts)
+            guesses = system.in_surface_form(guesses) if lifted else guesses
         plain = request.exact and isinstance(system, Conduction) and not system.springs
         if (
             inverse := plain
@@ -210,16 +214,17 @@ class Driver:
         )
         self._each(system, len(problem), work, request, parallel=not factorises)
         solution = torch.from_numpy(solutions)
-        solution = given.constrain(solution.add_(level)) if lifted else solution
+        solution = given.constrain(solution.add_(level)) if lifted or tied else solution
         stack.outputs = {"solution": solution} | stack.outputs
         return stack
 
     def _nonlinear(self, system: System, request: Request, u: Tensor | None) -> Stack:
+        u = system.in_surface_form(u) if u is not None and system.ties else u
         if u is not None and request.course and system.law.history and not request.predicts:
             guesses = u.numpy()  # one that knows nothing of the past is no rival to the last step
         else:
             inner, level = centred(self.physics, system.problem)
-            guesses = system.constrain(inner.first_guess() + level).numpy()
+            guesses = system.in_surface_form(inner.first_guess() + level).numpy()
         stack = Stack(len(guesses))
         request = replace(request, course=None) if len(guesses) > 1 else request
         network = self.network if isinstance(self.network, MultigridUNet) else None
@@ -232,6 +237,7 @@ class Driver:
 
         # Only compiled loops gain from a thread for each sample, as torch shares out its own work.
         self._each(system, len(guesses), work, request, parallel=self._compiles(system))
+        stack.outputs["solution"] = system.ties.to_nodes(stack.outputs["solution"])
         return stack
 
     def _each(

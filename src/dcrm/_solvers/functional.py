@@ -1,4 +1,7 @@
-"""One sample's energy functional on NumPy arrays of (components, *grid)."""
+"""One sample's energy functional on NumPy arrays of (components, *grid).
+
+It takes fields, and gives forces, in surface form (see `dcrm._grid.ties`).
+"""
 
 import math
 from functools import cached_property
@@ -9,13 +12,13 @@ import torch
 
 from dcrm._compiler import forms
 from dcrm._compiler.definition import Arguments
-from dcrm._compiler.measures import with_von_mises
 from dcrm._grid.cell_operator import CellOperator
 from dcrm._grid.energy import measures
 from dcrm._grid.energy.compiled import cells_of
 from dcrm._grid.energy.system import System
 from dcrm._grid.operators import LinearOperator, StencilOperator
 from dcrm._grid.stencil import Stencil
+from dcrm._grid.ties import SampleTies
 from dcrm._support import vectors
 
 
@@ -25,6 +28,7 @@ class Functional:
     def __init__(self, system: System) -> None:
         self.system = system
         self.free = np.ascontiguousarray(system.problem.unknown[0].numpy())
+        self.ties = SampleTies(ties) if (ties := system.ties) else None
         self._film = [(film[0].numpy(), ambient[0].numpy()) for film, ambient in system.film]
         self._supports = [np.flatnonzero(system.problem.dirichlet[0].numpy())]
         self._supports += [np.flatnonzero(conductance) for conductance, _ in self._film]
@@ -34,8 +38,10 @@ class Functional:
 
     def forces(self, u: np.ndarray, out: np.ndarray) -> float:
         """Writes minus the energy's gradient, on all nodes, and returns the energy."""
-        point = torch.from_numpy(u)[None]
+        point = self._point(u)
         np.negative(self.system.gradient(point)[0].numpy(), out=out)
+        if self.ties:
+            self.ties.forces_to_surface(out)
         return float(self.system.energy(point))
 
     def evaluate(self, u: np.ndarray, residual: np.ndarray) -> float:
@@ -54,10 +60,15 @@ class Functional:
         """The Hessian at u, which hands a preconditioner the convex one."""
         system, point = self.system, self._point(u)
         convex = system.convex_hessian(point) if system.convex_tangent else None
-        return StencilOperator(system.hessian(point), self.free, system.grid.spacing, convex)
+        return StencilOperator(
+            system.hessian(point), self.free, system.grid.spacing, convex, self.ties
+        )
+
+    def _nodal(self, u: np.ndarray) -> np.ndarray:
+        return self.ties.to_nodes(u) if self.ties else u
 
     def _point(self, u: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(u)[None]
+        return torch.from_numpy(self._nodal(u))[None]
 
     def measures(self, u: np.ndarray) -> dict[str, np.ndarray]:
         return {k: v[0].numpy() for k, v in self.system.measures(self._point(u)).items()}
@@ -93,9 +104,12 @@ class Functional:
         return float((works * system._weights).sum())
 
     def reaction(self, u: np.ndarray) -> np.ndarray:
-        """As `System.derived` defines it. u must be the point last evaluated."""
-        out = np.zeros(u.shape)
-        np.add.at(out.ravel(), np.concatenate(self._supports), self.reactions)
+        """Return the nodal reaction, as `System.derived` does, at the point last evaluated."""
+        out, count = np.zeros(u.shape), len(self._supports[0])
+        out.put(self._supports[0], self.reactions[:count])
+        if self.ties:
+            self.ties.forces_to_nodes(out)
+        np.add.at(out.ravel(), np.concatenate(self._supports)[count:], self.reactions[count:])
         return out
 
     def norm_squared(self, tangent: LinearOperator, u: np.ndarray) -> float:
@@ -127,37 +141,41 @@ class CompiledFunctional(Functional):
 
     def forces(self, u: np.ndarray, out: np.ndarray, *, film: bool = True) -> float:
         out[...] = 0 if self._load is None else self._load
-        energy = self.cells.forces(out, u)
+        energy = self.cells.forces(out, nodal := self._nodal(u))
+        if self.ties:
+            self.ties.forces_to_surface(out)
         for conductance, ambient in self._film if film else ():
             out += (inflow := conductance * (ambient - u))
             energy += float(np.vdot(inflow, ambient - u)) / 2
-        return energy if self._load is None else energy - vectors.dot(self._load, u)
+        return energy if self._load is None else energy - vectors.dot(self._load, nodal)
 
     def tangent(self, u: np.ndarray | None) -> LinearOperator:
         """A linear law needs no u."""
-        system = self.system
+        system, u = self.system, None if u is None else self._nodal(u)
         shifts = system.law.ignores_shifts and system.problem.mean_gradient is None
         if u is not None and shifts:  # as float32 would not hold the level
             u = u - u[:, *[slice(1)] * system.grid.dim]
 
         def assemble() -> Stencil:  # a quadratic's is not taken at rest, where a norm has a kink
             anywhere = np.random.default_rng(0).uniform(size=self.free.shape) if u is None else u
-            return system.convex_hessian(self._point(anywhere))
+            return system.convex_hessian(torch.from_numpy(anywhere)[None])
 
         operator = CellOperator(self.cells, self.free, assemble, u, convex=system.convex_tangent)
         operator.ground = self._film[0][0] if self._film else None
+        operator.ties = self.ties
         return operator
 
     def measures(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        law = self.system.law
+        law, u = self.system.law, self._nodal(u)
         sums = np.zeros((len(law.outputs), *u.shape[1:]))
         by_edge = law.quadrature == "corners" and not law.kinematics
         self.cells.run(forms.along_edges if by_edge else forms.round_nodes, law.outputs, sums, u=u)
         sums *= 1.0 / self.system.problem.cover[0].numpy()
-        return with_von_mises(*np.split(sums, [2 * law.dim])) if law.kinematics else {"flux": sums}
+        outputs = measures.named(self.system, torch.from_numpy(sums)[None])
+        return {name: values[0].numpy() for name, values in outputs.items()}
 
     def work(self, u: np.ndarray) -> float:
-        law = self.system.law
+        law, u = self.system.law, self._nodal(u)
         return self.cells.run(
             forms.integral, (law.elastic_work if self.forgets else law.work,), u, u=u
         )
@@ -166,4 +184,4 @@ class CompiledFunctional(Functional):
         return self.cells.mean_stress(forces)
 
     def nominal_stress(self, u: np.ndarray) -> np.ndarray:
-        return self.cells.means(tuple(self.system.law.slopes[:, 1:].flat), u)
+        return self.cells.means(tuple(self.system.law.slopes[:, 1:].flat), self._nodal(u))

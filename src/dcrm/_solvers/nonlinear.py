@@ -135,14 +135,18 @@ def _make_feasible(newton: NewtonKrylov, network: MultigridUNet) -> None:
         system = newton.functional.system
         inner, level = centred(system.physics, system.problem, network.mixing)
         start = feasible_start(inner, partial(network.plain_cycles, spacing=system.grid.spacing))
-        newton.move_to(system.constrain(start.cpu().double() + level)[0].numpy())
+        newton.move_to(system.in_surface_form(start.cpu().double() + level)[0].numpy())
 
 
 def _checked(
     newton: NewtonKrylov, first: float, tolerance: float | None, request: Request
 ) -> Outputs:
     functional, error, system = newton.functional, newton.error, newton.functional.system
-    u = system.constrain(torch.tensor(newton.u)[None])[0].numpy() if system.floats else newton.u
+    u = (
+        system.in_surface_form(torch.tensor(newton.u)[None])[0].numpy()
+        if system.floats
+        else newton.u
+    )
     check, rounding = Check(functional, u, newton.residual), 0.0
     # Before any rounding, which a stiff material would turn into large forces.
     outputs: Outputs = {"mean_stress": functional.reactions}

@@ -132,7 +132,10 @@ def _lift(problem: Problem) -> Tensor | None:
     """The fixed values, spread over the domain, unless they are zero."""
     if not compact(problem.boundary).any():
         return None
-    return transfinite(problem.prescribed.detach(), problem.dirichlet, problem.grid)
+    lift = transfinite(fixed := problem.prescribed.detach(), problem.dirichlet, problem.grid)
+    if ties := problem.ties:
+        return ties.levelled(fixed.where(problem.dirichlet, lift)).detach()
+    return lift
 
 
 def _seems_convex(system: System) -> bool:

@@ -115,12 +115,15 @@ class Sample:
         if not constant:
             return None
         # The constant is the energy of a stress-free strain that is wholly prevented.
-        prestress = load - self.alone._balanced(self.alone.external_load())[0].numpy()
+        external = self.alone._balanced(self.alone.external_load())
+        prestress = load - self.alone.ties.forces_to_surface(external)[0].numpy()
         return lambda u, whole: whole - 2 * vectors.dot(prestress, u) + 2 * constant
 
     def reaction(self, energy: Quadratic, u: np.ndarray) -> np.ndarray:
         """As `System.derived` defines it."""
         reaction = energy.support_forces(u)
+        if ties := energy.operator.ties:
+            ties.forces_to_nodes(reaction)
         for conductance, ambient in self.system.film:
             reaction += self.part(conductance) * (self.part(ambient) - u)
         return reaction
@@ -132,4 +135,4 @@ class Sample:
         return {"flux": cast(LinkOperator, operator).flux(u, touching, self._problem.grid)}
 
     def constrained(self, u: np.ndarray) -> np.ndarray:
-        return self.alone.constrain(torch.from_numpy(u)[None])[0].numpy()
+        return self.alone.in_surface_form(torch.from_numpy(u)[None])[0].numpy()

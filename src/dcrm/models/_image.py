@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dcrm._grid.boundary import transfinite
 from dcrm._grid.energy.system import System
 from dcrm._grid.grid import Grid, check_nodal_shape
-from dcrm._grid.problem import GROUND, LOAD, NEUMANN, Problem, repeated
+from dcrm._grid.problem import NEUMANN, OF_CONDITIONS, Problem, repeated
 from dcrm._support.constants import cached_constant
 from dcrm._support.errors import InputError
 from dcrm.models._base import Network, full_precision
@@ -86,7 +86,7 @@ class FieldNetwork(ImageNetwork):
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> Self:
         grid = problems[0].grid
         check_nodal_shape(grid.shape)
-        if any(problem.fields.keys() & {LOAD, GROUND} for problem in problems):
+        if any(problem.fields.keys() & OF_CONDITIONS for problem in problems):
             raise InputError("This network cannot read conditions. Use model=multigrid or modes.")
         optional = physics._optional_fields(grid.dim)
         reads = tuple(name for name in optional if any(name in p.fields for p in problems))

@@ -123,7 +123,7 @@ class MultigridUNet(Cycles):
                 guard = LineSearch(system, u)
             else:
                 u = system.first_guess()
-            unknown = system.problem.unknown.to(u.dtype)
+            unknown, ties = system.problem.unknown.to(u.dtype), system.ties
             update = torch.zeros_like(u)
             # Each group of `span` cycles shares one linearisation, and so one hierarchy.
             span = len(self.mixing) if linear else self.reuse
@@ -131,15 +131,19 @@ class MultigridUNet(Cycles):
             for k, mixing in enumerate(self.mixing.unbind()):
                 if k % span == 0:
                     hessian = damped(system, u, guard.damping if guard else [])
+                    hessian = system.with_tie_springs(hessian)
                     operator = self._stage(_finest, u)(hessian, system.problem.unknown)
                     cycles = self._cycles(operator, system.spacing, relaxations[k // span], u)
                 if linear:
                     load = cast(LinearSystem, system).forces(u)
                     residual = self._stage(_residual, u)(hessian, load, u, unknown)
                 else:
-                    residual = -system.gradient(u) * unknown
+                    residual = -ties.forces_to_surface(system.gradient(u)) * unknown
                 correction = cycles[k % span](residual)
                 ahead, update = self._stage(advance, u)(u, update, correction, unknown, mixing)
+                if ties:  # the tied values follow their masters
+                    update = ties.to_nodes(update * unknown)
+                    ahead = u + update
                 if guard is not None:
                     update = guard(u, update, residual)
                 u = ahead if guard is None else u + update

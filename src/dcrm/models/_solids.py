@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.system import System
-from dcrm._grid.problem import GROUND, Problem
+from dcrm._grid.problem import PAIRS, Problem
 from dcrm._multigrid.coarsening import coarsening, mapped
 from dcrm._multigrid.dense import apply_dense, dense_matrices
 from dcrm._multigrid.level import Level
@@ -57,7 +57,7 @@ class SolidMultigrid(Cycles):
     def suited_to(self, physics: Physics, problems: Sequence[Problem]) -> Network:
         if any(problem.grid.dim != 3 for problem in problems):
             raise InputError("model=solids is for 3-D. Set case.dim=3, or use model=multigrid.")
-        if any(GROUND in problem.fields for problem in problems):
+        if any(PAIRS in problem.fields for problem in problems):
             raise InputError("model=solids takes no curved support. Use model=multigrid or modes.")
         return self
 

@@ -47,7 +47,7 @@ def feasible_start(system: System, cycles: Cycles) -> Tensor:
 
 def _continued(system: System, cycles: Cycles) -> Tensor:
     """Move the fixed values from zero in increments, and let the rest follow linearly."""
-    problem = system.problem
+    problem, ties = system.problem, system.ties
     u = torch.zeros_like(system.first_guess())
     if not system.energy(u).isfinite().all():
         raise InputError(
@@ -55,15 +55,18 @@ def _continued(system: System, cycles: Cycles) -> Tensor:
             "first guess nor where u is zero. Keep what is under a root or a logarithm above zero."
         )
     for _ in range(_INCREMENTS):
-        gap, hessian = (problem.prescribed - u) * problem.dirichlet, system.convex_hessian(u)
+        gap = (problem.prescribed - ties.to_surface(u)) * problem.dirichlet
+        gap = ties.to_nodes(ties.levelled(gap).where(problem.unknown, gap))
+        hessian = system.convex_hessian(u)
         load = hessian.subtract_from(-system.gradient(u) - system.applied_load(), gap)
         if not load.isfinite().all():
             break
-        step = gap + cycles(hessian.restricted_to(problem.unknown), load * problem.unknown)
+        operator = system.with_tie_springs(hessian).restricted_to(problem.unknown)
+        step = gap + ties.to_nodes(cycles(operator, ties.forces_to_surface(load) * problem.unknown))
         lengths = (0.5**k for k in range(20))
         length = next((t for t in lengths if system.energy(u + t * step).isfinite().all()), 0.0)
         if length == 1:
-            return torch.where(problem.unknown, u + step, problem.prescribed)
+            return ties.to_nodes(torch.where(problem.unknown, u + step, problem.prescribed))
         u = u + length / 2 * step  # well clear of the domain's edge
     raise NoEquilibrium(
         f"No field was found that meets the boundary values and has a finite energy under "

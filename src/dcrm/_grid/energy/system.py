@@ -19,6 +19,7 @@ from dcrm._grid.problem import (
     GROUND,
     LOAD,
     SHARES,
+    TIES,
     Problem,
     first_value,
     per_sample,
@@ -26,6 +27,7 @@ from dcrm._grid.problem import (
 )
 from dcrm._grid.stencil import Stencil
 from dcrm._grid.surface import Surface
+from dcrm._grid.ties import Ties
 from dcrm.physics._base import Physics, history_of, marked
 from dcrm.physics._elasticity import is_enhanced
 
@@ -37,6 +39,7 @@ class System:
     """Everything here is derived from the density by autograd.
 
     `closed_forms` chooses a subclass that overrides parts of it, for a density that has one.
+    Fields and forces are in nodal form (see `dcrm._grid.ties`), unless a method says otherwise.
     """
 
     #: Whether the energy is so mildly convex that a network's steps need no line search.
@@ -57,6 +60,10 @@ class System:
         return law_of(self.physics, self.grid.dim, frozenset(self.problem.fields))
 
     @property
+    def ties(self) -> Ties:
+        return self.problem.ties
+
+    @property
     def operator_fields(self) -> list[str]:
         """Those on which a quadratic law's Hessian depends."""
         names = {
@@ -67,6 +74,7 @@ class System:
             SHARES,
             GROUND,
             CONTACT,
+            *TIES,
         }
         return sorted(names & self.problem.fields.keys())
 
@@ -98,7 +106,8 @@ class System:
 
     def nodal_energy(self, u: Tensor) -> Tensor:
         """What the density leaves out."""
-        return spring_energy(u, self.film) - per_sample(self.nodal_load * u)
+        on_surface = self.ties.to_surface(u) if self.film else u
+        return spring_energy(on_surface, self.film) - per_sample(self.nodal_load * u)
 
     def gradient(self, u: Tensor) -> Tensor:
         """The derivative of the energy with respect to every nodal value."""
@@ -121,6 +130,13 @@ class System:
         return self._assembled(
             self._matrices(lambda _, *changed: tangent(self.physics, given[1], *changed), given)
         )
+
+    def with_tie_springs(self, hessian: Stencil) -> Stencil:
+        """Return a Hessian plus the springs with which multigrid imitates the ties."""
+        if not (ties := self.ties):
+            return hessian
+        diagonal = hessian.weights[hessian.centre].diagonal(0, 1, 2).movedim(-1, 1)
+        return hessian.plus_diagonal(ties.springs(diagonal))
 
     def _second(self, density: Callable[..., Tensor], given: Arguments) -> Tensor:
         """[component, slot, component, slot, point, N, *cells], times the points' weights."""
@@ -151,14 +167,14 @@ class System:
         return stencil.plus_diagonal(self.film[0][0].detach()) if self.film else stencil
 
     def work(self, u: Tensor, v: Tensor) -> Tensor:
-        """v . gradient(u) for each sample, differentiable in u and in every field."""
+        """Return v . gradient(u) for each sample, differentiable in u, v and every field."""
         point = u if u.requires_grad else u.detach().requires_grad_()
         return per_sample(v * derivative(self.energy, point))
 
     def residual(self, u: Tensor) -> Tensor:
         """The strong form's residual at the unknown nodes, and zero at the others."""
         areas = torch.where(self.problem.active, self.problem.areas, 1.0)
-        return self.gradient(u) * (self.problem.unknown / areas)
+        return self.ties.forces_to_surface(self.gradient(u)) * (self.problem.unknown / areas)
 
     def derived(self, u: Tensor, wanted: Collection[str] | None = None) -> dict[str, Tensor]:
         """The physics' further outputs, and what enters at each fixed or convective node.
@@ -171,7 +187,9 @@ class System:
         if wanted is None or "reaction" in names:
             # A closed form of the gradient need not be differentiable in the fields.
             forces = derivative(self.energy, u) if u.requires_grad else self.gradient(u)
-            outputs["reaction"] = forces * self.problem.dirichlet + spring_force(u, self.film)
+            ties = self.ties
+            held = ties.forces_to_nodes(ties.forces_to_surface(forces) * self.problem.dirichlet)
+            outputs["reaction"] = held + spring_force(ties.to_surface(u), self.film)
         return outputs
 
     def measures(self, u: Tensor) -> dict[str, Tensor]:
@@ -203,10 +221,17 @@ class System:
         # One guess a sample, whichever field varies, in a form that ONNX keeps general.
         corners = [first_value(values).to(guess.dtype) for values in problem.fields.values()]
         guess = guess + sum(map(torch.zeros_like, corners))
-        return torch.where(problem.unknown, guess, problem.prescribed)
+        guess = torch.where(problem.unknown, guess, problem.prescribed)
+        if (ties := self.ties) and self.physics.state is None:
+            guess = torch.where(problem.unknown, ties.levelled(guess), guess)
+        return ties.to_nodes(guess)
 
     def constrain(self, u: Tensor) -> Tensor:
         """Impose the boundary values, and a zero mean where nothing else fixes the level."""
+        return self.ties.to_nodes(self.in_surface_form(u))
+
+    def in_surface_form(self, u: Tensor) -> Tensor:
+        """Return `constrain(u)` in surface form, as the solvers take it. u may have either form."""
         return torch.where(self.problem.unknown, self._levelled(u), self.problem.prescribed)
 
     def _levelled(self, u: Tensor) -> Tensor:
@@ -245,7 +270,7 @@ class System:
 
     @cached_property
     def film(self) -> list[Spring]:
-        """The convective boundary, or the conditions' springs, if there are any."""
+        """The convective boundary, or the conditions' films, if there are any."""
         if GROUND in self.problem.fields:
             return [(self.problem.fields[GROUND], self.problem.boundary)]
         return [] if self.problem.film is None else [self.surface.film(self.problem.film)]

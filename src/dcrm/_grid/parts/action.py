@@ -1,10 +1,14 @@
 """What one condition does to one sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from dcrm._grid.parts.mortar import Means
+from dcrm._grid.ties import Ties
 
 
 @dataclass
@@ -22,12 +26,27 @@ class Action:
     #: A support's: the components and the flat nodes that it fixes.
     components: Sequence[int] = ()
     fixed: np.ndarray | None = None
-    #: The flat nodes that it reaches, and [component, node]: the value that it ties them to, the
-    #: stiffness with which it does, and its load.
+    #: The flat nodes that it reaches, and [component, node]: a support's value or a film's ambient
+    #: one, a film's conductance, and a load.
     nodes: np.ndarray | None = None
     rest: Tensor | None = None
     stiffness: Tensor | None = None
     load: Tensor | None = None
+    #: A support's means on cut facets, and by node the area of those that the node stands for. That
+    #: is infinite where the node itself is held.
+    means: Means | None = None
+    held_areas: Tensor | None = None
+    #: A support's, [component, node]: its share of each value, among the supports that hold it.
+    shares: Tensor | None = None
+    #: The ties of all the sample's supports.
+    ties: Ties = field(default_factory=Ties)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
+
+    def detached(self) -> "Action":
+        plain: dict[str, Any] = {name: values.detach() for name, values in self.tensors().items()}
+        return replace(self, **plain)
 
     def scaled(self, factor: float) -> "Action":
         rest, load = (None if v is None else factor * v for v in (self.rest, self.load))

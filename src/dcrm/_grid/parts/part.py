@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
+from dcrm._grid.parts import contact, mortar, supports
 from dcrm._grid.parts.acting import actions_of
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.selecting import place
 from dcrm._grid.parts.shares import continued, inside_and_cut, shares_of
-from dcrm._grid.problem import DIRICHLET, GROUND, LOAD, NEUMANN, SHARES, Problem
+from dcrm._grid.problem import DIRICHLET, FREE, GROUND, LOAD, NEUMANN, SHARES, Problem, tie_fields
+from dcrm._grid.ties import Ties
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
 from dcrm.conditions import Film, Fixed, Load
 from dcrm.physics import Physics
+from dcrm.physics._base import bounds_among
 
 
 @dataclass
@@ -32,6 +36,8 @@ class Part:
     origin: np.ndarray
     #: On the conditions' loads and values, as a load path has it.
     factor: float = 1.0
+    #: Whether a tensor that needs a gradient has reached a condition, once `surface` has run.
+    needs_gradient: bool = False
     #: The last surface that was found, with the fields that it is for. Scaled copies share it.
     _last: list[Any] = field(default_factory=list, repr=False)
 
@@ -51,36 +57,34 @@ class Part:
         upright = placement.directions == Placement().directions
         return cls(conditions, np.array(placement.origin[:dim]) * upright)
 
-    @property
-    def needs_gradient(self) -> bool:
-        given = (v for condition in self.conditions or () for v in vars(condition).values())
-        each = (
-            v
-            for values in given
-            for v in (values if isinstance(values, list | tuple) else [values])
-        )
-        return any(isinstance(value, Tensor) and value.requires_grad for value in each)
-
     def surface(self, physics: Physics, sample: Problem) -> tuple[Facets, list[Action]]:
-        """Of one sample."""
-        law = law_of(physics, sample.grid.dim, frozenset(sample.fields))
-        key = [
-            sample.fields.get(name) for name in ("mask", "distance", *sorted(law.stiffness_fields))
-        ]
+        """Return one sample's true surface, and what each condition does on it."""
+        key = [sample.fields.get(name) for name in ("mask", "distance")]
         if not self._last or any(a is not b for a, b in zip(key, self._last[0], strict=True)):
             distance = distance_of(physics, sample)
             distance = None if distance is None else continued(distance, sample.grid)[0, 0]
             facets = Facets(sample.grid, sample.mask[0, 0].numpy(), distance)
-            actions = actions_of(law, sample, facets, self.conditions or (), self.origin)
-            self._last[:] = key, facets, actions
+            self._last[:] = key, facets, self._actions(physics, sample, facets)
         _, facets, actions = self._last
         return facets, actions if self.factor == 1 else [a.scaled(self.factor) for a in actions]
+
+    def _actions(self, physics: Physics, sample: Problem, facets: Facets) -> list[Action]:
+        law = law_of(physics, sample.grid.dim, frozenset(sample.fields))
+        # A function's tensors show only in what it returns, so it is always run with autograd on.
+        with torch.enable_grad():
+            actions = actions_of(law, sample, facets, self.conditions or (), self.origin)
+        self.needs_gradient |= any(v.requires_grad for a in actions for v in a.tensors().values())
+        if not torch.is_grad_enabled():
+            actions = [action.detached() for action in actions]
+        means = supports.combined(actions, law.components)
+        ties = mortar.ties_of(means, math.prod(sample.grid.shape))
+        return [replace(action, ties=ties) for action in actions]
 
     def scaled(self, factor: float) -> "Part":
         return replace(self, factor=factor)
 
     def afresh(self) -> "Part":
-        return Part(self.conditions, self.origin)
+        return Part(self.conditions, self.origin, needs_gradient=self.needs_gradient)
 
 
 def distance_of(physics: Physics, problem: Problem) -> Tensor | None:
@@ -88,50 +92,70 @@ def distance_of(physics: Physics, problem: Problem) -> Tensor | None:
 
 
 def derived_fields(physics: Physics, problem: Problem, part: Part) -> dict[str, Tensor]:
-    """They are differentiable in the problem's fields, and in the conditions' values."""
+    """Return the fields that follow from the distance, the conditions and the bounds.
+
+    They are differentiable in the problem's fields, and in the conditions' values.
+    """
     grid, fields = problem.grid, dict[str, Tensor]()
     if (distance := distance_of(physics, problem)) is not None:
         fields[SHARES] = shares_of(distance := continued(distance, grid), grid, physics.quadrature)
         if part.conditions is None:
-            _check_sides(problem, inside_and_cut(distance, grid)[1], part.origin)
-    if part.conditions is None:
+            fields["boundary_type"] = _reached_sides(problem, distance.detach())
+            cut = inside_and_cut(distance, grid)[1]
+            _check_sides(problem.with_fields(**fields), cut, part.origin)
+    bounded = None if distance is None else _bounded(physics, problem)
+    if part.conditions is None and bounded is None:
         return fields
-    problem, rows = problem.with_fields(**fields), []
-    names = law_of(physics, grid.dim, frozenset(problem.fields)).stiffness_fields
-    for sample in problem.groups("mask", *(["distance", *names] if fields else [])):
-        rows.append(_on_nodes(sample, part.surface(physics, sample)[1]))
+    problem, rows, ties = problem.with_fields(**fields), [], []
+    law = law_of(physics, grid.dim, frozenset(problem.fields))
+    given_types = ["boundary_type"] if part.conditions is None else []
+    for sample in problem.groups("mask", *given_types, *([] if distance is None else ["distance"])):
+        facets, actions = part.surface(physics, sample)
+        rows.append({} if part.conditions is None else _on_nodes(sample, actions))
+        ties.append(actions[0].ties if actions else Ties())
+        if bounded is not None:
+            types = rows[-1].get("boundary_type", sample.fields["boundary_type"][0].flatten(1))
+            means = contact.bounded_means(law, facets, bounded & (types != DIRICHLET))
+            ties[-1] = ties[-1].plus(mortar.ties_of(means, math.prod(grid.shape)))
     for name in rows[0]:
         values = torch.stack([row[name] for row in rows]) if rows[1:] else rows[0][name][None]
         if name not in (LOAD, GROUND) or values.requires_grad or values.any():
             fields[name] = values.unflatten(2, grid.shape)
-    return fields
+    return fields | tie_fields(ties, grid.dim)
+
+
+def _bounded(physics: Physics, problem: Problem) -> Tensor | None:
+    """Return (components, nodes): the values that have a finite bound in any sample."""
+    names = bounds_among(physics, problem.fields)
+    finite = [problem.fields[name].isfinite().any(0).flatten(1) for name in names]
+    return reduce(torch.logical_or, finite) if finite else None
 
 
 def _on_nodes(sample: Problem, actions: list[Action]) -> dict[str, Tensor]:
-    """A node that several supports fix takes their mean. Any other's `boundary` is what its springs
-    tie it to."""
+    """Return one sample's flat fields. Under a film, `boundary` is the ambient value."""
     shape = (sample.boundary.shape[1], math.prod(sample.grid.shape))
     none = [np.zeros(0, int)]
     nodes = np.unique(np.concatenate([a.nodes for a in actions if a.nodes is not None] + none))
-    counts, sums, ground, pull, load = torch.zeros(5, shape[0], len(nodes)).double().unbind()
+    zeros = torch.zeros(7, shape[0], len(nodes)).double()
+    held, fixed_values, load, ground, pull, films, ambient = zeros.unbind()
     for action in actions:
         assert action.nodes is not None
         places = torch.from_numpy(np.searchsorted(nodes, action.nodes))
-        if action.fixed is not None and action.rest is not None:
-            held = torch.zeros_like(action.rest)
-            held[action.components] = torch.from_numpy(np.isin(action.nodes, action.fixed)).double()
-            counts, sums = (
-                counts.index_add(1, places, held),
-                sums.index_add(1, places, held * action.rest),
-            )
+        if action.shares is not None and action.rest is not None:
+            held = held.index_add(1, places, action.shares)
+            fixed_values = fixed_values.index_add(1, places, action.shares * action.rest)
         if action.stiffness is not None and action.rest is not None:
             ground = ground.index_add(1, places, action.stiffness)
             pull = pull.index_add(1, places, action.stiffness * action.rest)
+            films = films.index_add(1, places, torch.ones_like(action.rest))
+            ambient = ambient.index_add(1, places, action.rest)
         load = load if action.load is None else load.index_add(1, places, action.load)
-    fixed = counts > 0
-    values = torch.where(fixed, sums / counts.clamp(min=1), pull / ground.where(ground > 0, 1.0))
-    found = {"boundary": values, "boundary_type": (DIRICHLET * fixed).to(torch.int8)}
-    found |= {GROUND: ground * ~fixed, LOAD: load}
+    fixed, idle = held > 0, ground == 0
+    ambient = (ambient / films.clamp(min=1)).where(idle, pull / ground.where(~idle, 1.0))
+    if ground.requires_grad:  # this adds zero, but its gradient tells idle films' ambients apart
+        load = load + (pull - ground * ambient) * (idle & ~fixed)
+    found = {"boundary": fixed_values.where(fixed, ambient), GROUND: ground * ~fixed, LOAD: load}
+    found["boundary_type"] = (DIRICHLET * fixed).to(torch.int8)
     return {
         # NumPy's zeros take no memory until they are written.
         name: torch.from_numpy(np.zeros(shape, some.detach().numpy().dtype)).index_copy_(
@@ -139,6 +163,30 @@ def _on_nodes(sample: Problem, actions: list[Action]) -> dict[str, Tensor]:
         )
         for name, some in found.items()
     }
+
+
+def _reached_sides(problem: Problem, distance: Tensor) -> Tensor:
+    """Return `boundary_type` without the fixed nodes on the grid's edge that the part misses.
+
+    A cut cell can reach a side of the grid though the part stops short of it. But a sample that
+    fixes nodes outside the part elsewhere too is meant node by node, and is left as it is.
+    """
+    grid, types = problem.grid, problem.fields["boundary_type"]
+    outer = (types == DIRICHLET) & problem.active & (distance > 0)
+    if not outer.any():
+        return types
+    on_edge, reached = torch.zeros(2, *distance.shape, dtype=torch.bool)
+    for axis in (axis for axis in range(grid.dim) if not grid.periodic[axis]):
+        for end in (0, -1):
+            side = (slice(None),) * (2 + axis) + (end,)
+            inside = torch.zeros_like(reached)
+            inside[side] = distance[side] < 0
+            cells = reduce(torch.logical_or, grid.corners(inside))
+            on_edge[side] = True
+            reached[side] |= grid.around(cells.to(torch.uint8))[side] > 0
+    by_node = (outer & ~on_edge).flatten(1).any(1).reshape(-1, *[1] * (1 + grid.dim))
+    missed = outer & ~reached & ~by_node
+    return types.masked_fill(missed, FREE) if missed.any() else types
 
 
 def _check_sides(problem: Problem, cut: Tensor, origin: np.ndarray) -> None:

@@ -1,13 +1,12 @@
-"""Fixed values on a surface that cuts through cells.
+"""Which values a `Fixed` condition holds, and at what.
 
-The cut cells' outer nodes are fixed, which alone would put the support up to a cell too far out.
-Each inner node then gets a spring to the same value, just so stiff that a field which rises
-linearly from the true surface is in equilibrium. For the five-point scheme that is the symmetric
-ghost method of Gibou et al. (J. Comput. Phys. 176, 2002), of second order. A spring cannot couple
-a solid's components, so there it is of first order.
+A facet that lies on a cell's face holds the nodes of that face. A facet that cuts through its cell
+holds a weighted mean of the cell's nodes (`mortar`), and the outer node stands for that mean
+(`dcrm._grid.ties`).
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,31 +14,28 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import Law
-from dcrm._grid import elements
-from dcrm._grid.grid import AXES
+from dcrm._grid.grid import AXES, Grid
+from dcrm._grid.parts import mortar
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets, hats_at
-from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at
 from dcrm._grid.parts.selecting import chosen_among, values_at
-from dcrm._grid.problem import SHARES, Problem
+from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm.conditions import Fixed
 
-# A node within this share of a cell of the surface is fixed itself, rather than by a huge spring.
-_ON_SURFACE = 1e-3
+# The step, as a share of a cell, of the central differences that give a value's slope.
+_STEP = 1e-4
 
 
 def fix(
     action: Action, condition: Fixed, law: Law, problem: Problem, facets: Facets, origin: np.ndarray
 ) -> None:
+    """Fill in what the support does on the facets that `action` has selected."""
     grid, some = problem.grid, action.facets
     action.components = components = _components(condition.components, law.components)
 
-    def places(nodes: np.ndarray) -> np.ndarray:
-        return np.transpose(np.unravel_index(nodes, grid.shape)) * grid.spacing + origin
-
     def values(points: np.ndarray) -> Tensor:
-        """It may give all components, or only those that are fixed."""
+        """Return [point, component]. The condition may give only the components that it fixes."""
         try:
             return values_at("value", condition.value, points, law.components, spread=True)
         except InputError:
@@ -48,23 +44,71 @@ def fix(
                 1, torch.tensor(components), given
             )
 
-    action.fixed = fixed_nodes(facets, some)
-    if not len(some) and not isinstance(condition.where, str):  # it may mean single nodes
-        on_nodes = facets.vertices.detach().numpy()[(facets.local.detach().numpy() % 1 == 0).all(2)]
-        indices = np.rint(on_nodes[chosen_among(condition.where, on_nodes + origin)] / grid.spacing)
-        action.fixed = action.nodes = np.unique(
-            np.ravel_multi_index(tuple(indices.astype(int).T), grid.shape, "wrap")
-        )
+    pinned = nodes_on(facets, some[~facets.is_cut[some]])
+    if not len(some) and not isinstance(condition.where, str):
+        pinned = action.nodes = _single_nodes(condition.where, facets, origin)
     assert action.nodes is not None
-    action.rest = values(places(action.nodes)).T
     action.values = values(action.points.reshape(-1, grid.dim)).unflatten(0, (len(some), grid.dim))
+
+    count = len(action.nodes)
+    rest, areas = torch.zeros(count, law.components).double(), torch.zeros(count).double()
     if len(cut := some[facets.is_cut[some]]):
-        none = torch.zeros(math.prod(grid.shape)).double()
-        each = [
-            springs(law, problem, facets, cut, action.fixed, c) if c in components else none
-            for c in range(law.components)
-        ]
-        action.stiffness = torch.stack([whole[action.nodes] for whole in each])
+        action.means = means = mortar.means_on(facets, cut)
+        places = torch.from_numpy(np.searchsorted(action.nodes, means.nodes))
+        weights = means.weights.sum(1)
+        found = _at_moving_points(values, means.points + torch.from_numpy(origin), grid)
+        areas = areas.index_add(0, places, weights)
+        rest = rest.index_add(0, places, found * (weights / areas[places])[:, None])
+    if len(pinned):
+        places = torch.from_numpy(np.searchsorted(action.nodes, pinned))
+        points = np.transpose(np.unravel_index(pinned, grid.shape)) * grid.spacing + origin
+        rest = rest.index_copy(0, places, values(points))
+        areas = areas.index_fill(0, places, math.inf)
+    action.rest, action.held_areas = rest.T, areas
+    action.fixed = action.nodes[areas.detach().numpy() > 0]
+
+
+def nodes_on(facets: Facets, flat: np.ndarray) -> np.ndarray:
+    """Return the flat numbers of the nodes of the cells' faces on which these facets lie."""
+    # At a vertex, unlike at a quadrature point, the other corners' functions are exactly zero.
+    touched = hats_at(facets.local[flat].detach()).numpy().any(1)
+    return np.unique(facets.nodes_of(facets.cells[flat])[touched])
+
+
+def combined(actions: list[Action], components: int) -> list[list[mortar.Means]]:
+    """Divide each value among the supports that hold it, and return the means of each component.
+
+    A support that holds the node itself overrules those that hold a mean, and equals share alike.
+    Means are added up, so each counts by its area. This sets every support's `shares`.
+    """
+    supports = [action for action in actions if action.fixed is not None]
+    if not supports:
+        return [[] for _ in range(components)]
+    nodes = np.unique(np.concatenate([a.nodes for a in supports if a.nodes is not None]))
+    places, areas = [], []
+    is_pinned = torch.zeros(components, len(nodes), dtype=torch.bool)
+    for action in supports:
+        assert action.nodes is not None and action.held_areas is not None
+        places.append(torch.from_numpy(np.searchsorted(nodes, action.nodes)))
+        is_held = torch.tensor([c in action.components for c in range(components)])
+        areas.append(action.held_areas.where(is_held[:, None], 0.0))
+        is_pinned[:, places[-1]] |= areas[-1].isinf()
+    claims = [
+        area.isinf().double().where(is_pinned[:, at], area)
+        for area, at in zip(areas, places, strict=True)
+    ]
+    total = (
+        torch.zeros(is_pinned.shape).double().index_add(1, torch.cat(places), torch.cat(claims, 1))
+    )
+    total = total.where(total > 0, 1.0)
+    by_component: list[list[mortar.Means]] = [[] for _ in range(components)]
+    for action, claim, at in zip(supports, claims, places, strict=True):
+        action.shares = claim / total[:, at]
+        if (means := action.means) is not None:
+            overruled = is_pinned.numpy()[:, np.searchsorted(nodes, means.nodes)]
+            for c in action.components:
+                by_component[c].append(means[~overruled[c]])
+    return by_component
 
 
 def _components(given: Any, count: int) -> list[int]:
@@ -77,53 +121,19 @@ def _components(given: Any, count: int) -> list[int]:
     return [*dict.fromkeys(names[name] for name in listed)]
 
 
-def fixed_nodes(facets: Facets, some: np.ndarray) -> np.ndarray:
-    """The flat numbers of those that a support on these facets fixes."""
-    nodes = facets.nodes_of(facets.cells[some])
-    # From the vertices, whose coordinate across a cell's face is exactly 0 or 1.
-    held = hats_at(facets.local[some].detach()).numpy().any(1)
-    if facets.distance is not None:
-        values = facets.distance.detach().numpy().take(nodes)
-        outer = values >= -_ON_SURFACE * np.ptp(values, axis=1, keepdims=True)
-        held = np.where(facets.is_cut[some, None], outer, held)
-    return np.unique(nodes[held])
+def _single_nodes(where: Any, facets: Facets, origin: np.ndarray) -> np.ndarray:
+    """Return the nodes on the surface that a selection means, if it is too small for any facet."""
+    grid = facets.grid
+    on_nodes = facets.vertices.detach().numpy()[(facets.local.detach().numpy() % 1 == 0).all(2)]
+    indices = np.rint(on_nodes[chosen_among(where, on_nodes + origin)] / grid.spacing)
+    return np.unique(np.ravel_multi_index(tuple(indices.astype(int).T), grid.shape, "wrap"))
 
 
-def springs(
-    law: Law, problem: Problem, facets: Facets, some: np.ndarray, fixed: np.ndarray, component: int
-) -> Tensor:
-    """At each node, flat, for a support on these cut facets that holds the `fixed` nodes."""
-    assert facets.distance is not None
-    grid, count = problem.grid, 2**problem.grid.dim
-    cells, owners = np.unique(facets.cells[some], axis=0, return_inverse=True)
-    nodes = facets.nodes_of(cells)
-    distance, held = (
-        facets.distance.take(torch.from_numpy(nodes)),
-        torch.from_numpy(np.isin(nodes, fixed)),
-    )
-    shapes = torch.from_numpy(elements.basis(law.quadrature, grid.spacing))
-    at_points = np.repeat(cells, count, 0), shapes[0].repeat(len(cells), 1)
-    fields = fields_at(law, problem, facets, *at_points)
-    response = Response(law, torch.zeros(law.components, len(at_points[0])).double(), fields)
-    unit = torch.eye(law.components).double()[component][:, None, None]
-    at_rest = response.nominal(unit * torch.zeros(grid.dim, len(at_points[0])))
-    # The distance need only be a level set, so it is first given a slope of 1.
-    distance = (
-        distance / torch.einsum("kqa,na->nkq", shapes[1:], distance).mean(2).norm(dim=1)[:, None]
-    )
-
-    def flux(values: Tensor) -> Tensor:
-        """[axis, cell, point], of a field with these values at the corners."""
-        slopes = torch.einsum("kqa,na->knq", shapes[1:], values).flatten(1)
-        change = response.nominal(SLIGHT * unit * slopes) - at_rest
-        return (change[component] / SLIGHT).unflatten(1, (-1, count))
-
-    # What that field drives through the surface, less what the outer nodes would have supplied.
-    through = (flux(distance).mean(2).T[owners.ravel()] * facets.normals[some]).sum(1)
-    through = (through * facets.areas[some])[:, None] * facets.hats(some).mean(1)
-    weights = problem.fields[SHARES][0][:, *cells.T].T * grid.corner_volume
-    forces = -torch.einsum("kqa,knq->na", shapes[1:], flux(distance * held) * weights)
-    forces = forces.index_add(0, torch.from_numpy(owners.ravel()), through)
-    stiffness = (forces / -distance.where(~held, 1.0) * ~held).flatten()
-    whole = stiffness.new_zeros(math.prod(grid.shape))
-    return whole.index_add(0, torch.from_numpy(nodes).flatten(), stiffness).clamp(min=0)
+def _at_moving_points(values: Callable[[np.ndarray], Tensor], points: Tensor, grid: Grid) -> Tensor:
+    """Return `values` at the points, differentiable in them though it takes only arrays."""
+    at = points.detach().numpy()
+    found = values(at)
+    for axis, step in enumerate(np.diag(grid.spacing) * _STEP) if points.requires_grad else ():
+        slopes = (values(at + step) - values(at - step)).detach() / (2 * step[axis])
+        found = found + slopes * (points - points.detach())[:, axis, None]
+    return found
