@@ -16,6 +16,7 @@ from dcrm._support.errors import InputError
 from dcrm.models import MultigridUNet
 from dcrm.models._operator import Operator
 from dcrm.physics import Physics
+from dcrm.physics._elements import element_of, with_choice, with_element
 
 
 def load(
@@ -35,7 +36,8 @@ def load(
         device: Where the network runs, as torch names it.
         compile: Whether to apply `torch.compile`, for each new shape of input.
         physics: For a multigrid network, another physics with the same kind of operator. One that
-            was trained on conduction takes `Heat` with any time step.
+            was trained on conduction takes `Heat` with any time step. A solid's element "auto"
+            stands for the one that it was trained with, except with the models that ship.
 
     Returns:
         The surrogate, ready to predict.
@@ -49,15 +51,21 @@ def load(
             raise InputError("A family's surrogate keeps its physics, and runs on the CPU.")
         return FamilySurrogate.read(Path(run), trust_code)
     operator, support = storage.load(Path(run), trust_code=trust_code)
-    if physics is not None:
-        operator, support = _retargeted(operator, support, storage.as_physics(physics))
+    is_shipped = storage.locate(Path(run)).parent == storage.SHIPPED_FOLDER
+    if physics is None and is_shipped:
+        operator.physics = with_choice(operator.physics)
+    elif physics is not None:
+        law = with_element(
+            storage.as_physics(physics), None if is_shipped else element_of(operator.physics)
+        )
+        operator, support = _retargeted(operator, support, law)
     try:
         operator.to(device)
     except (RuntimeError, AssertionError, TypeError) as error:  # MPS has no float64
         raise InputError(f"The device {device!r} is not available for it. Use 'cpu'.") from error
     if compile:
         operator.network.accelerate()
-    return Surrogate(operator, support)
+    return Surrogate(operator, support, chooses=is_shipped)
 
 
 def _retargeted(operator: Operator, support: Support, physics: Physics) -> tuple[Operator, Support]:

@@ -32,6 +32,7 @@ from dcrm._support.devices import true_float32
 from dcrm._support.errors import InputError
 from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
+from dcrm.physics._elements import PLAIN, with_element
 
 
 class Surrogate(Solver):
@@ -46,11 +47,12 @@ class Surrogate(Solver):
 
     _predicts = True
 
-    def __init__(self, operator: Operator, support: Support) -> None:
-        super().__init__(operator.physics)
+    def __init__(self, operator: Operator, support: Support, *, chooses: bool = False) -> None:
+        """Unless it `chooses`, a solid's element stays the one that the network was trained on."""
+        super().__init__(operator.physics if chooses else with_element(operator.physics, PLAIN))
         self._operator, self._support = operator.requires_grad_(False), support
         cycles = operator.network if isinstance(operator.network, Cycles) else None
-        self._solver, weight = Driver(operator.physics, cycles), operator.weight
+        self._solver, weight = Driver(self.physics, cycles), operator.weight
         # The kernels run a multigrid network in float32 on the CPU, and torch runs any other.
         self._in_torch = not (cycles and weight.is_cpu and weight.dtype == torch.float32)
         # A GPU with memory and float64 of its own takes batches as large as the kernels do.

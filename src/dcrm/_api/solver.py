@@ -19,6 +19,7 @@ from dcrm._api.results import (
     shaped_like,
     warn_if_unconverged,
 )
+from dcrm._compiler.fingerprint import seen_by
 from dcrm._compiler.laws import forget
 from dcrm._grid.bounds import Bounds
 from dcrm._grid.energy.closed_forms import discretise
@@ -28,6 +29,7 @@ from dcrm._grid.intake.repeats import Intake
 from dcrm._grid.parts import surfaces
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers import tolerances
+from dcrm._solvers.choosing import without_locking
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.refinement import refining
 from dcrm._solvers.request import Bound, Request
@@ -38,6 +40,7 @@ from dcrm._support import memory
 from dcrm._support.errors import InputError, warn
 from dcrm._support.progress import is_watched
 from dcrm.physics import Physics
+from dcrm.physics._elements import chooses_element, element_of, remedy_for, with_element
 
 Fields = dict[str, Any]
 # A call shows its progress once it has taken so many seconds.
@@ -77,6 +80,8 @@ class Solver:
     def __init__(self, physics: str | Physics = "poisson") -> None:
         self._physics, self._drivers = storage.as_physics(physics), dict[int, Driver]()
         self._intake = Intake(self._physics)
+        #: The solver for the locking-free element, and the state of the law that it was made for.
+        self._twin: tuple[Any, Solver] | None = None
         forget(self._physics)
 
     @property
@@ -176,9 +181,9 @@ class Solver:
         batches = problem.batches(self._batch_nodes) if single else [problem]
         result = collect(batches, len(problem), compute)
         last = schedule.last_problem(self.physics, problem, result)
-        result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self.physics, last, result))
+        result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self._as_used(result), last, result))
         warn_if_unconverged(result, request)
-        return shaped_like(result, fields, self.physics, problem)
+        return self._with_element(shaped_like(result, fields, self.physics, problem))
 
     @memory.explained()
     def _tensors(self, call: Call) -> Result:
@@ -195,12 +200,42 @@ class Solver:
         result = as_tensors(batches, problem.grid.dim, like_inputs)
         solved = {name: values.cpu() for name, values in result.items()}
         last = schedule.last_problem(self.physics, tied, result)
-        result |= tree_map(like_inputs, surfaces.of_all(self.physics, last, solved))
-        return shaped_like(result, fields, self.physics, problem)
+        result |= tree_map(like_inputs, surfaces.of_all(self._as_used(solved), last, solved))
+        return self._with_element(shaped_like(result, fields, self.physics, problem))
+
+    def _switched(self, outputs: Fields) -> np.ndarray:
+        """Return, for each sample, whether it took the law's locking-free element."""
+        flags = (
+            outputs.get(remedy_for(self.physics) or "") if chooses_element(self.physics) else None
+        )
+        return np.array(False if flags is None else flags.tolist())
+
+    def _as_used(self, outputs: Fields) -> Physics:
+        """Return the law with the locking-free element if all samples took that."""
+        return self._locking_free().physics if self._switched(outputs).all() else self.physics
+
+    def _with_element(self, result: Result) -> Result:
+        """Give a solid's result its `element`: a name, or an array of them if samples differ."""
+        if (own := element_of(self.physics)) and "element" not in result:
+            names = np.where(self._switched(result), remedy_for(self.physics) or own, own)
+            vars(result)["element"] = names if len({*names.flat}) > 1 else str(names.flat[0])
+        return result
+
+    def _locking_free(self) -> "Solver":
+        """Return a solver of the same law with its locking-free element."""
+        state = seen_by(self.physics)
+        if self._twin is None or self._twin[0] != state:
+            kind = ClassicalSolver if isinstance(self, ClassicalSolver) else Solver
+            self._twin = state, kind(with_element(self.physics, remedy_for(self.physics)))
+        return self._twin[1]
 
     def _outputs(self, problem: Problem, request: Request, schedule: Schedule) -> Outputs:
-        step = partial(refining, self._step)
-        return roll_out(self.physics, problem, schedule, request, step, self._batch_nodes)
+        def solve(remedied: bool, problem: Problem, request: Request, steps: Schedule) -> Outputs:
+            solver = self._locking_free() if remedied else self
+            step = partial(refining, solver._step)
+            return roll_out(solver.physics, problem, steps, request, step, self._batch_nodes)
+
+        return without_locking(self.physics, problem, request, schedule, solve)
 
     def _step(self, system: System, request: Request) -> Outputs:
         parameters = differentiate.parameters_of(system)
@@ -279,6 +314,7 @@ def solve(
         With a tolerance, also `error_estimate`, `iterations` and `converged`. There is a sample
         axis if any field has one. Over several steps `solution` is the last, `trajectory` has all,
         and the rest gain an axis for them. With history, `state` can start the next call.
+        A built-in solid's result names the finite `element` that was used.
 
     Examples:
         >>> print(f"{dcrm.solve(source=np.ones((33, 33))).solution.max():.4f}")

@@ -28,6 +28,7 @@ from dcrm._support.targets import imported, raised_in_own_code
 from dcrm.models._base import Network
 from dcrm.models._cycles import Cycles
 from dcrm.models._operator import Operator
+from dcrm.physics._elements import PLAIN, with_element
 
 FILE_NAME = "surrogate.safetensors"
 # Version 2 adds volumes, further models and physics, the setting, by_cell and optional.
@@ -46,7 +47,8 @@ def name_of_physics(instance: physics.Physics) -> str:
 
 
 def describe_physics(instance: physics.Physics) -> dict[str, Any]:
-    name = name_of_physics(instance)
+    """Return the law as JSON. "auto" is stored as the plain element, on which networks train."""
+    name, instance = name_of_physics(instance), with_element(instance, PLAIN)
     arguments: dict[str, Any] = (
         dataclasses.asdict(instance) if dataclasses.is_dataclass(instance) else {}
     )
@@ -257,6 +259,7 @@ def load(run: Path, *, trust_code: bool) -> tuple[Operator, Support]:
 
 def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[Operator, Support]:
     equation = find_physics(description["physics"]["name"])(**description["physics"]["arguments"])
+    equation = with_element(equation, PLAIN)  # older files name no element
     model, weights = description["model"], section(tensors, "network.")
     if description["format_version"] == 1 and model["name"] == "multigrid":
         model["arguments"]["safeguard"] = False  # its steps were taken as they came

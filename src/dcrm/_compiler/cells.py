@@ -192,6 +192,7 @@ class Cells:
         loop = loops.compiled(form, element, terms, dtype, types)
         known = {leaf.args: number for leaf, number in law.parameters.items()}
         known |= {("spacing", k): h for k, h in enumerate(self.grid.spacing)}
+        known |= {("aspect",): max(self.grid.spacing) / min(self.grid.spacing)}
         known |= {("field", k, c): v.flat[0] for k in names for c, v in enumerate(self.fields[k])}
         means = np.ndenumerate([] if self.mean_gradient is None else self.mean_gradient)
         known |= {(forms.MEAN, "u", *at): slope for at, slope in means}

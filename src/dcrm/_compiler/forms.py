@@ -111,15 +111,19 @@ class Element:
     def vector(self, name: str) -> np.ndarray:
         return np.array([self.modes(name, c) for c in range(self.components)])
 
-    def sampled(self, vector: np.ndarray, rule: str = "points") -> np.ndarray:
-        """[point, slot]: a vector's values and derivatives, ordered as by `slots`."""
-        slopes = [
+    def slopes(self, vector: np.ndarray) -> list[list[np.ndarray]]:
+        """[component][axis]: the coefficients of the polynomials of a vector's derivatives."""
+        return [
             [
                 _paired(modes, axis, lambda _, odd: (odd, 0 * odd)) * (2 / value("spacing", axis))
                 for axis in range(self.dim)
             ]
             for modes in vector
         ]
+
+    def sampled(self, vector: np.ndarray, rule: str = "points") -> np.ndarray:
+        """[point, slot]: a vector's values and derivatives, ordered as by `slots`."""
+        slopes = self.slopes(vector)
         if self.contraction is not None and (self.cut or rule != "centre"):
             slopes = [[*row] for row in self._enhanced(np.array(slopes, object))]
         columns = [each for row in zip(vector, slopes, strict=True) for each in (row[0], *row[1])]

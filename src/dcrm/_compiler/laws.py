@@ -24,6 +24,7 @@ from dcrm._compiler.expressions import (
     ordered,
     read,
     substitute,
+    value,
 )
 from dcrm._compiler.fingerprint import seen_by
 from dcrm._compiler.forms import fields_in, slots
@@ -34,6 +35,7 @@ from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 from dcrm.physics._base import ON_NODES, history_of, is_built_in, marked, on_device_of
 from dcrm.physics._elasticity import is_enhanced
+from dcrm.physics._solid import lame
 
 # Torch may do a constant's arithmetic in float32, so it and the trace agree only to this share.
 _AGREEMENT = 1e-6
@@ -44,6 +46,7 @@ PROBES = ((0.1, 0.15), (1e-3, 1.5), (1e-3, 300.0))
 # A density as long as a small network's takes half a minute to compile, which few cells repay.
 _MANY_OPERATIONS, _CELLS_TO_REPAY = 1500, 20_000
 _KEPT_LAWS = 32
+_RATIO = value("Poisson's ratio")
 _NOT_POINTWISE = ("boundary", "boundary_type", "mask", *ON_NODES)
 
 
@@ -245,11 +248,20 @@ class Law:
         return is_enhanced(self.physics)
 
     @cached_property
+    def lame(self) -> tuple[Term, Term]:
+        """A built-in solid's Lamé constants, for a unit modulus."""
+        ratio = self.fields["poisson_ratio"][0] if "poisson_ratio" in self.fields else _RATIO
+        if ratio is _RATIO:  # an argument of the loops, so that another ratio compiles nothing
+            given = self.physics.poisson_ratio  # type: ignore[attr-defined]
+            self.parameters[_RATIO] = float(torch.as_tensor(given, dtype=torch.float64).detach())
+        return lame(self.physics, ratio, self.dim)  # type: ignore[arg-type]
+
+    @cached_property
     def contraction(self) -> Term | None:
         """lambda / (lambda + 2 mu) if its cells have incompatible modes, which depend on that."""
         if not self.is_enhanced:
             return None
-        lam, mu = self.physics._lame(self.fields, self.dim)  # type: ignore[attr-defined]
+        lam, mu = self.lame
         return lam / (lam + 2 * mu)
 
     @cached_property
@@ -354,7 +366,7 @@ class Law:
     def elastic_work(self) -> Term:
         """About the work that its stress would do on the material in its first state. Unlike
         `work`, it does not grow with a strain that the material has forgotten."""
-        first = {leaf: value for k, value in self.first_state.items() for leaf in self.fields[k]}
+        first = {leaf: start for k, start in self.first_state.items() for leaf in self.fields[k]}
         nominal, (stiffness,) = self.slopes[:, 1:].ravel(), substitute([self.invariants[1]], first)
         squares = nominal @ nominal * nominal.size
         return call("where", call("less", 0, stiffness), squares / stiffness, abs(self.work))

@@ -179,6 +179,10 @@ class Physics:
         """
         raise NotImplementedError
 
+    def _unused_terms(self) -> tuple[str, ...]:
+        """Return the names of the marked methods that this instance's options switch off."""
+        return ()
+
     def _count_components(self, dim: int) -> int:
         return self.components
 
@@ -214,7 +218,8 @@ def _marked_names(kind: type, role: str) -> list[str]:
 
 def marked(physics: Physics, role: Literal["output", "update", "reduced"]) -> list[str]:
     """The names of its methods that have that decorator."""
-    return _marked_names(cast(type, type(physics)), role)
+    names = _marked_names(cast(type, type(physics)), role)
+    return [name for name in names if name not in physics._unused_terms()]
 
 
 def history_of(physics: Physics) -> dict[str, Field]:

@@ -18,14 +18,14 @@ class Elasticity(Solid):
 
     A field named `poisson_ratio` takes the parameter's place. One named `thermal_strain` is the
     stress-free strain alpha (T - T0), the same along each axis. In 3-D, u and f have three
-    components, and `plane` has no effect. Except in plane stress, multilinear cells lock as
-    Poisson's ratio nears 1/2: the discrete solution is then stiffer than the true one.
+    components, and `plane` has no effect.
 
     Args:
         poisson_ratio: Poisson's ratio, where no field gives it; 0.3 by default.
         plane: In 2-D, plane "stress" or plane "strain".
-        element: "multilinear", or "enhanced" for cells with incompatible modes, which do not lock
-            in bending. Those have an estimate of their error, and no bound.
+        element: "multilinear" for plain cells, which lock in bending and near a Poisson's ratio
+            of 1/2; "enhanced" for cells with incompatible modes, which do not; or "auto", the
+            default, for enhanced cells only where plain ones prove too stiff (docs/elements.md).
 
     Examples:
         >>> physics = dcrm.physics.Elasticity(plane="strain", poisson_ratio=0.25)
@@ -34,7 +34,7 @@ class Elasticity(Solid):
     """
 
     plane: Literal["stress", "strain"] = "stress"
-    element: Literal["multilinear", "enhanced"] = "multilinear"
+    element: Literal["auto", "multilinear", "enhanced"] = "auto"
 
     shift_invariant = True
 

@@ -4,13 +4,14 @@ Everything is written in H = grad u rather than F = I + H, so that small strains
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from pydantic.dataclasses import dataclass
 from torch import Tensor
 
 from dcrm._support.options import STRICT
+from dcrm.physics._base import reduced
 from dcrm.physics._solid import Solid, volume_change
 
 
@@ -24,6 +25,9 @@ class NeoHookean(Solid):
 
     Args:
         poisson_ratio: Poisson's ratio, where no field gives it; 0.3 by default.
+        element: "multilinear" for plain cells; "reduced" to take the term in lambda at each cell's
+            mean, so that it does not lock in volume; or "auto", the default, which takes "reduced"
+            where plain cells prove too stiff, and refuses a problem that locks with both.
 
     Examples:
         >>> physics = dcrm.physics.NeoHookean(poisson_ratio=0.4)
@@ -31,15 +35,27 @@ class NeoHookean(Solid):
         (9, 9)
     """
 
+    element: Literal["auto", "multilinear", "reduced"] = "auto"
+
     shift_invariant = True
 
     def density(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
         lam, mu = self._lame(fields, len(grad))
+        lam = 0.0 if self.element == "reduced" else lam
         trace, excess = volume_change(grad)
         dilatation = trace + excess
         stored = mu * (grad.square().sum((0, 1)) / 2 - excess) + lam / 4 * dilatation**2
         stored = stored + (mu + lam / 2) * _LessLog.apply(dilatation)
         return fields["coefficient"][0] * stored - (fields["source"] * u).sum(0)
+
+    @reduced
+    def _volumetric(self, u: Tensor, grad: Tensor, fields: Mapping[str, Tensor]) -> Tensor:
+        """The term in lambda, which `density` leaves out for the "reduced" element."""
+        lam, dilatation = self._lame(fields, len(grad))[0], torch.add(*volume_change(grad))
+        return fields["coefficient"][0] * lam * (dilatation**2 / 4 + _LessLog.apply(dilatation) / 2)
+
+    def _unused_terms(self) -> tuple[str, ...]:
+        return () if self.element == "reduced" else ("_volumetric",)
 
 
 class _LessLog(torch.autograd.Function):

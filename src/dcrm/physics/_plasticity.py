@@ -1,7 +1,7 @@
 """Von Mises plasticity at small strain, as an incremental energy."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from pydantic.dataclasses import dataclass
@@ -26,6 +26,8 @@ class Plasticity(Solid):
 
     Args:
         poisson_ratio: Poisson's ratio, where no field gives it; 0.3 by default.
+        element: Its multilinear cells take the volume change at their mean (B-bar), but may lock
+            in bending. "auto", the default, refuses such a problem; "multilinear" solves it.
 
     Examples:
         >>> shear = [[0, 0, 0.01], [0, 0, 0.02], [0, 0, 0]]
@@ -33,6 +35,8 @@ class Plasticity(Solid):
         >>> dcrm.effective(physics="plasticity", strain=shear, **steel).mean_stress[:, 2].round(1)
         array([ 173.2,  173.2, -173.2])
     """
+
+    element: Literal["auto", "multilinear"] = "auto"
 
     inputs: ClassVar[Mapping[str, Field]] = {
         **Solid.inputs,

@@ -1,58 +1,102 @@
-"""Finding the solids that plain cells would make too stiff."""
+"""A cheap test, on a solution with plain cells, of whether those cells may have locked.
 
-from itertools import permutations
+With the nodes held, incompatible modes would release an energy R from the plain solution. Once the
+nodes move too, they release at most R times the cells' `stiffening`. So where that is a small share
+of the strain energy, plain cells are as good as enhanced ones, and no second solve is needed.
+"""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
+from torch.nn import functional
 
+from dcrm._compiler.cells import Cells
+from dcrm._compiler.hourglass import locking_energies, stiffening
 from dcrm._compiler.laws import Law
-from dcrm._grid.grid import AXES
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import SHARES, Problem, compact
+from dcrm.physics import NeoHookean
 
-# Cells lock if they add this share to the stiffness in bending, and so much of the motion is that.
-_TOO_STIFF, _BENT = 0.08, 0.2
-# A member is slender if it is this many times as long as it is thick.
-_SLENDER = 3
-_SAMPLED_LINES = 64
+# Energies are compared locally over blocks of this many cells along each axis. That is about the
+# thickest member that square cells make too stiff.
+_BLOCK = 4
+# A strain under this share of the displacement over the grid's size is taken for rounding.
+_NO_STRAIN = 1e-6
+
+
+@dataclass(frozen=True)
+class Screening:
+    #: An estimate, from above, of the share by which plain cells are too stiff.
+    excess: float
+    #: The solution's strain energy, against which a change of energy is measured.
+    energy: float
+
+
+class Screen:
+    """The test for one sample of a problem, whose law is a built-in solid."""
+
+    def __init__(self, law: Law, problem: Problem, index: int) -> None:
+        def sample(name: str) -> np.ndarray:
+            values = problem.fields[name]
+            return values.detach().numpy()[index % len(values)]
+
+        physics: Any = law.physics
+        self._grid = grid = problem.grid
+        fields = {k: sample(k) for k in ("coefficient", "poisson_ratio") if k in law.fields}
+        solid = sample("mask")[0] if "mask" in problem.fields else None
+        self._cells = Cells(law, grid, fields, problem.by_cell, solid)
+        self._fractions = sample(SHARES).mean(0) if SHARES in problem.fields else None
+        self._terms = (
+            law.fields["coefficient"][0],
+            *law.lame,
+            float(isinstance(physics, NeoHookean)),
+        )
+        ratios = {
+            k: compact(problem.fields[k]).max()[None] for k in fields.keys() - {"coefficient"}
+        }
+        lam, mu = (float(torch.as_tensor(v).detach()) for v in physics._lame(ratios, grid.dim))
+        self._of_thin_part = self._by_thickness(lam, mu, solid)
+
+    def __call__(self, u: np.ndarray) -> Screening:
+        """Test a solution, (components, *nodes)."""
+        grid = self._grid
+        by_cell = np.zeros((3, *grid.shape))
+        self._cells.run(locking_energies, self._terms, by_cell, u=np.ascontiguousarray(u, float))
+        if self._fractions is not None:
+            by_cell[:, *map(slice, grid.cells)] *= self._fractions
+        pool = functional.avg_pool2d if grid.dim == 2 else functional.avg_pool3d
+        block = tuple(min(_BLOCK, n) for n in grid.shape)
+        sums = pool(torch.from_numpy(by_cell), block, ceil_mode=True, divisor_override=1)
+        stored, excess, motion = sums.flatten(1).numpy()
+        if not motion.any():
+            return Screening(0.0, 0.0)
+        stored = stored + motion * (_NO_STRAIN / max(grid.size)) ** 2
+        # A thin fin may hold little of the energy, and yet most of the displacement.
+        local = np.divide(excess, stored, np.zeros_like(stored), where=stored > 0)
+        shares = excess.sum() / stored.sum(), local @ motion / motion.sum(), self._of_thin_part
+        return Screening(float(max(shares)), float(stored.sum() * np.prod(grid.spacing)))
+
+    def _by_thickness(self, lam: float, mu: float, solid: np.ndarray | None) -> float:
+        """Return how much too stiff a member of the part's mean thickness would be in bending.
+
+        A taut strip's deflection can matter although bending holds next to none of its energy.
+        """
+        grid, worst = self._grid, 0.0
+        count = np.prod(grid.cells) if solid is None else np.count_nonzero(solid)
+        if self._fractions is not None:
+            count = self._fractions.sum(where=True if solid is None else solid)
+        for axis, height in enumerate(grid.spacing):
+            runs = np.prod(grid.cells) / grid.cells[axis] * (not grid.periodic[axis])
+            if solid is not None:
+                lines = np.moveaxis(solid, axis, 0)
+                first = lines[0] > lines[-1] if grid.periodic[axis] else lines[0]
+                runs = np.count_nonzero(lines[1:] > lines[:-1]) + np.count_nonzero(first)
+            aspect = max(grid.spacing[k] for k in grid.others(axis)) / height
+            worst = max(worst, (stiffening(lam, mu, aspect) - 1) * (runs / count) ** 2)
+        return worst
 
 
 def about_locking(law: Law, problem: Problem, u: np.ndarray) -> str | None:
-    """Of a solid's first sample. A multilinear cell shears as it bends, which in a member of
-    thickness t, on cells of length h, adds about (G / E) (h / t)^2 to the stiffness."""
-    grid = problem.grid
-    mask = problem.mask[0, 0].numpy() if "mask" in problem.fields else None
-    for along, across in permutations(range(grid.dim), 2) if not law.is_enhanced else ():
-        thickness = grid.spacing[across] * _median_run(mask, across, grid.cells)
-        excess = 0.4 * (grid.spacing[along] / thickness) ** 2
-        if excess < _TOO_STIFF or grid.size[along] < _SLENDER * thickness:
-            continue
-        if grid.periodic[across] and mask is None:
-            continue
-        twist = np.diff(np.diff(u[along], axis=along), axis=across)
-        twist /= grid.spacing[along] * grid.spacing[across]
-        inside = np.ones(twist.shape, bool) if mask is None else _trimmed(mask, twist.shape)
-        curvature = np.sqrt(np.square(twist[inside]).mean()) if inside.any() else 0.0
-        if curvature * grid.size[along] ** 2 / 2 > _BENT * np.abs(u).max():
-            return (
-                f"The part bends along {AXES[along]}, where its cells are "
-                f"{grid.spacing[along]:.3g} long and it is about {thickness:.3g} thick. Plain "
-                f"cells then lock, and it may be {1 + excess:.2g} times too stiff. Use "
-                "Elasticity(element='enhanced'), or shorter cells."
-            )
+    """Return nothing. It remains only until `surfaces.of_all` stops calling it."""
     return None
-
-
-def _trimmed(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """For differences that are at the nodes along a third axis, or that miss a periodic cell."""
-    return np.pad(mask, [(0, 1)] * mask.ndim)[*map(slice, shape)]
-
-
-def _median_run(mask: np.ndarray | None, axis: int, cells: tuple[int, ...]) -> float:
-    """Of solid cells along an axis."""
-    if mask is None:
-        return cells[axis]
-    some = [
-        slice(None, None, 1 if k == axis else -(-n // _SAMPLED_LINES)) for k, n in enumerate(cells)
-    ]
-    lines = np.moveaxis(mask[*some], axis, -1)
-    changes = np.flatnonzero(np.diff(lines, prepend=False, append=False))
-    return float(np.median(changes[1::2] - changes[::2])) if len(changes) else cells[axis]
