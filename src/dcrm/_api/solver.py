@@ -78,7 +78,7 @@ class Solver:
     _batch_nodes = 16 * BATCH_NODES
 
     def __init__(self, physics: str | Physics = "poisson") -> None:
-        self._physics, self._drivers = storage.as_physics(physics), dict[int, Driver]()
+        self._physics, self._drivers = storage.as_physics(physics), dict[Any, Driver]()
         self._intake = Intake(self._physics)
         #: The solver for the locking-free element, and the state of the law that it was made for.
         self._twin: tuple[Any, Solver] | None = None
@@ -255,9 +255,9 @@ class Solver:
         return self._driver(system)(system, request)
 
     def _driver(self, system: System) -> Driver:
-        if (dim := system.grid.dim) not in self._drivers:
-            self._drivers[dim] = Driver(self.physics, storage.shipped_network(system.law))
-        return self._drivers[dim]
+        if (key := (system.grid.dim, element_of(system.physics))) not in self._drivers:
+            self._drivers[key] = Driver(system.physics, storage.shipped_network(system.law))
+        return self._drivers[key]
 
 
 class ClassicalSolver(Solver):

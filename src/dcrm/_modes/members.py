@@ -4,7 +4,8 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
+from warnings import catch_warnings
 
 import numpy as np
 import torch
@@ -14,8 +15,10 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.repeats import Intake
 from dcrm._grid.parts import surfaces
+from dcrm._grid.parts.probing import Domain
 from dcrm._grid.problem import Problem
 from dcrm._modes.space import Space
+from dcrm._solvers.choosing import ShearLocking, without_locking
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
@@ -23,8 +26,10 @@ from dcrm._solvers.schedule import Schedule, in_time
 from dcrm._solvers.stepping import roll_out, squeezed, with_state
 from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError
-from dcrm._support.result import Result
-from dcrm.physics._base import bounds_among
+from dcrm._support.result import Context, Result
+from dcrm.physics import Elasticity
+from dcrm.physics._base import Physics, bounds_among
+from dcrm.physics._elements import PLAIN, chooses_element, element_of, remedy_for, with_element
 
 #: Each quantity's shape, by its name.
 Shapes = dict[str, tuple[int, ...]]
@@ -32,6 +37,8 @@ Shapes = dict[str, tuple[int, ...]]
 Solved = tuple[System, np.ndarray, np.ndarray]
 # A solve's error, in the energy norm. Its L2 error is less, and far under any surrogate's.
 TOLERANCE = 1e-4
+# So many members from inside the ranges are tested for locking.
+_TRIALS = 4
 _STEPS = {"steps", "load_path"}
 
 
@@ -51,12 +58,56 @@ class Members:
         self.family, self.name = family, type(family).__name__
         self.space = Space.of(family.parameters, self.name)
         self.shapes: Shapes = {}
-        self._intake, classical = Intake(family.physics), Driver(family.physics)
-        self.driver = driver or (lambda system: classical)
+        #: The family's law, with the element that `use` has set.
+        self.physics: Physics = family.physics
+        self._intake, self._drivers = Intake(family.physics), dict[str | None, Driver]()
+        self.driver = driver or self._classical
         self._first: Problem | None = None
         self._surface: Any = None
         #: Why the energy cannot judge a guess at a member's solution, if it cannot.
         self.needs_solves = ""
+
+    def _classical(self, system: System) -> Driver:
+        return self._drivers.setdefault(element_of(system.physics), Driver(system.physics))
+
+    def use(self, element: str | None) -> Self:
+        """Set all members' element, unless the family names its own. None is the plain one."""
+        self.physics = with_element(self.family.physics, element or PLAIN)
+        return self
+
+    def choose_element(self) -> None:
+        """Use the locking-free element for all members, if any of a few trial members locks.
+
+        They are drawn from inside the ranges and from their corners, where locking is worst.
+        """
+        physics = self.family.physics
+        if not chooses_element(physics):
+            return
+        remedy = remedy_for(physics)
+        laws = {False: self.use(PLAIN).physics, True: with_element(physics, remedy)}
+
+        def solve(remedied: bool, problem: Problem, request: Request, steps: Schedule) -> Outputs:
+            driver = self.driver(discretise(laws[remedied], problem))
+            return roll_out(laws[remedied], problem, steps, request, driver)
+
+        low, high = self.space.ranges.T
+        odd = np.arange(len(low)) % 2 == 1
+        corners = np.unique([low, high, np.where(odd, low, high), np.where(odd, high, low)], axis=0)
+        inside = self.space.latin_hypercube(_TRIALS, np.random.default_rng(0))
+        for values in (*inside, *corners):
+            # A member that has no solution is left for training to report, if it is ever drawn.
+            with self.blamed(values), catch_warnings(action="ignore"):
+                try:
+                    problem, schedule = self._scheduled(values)
+                    outputs = without_locking(physics, problem, Request(TOLERANCE), schedule, solve)
+                except ShearLocking:
+                    raise
+                except InputError:
+                    continue
+            if remedy in outputs:
+                self.use(remedy)
+                if isinstance(physics, Elasticity):  # a nonlinear solid may yet have to be refused
+                    return
 
     @contextmanager
     def blamed(self, values: np.ndarray) -> Iterator[None]:
@@ -73,10 +124,10 @@ class Members:
         """On a load path, it is the last step's."""
         problem, schedule = self._scheduled(values)
         with self.blamed(values):
-            return schedule.problem_at(self.family.physics, problem, schedule.steps - 1)
+            return schedule.problem_at(self.physics, problem, schedule.steps - 1)
 
     def _scheduled(self, values: np.ndarray) -> tuple[Problem, Schedule]:
-        physics = self.family.physics
+        physics = self.physics
         with self.blamed(values):
             fields = self.family.fields(**self.space.named(values))
             if not isinstance(fields, Mapping) or "physics" in fields:
@@ -107,7 +158,7 @@ class Members:
 
     def system(self, values: np.ndarray) -> System:
         """The faces that bear loads are found once, for as long as they stay."""
-        system = discretise(self.family.physics, problem := self.problem(values))
+        system = discretise(self.physics, problem := self.problem(values))
         if problem.has_flux or problem.film is not None:
             if self._surface and self._surface[0] is problem.fields["boundary_type"]:
                 system.surface = copy.copy(self._surface[1]).with_values(problem)
@@ -177,7 +228,11 @@ class _Outputs(Result):
 
     def __init__(self, system: System, known: dict[str, np.ndarray]) -> None:
         self._system, self._u, self._whole = system, known["solution"], len(known) > 1
-        self._add(known)._on(system.grid.cells, system.grid.spacing)
+        problem, grid = system.problem, system.grid
+        origin = problem.part.origin if problem.part else np.zeros(grid.dim)
+        domain = Domain.of(system.physics, problem, origin, has_surface=True)
+        context = Context(0, grid.periodic, domain=domain)
+        self._add(known)._on(grid.cells, grid.spacing, None, context)
         with_state(system.physics, self)
 
     def _add(self, outputs: dict[str, Any]) -> "_Outputs":

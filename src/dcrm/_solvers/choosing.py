@@ -36,6 +36,10 @@ _COMPARED = 0.01
 Solve = Callable[[bool, Problem, Request, Schedule], Outputs]
 
 
+class ShearLocking(InputError):
+    """A nonlinear solid bends, and none of its elements would give the right stiffness."""
+
+
 def without_locking(
     physics: Physics, problem: Problem, request: Request, schedule: Schedule, solve: Solve
 ) -> Outputs:
@@ -140,7 +144,7 @@ def _refuse_shear_locking(physics: Any, sample: Problem) -> None:
         # The excess falls with the square of the cells' length. Aim at half of what is allowed.
         longest = max(sample.grid.spacing)
         name, spacing = type(physics).__name__, longest * math.sqrt(TOO_STIFF / 2 / excess)
-        raise InputError(
+        raise ShearLocking(
             f"This part bends, and cells of length {longest:.3g} lock in shear: they make it about "
             f"{excess:.0%} too stiff. {name} has no element that is free of that. Use a spacing of "
             f"at most {spacing:.2g}, or accept the error with {name}(element={PLAIN!r})."

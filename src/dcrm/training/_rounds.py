@@ -21,6 +21,7 @@ from dcrm._report.run_folder import Row, RunFolder
 from dcrm._support.atomic import replacing
 from dcrm._support.errors import InputError, warn
 from dcrm.models import Modes
+from dcrm.physics._elements import element_of
 from dcrm.training import _loggers as loggers
 from dcrm.training._callbacks.pause import Pause
 from dcrm.training._config import Config
@@ -67,7 +68,10 @@ class Rounds(LightningModule):
     def train_dataloader(self) -> list[int]:
         return [0]
 
+    @torch.no_grad()
     def on_train_start(self) -> None:
+        if not self._history:  # a resumed run keeps its element
+            self._learner.members.choose_element()
         loggers.log_config(self.trainer.loggers, self._config.model_dump())
 
     @property
@@ -137,7 +141,8 @@ class Rounds(LightningModule):
                 with replacing(self._file(*part)) as scratch:
                     safetensors.torch.save_file(solves.stored(slice(*part[1:])), scratch)
                 self._saved.append(part)
-        kept = {"state": learner.state, "weights": learner.network.state_dict()}
+        kept: dict[str, Any] = {"state": learner.state, "weights": learner.network.state_dict()}
+        kept["element"] = element_of(learner.members.physics)
         checkpoint["rounds"] = kept | {"history": self._history, "saved": self._saved}
 
     def _file(self, name: str, first: int, stop: int) -> Path:
@@ -147,6 +152,7 @@ class Rounds(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint["rounds"]
         self._history, self._saved = kept["history"], kept["saved"]
+        self._learner.members.use(kept.get("element"))
         for part in self._saved:
             try:
                 getattr(self._learner, part[0]).restore(
@@ -166,6 +172,8 @@ class Rounds(LightningModule):
         seconds, best = self._seconds + time.perf_counter() - start, learner.state["best"]
         model.record = {"method": learner.options.method, "seconds": seconds}
         model.record |= {name: best[name] for name in ("solves", "modes")}
+        if element := element_of(learner.members.physics):
+            model.record["element"] = element
         prediction, truth = measure(model, learner.members, self._tests)
         self._surrogate = FamilySurrogate(model, self._config.case, True, learner.members)
         if self._config.is_rehearsal:
