@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
+from itertools import product
 
 import numpy as np
 import torch
@@ -40,13 +41,54 @@ def basis_like(like: Tensor, rule: str, grid: Grid) -> Tensor:
     return _basis_on(rule, grid.spacing, like.dtype, like.device)
 
 
-def values_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
+def places(shifts: Tensor) -> Tensor:
+    """Return where cut cells' Gauss points lie, from -1 to 1: (axes, points, N, *cells).
+
+    `shifts` is a problem's `SHIFTS`, (N, 2 axis + side, *cells).
+    """
+    dim, moves = shifts.shape[1] // 2, shifts.unbind(1)
+    corners = [*product((0, 1), repeat=dim)]
+    return torch.stack(
+        [
+            torch.stack([moves[2 * axis + c[axis]] + (2 * c[axis] - 1) / 3**0.5 for c in corners])
+            for axis in range(dim)
+        ]
+    )
+
+
+def cell_basis(grid: Grid, shifts: Tensor) -> Tensor:
+    """Return `basis` for each cell whose Gauss points have these `shifts`: [k, q, a, N, *cells]."""
+    at_points = basis_like(shifts, "gauss", grid).transpose(0, 1)[..., *[None] * (shifts.ndim - 1)]
+    return _shifted(at_points, shifts).transpose(0, 1)
+
+
+def _shifted(values: Tensor, shifts: Tensor) -> Tensor:
+    """Return a multilinear function at the shifted Gauss points, from its values at the usual
+    ones. Both are (points, ..., N, *cells)."""
+    dim, steps = shifts.shape[1] // 2, shifts.to(values.dtype) * (3**0.5 / 2)
+    for axis in range(dim):
+        low, high = values.unflatten(0, (2**axis, 2, -1)).unbind(1)
+        rise = high - low
+        moved = low + rise * steps[:, 2 * axis], high + rise * steps[:, 2 * axis + 1]
+        values = torch.stack(moved, 1).flatten(0, 2)
+    return values
+
+
+def within_cells(shifts: Tensor) -> Tensor:
+    """Return the shifts with no point outside its cell, so that no field is extrapolated."""
+    low, high = shifts.unflatten(1, (-1, 2)).unbind(2)
+    room = 1 - 3**-0.5
+    return torch.stack([low.clamp(min=-room), high.clamp(max=room)], 2).flatten(1, 2)
+
+
+def values_at_points(values: Tensor, grid: Grid, rule: str, shifts: Tensor | None = None) -> Tensor:
     """(N, components, *nodes) to (components, points, N, *cells)."""
     corners = torch.stack(grid.corners(values))
     if rule == "corners":
         return corners.movedim(2, 0)
     shapes = basis_like(values, rule, grid)[0]
-    return torch.einsum("qa,anc...->cqn...", shapes, corners)
+    found = torch.einsum("qa,anc...->cqn...", shapes, corners)
+    return found if shifts is None else _shifted(found.movedim(1, 0), shifts).movedim(0, 1)
 
 
 def constant_at_points(values: Tensor, grid: Grid) -> Tensor:
@@ -54,13 +96,18 @@ def constant_at_points(values: Tensor, grid: Grid) -> Tensor:
     return values.expand(2**grid.dim, *values.shape).movedim(2, 0)
 
 
-def gradient_at_points(values: Tensor, grid: Grid, rule: str) -> Tensor:
+def gradient_at_points(
+    values: Tensor, grid: Grid, rule: str, shifts: Tensor | None = None
+) -> Tensor:
     """(N, components, *nodes) to (components, directions, points, N, *cells)."""
     first, *others = grid.corners(values)
     # Differences come first, so that a large common value costs no digits.
     steps = torch.stack(others) - first
     slopes = basis_like(values, rule, grid)[1:, :, 1:]
-    return torch.einsum("kqa,anc...->ckqn...", slopes, steps).contiguous()
+    found = torch.einsum("kqa,anc...->ckqn...", slopes, steps)
+    if shifts is not None:
+        found = _shifted(found.movedim(2, 0), shifts).movedim(0, 2)
+    return found.contiguous()
 
 
 def gradient_at_centres(values: Tensor, grid: Grid) -> Tensor:

@@ -22,8 +22,8 @@ def cells_of(law: Law, problem: Problem, index: int = 0) -> Cells:
     fields = {name: sample(problem.fields[name]) for name in law.fields}
     solid = sample(problem.mask)[0] if "mask" in problem.fields else None
     if SHARES in problem.fields:
-        shares = sample(problem.fields[SHARES])
-        return CutCells(law, problem.grid, fields, problem.by_cell, solid, shares)
+        rule = [sample(problem.fields[k]) for k in (SHARES, "_shifts") if k in problem.fields]
+        return CutCells(law, problem.grid, fields, problem.by_cell, solid, *rule)
     return Cells(law, problem.grid, fields, problem.by_cell, solid, problem.mean_gradient)
 
 

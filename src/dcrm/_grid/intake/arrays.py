@@ -14,9 +14,8 @@ from dcrm._grid.intake.footprint import Footprint
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
 from dcrm._grid.intake.materials import refuse_labels
 from dcrm._grid.intake.posedness import report_notes, well_posed
+from dcrm._grid.parts.cut import Cutter
 from dcrm._grid.parts.part import Part, derived_fields
-from dcrm._grid.parts.shares import inside_and_cut, snapped
-from dcrm._grid.parts.walls import doubts_about_walls
 from dcrm._grid.problem import (
     CONVECTION,
     DIRICHLET,
@@ -28,7 +27,7 @@ from dcrm._grid.problem import (
     repeated,
     total,
 )
-from dcrm._support.errors import InputError, warn
+from dcrm._support.errors import InputError
 from dcrm.physics import Field, Physics
 from dcrm.physics._base import BOUNDS, BY_AXIS, bounds_among, history_of
 from dcrm.physics._elasticity import is_enhanced
@@ -96,16 +95,8 @@ def checked(
     part = _part(physics, arrays, grid) if is_part(physics, arrays) else None
     if part and "distance" in fields.keys() - physics.inputs.keys():
         check_values(physics, "distance", fields["distance"], False, first)
-        distance = snapped(fields["distance"].expand(-1, 1, *nodes), grid)
-        mask = inside_and_cut(distance, grid)[0] & (True if mask is None else mask)
-        if not mask.flatten(1).any(1).all():
-            raise InputError(
-                "distance is nowhere below zero, so there is no part. It is negative inside; if it "
-                "is, the part is thinner than a cell, or off the grid."
-            )
-        for sample in distance.numpy():
-            for doubt in doubts_about_walls(sample[0], grid, part.origin):
-                warn(doubt)
+        level_sets = fields["distance"].expand(-1, 1, *nodes)
+        mask = _solid_cells(part, grid, level_sets, mask, first)
     for name in sorted(fields, key=lambda name: name != "coefficient"):
         # The rules are ranges, so the least and the greatest value speak for all.
         if not valid(physics, name, torch.stack(fields[name].aminmax()), name in by_cell)[0].all():
@@ -159,6 +150,22 @@ def _part(physics: Physics, arrays: Mapping[str, Any], grid: Grid) -> Part:
             f"conditions take the place of {' and '.join(sorted(others))}. Give one or the other."
         )
     return Part.of(conditions, placement, grid.dim)
+
+
+def _solid_cells(
+    part: Part, grid: Grid, level_sets: Tensor, mask: Tensor | None, first: int
+) -> Tensor:
+    """Return the cells that hold any of the part and are in the `mask`, (N, 1, *cells)."""
+    samples = []
+    for cut in Cutter()(grid, level_sets):
+        samples.append(cut.solid)
+    solid = torch.from_numpy(np.stack(samples))[:, None] & (True if mask is None else mask)
+    if not solid.flatten(1).any(1).all():
+        raise InputError(
+            "distance is nowhere below zero, so there is no part. It is negative inside; if it "
+            "is, the part is thinner than a cell, or off the grid."
+        )
+    return solid
 
 
 def without_voids(coefficient: Tensor, mask: Tensor | None) -> tuple[Tensor, Any]:
@@ -231,6 +238,8 @@ def valid(physics: Physics, name: str, values: Tensor, by_cell: bool) -> tuple[T
     if bounds_among(physics, [name]):
         free = BOUNDS[name]
         return good | (values == free), f"must be a number, or {free} where there is none"
+    if name == "distance" and name not in physics.inputs:
+        return ~values.isnan(), "must be a number or infinite"
     if name in physics._not_negative:
         allowed, stricter = values >= 0, "must be zero or above"
     elif name == "poisson_ratio" and name not in physics.inputs:

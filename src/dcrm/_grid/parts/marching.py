@@ -1,12 +1,11 @@
-"""Marching squares and cubes: the facets in one cell, for each set of corners that are inside.
+"""Marching squares and cubes: the polygons in one cell, for each set of corners that are inside.
 
-Corners are numbered as by `Grid.corners`. A vertex is a pair of them: one inside and one outside,
-between which the surface passes, or the same one twice. A facet is a segment or a triangle, in
-the order that makes its normal point outwards.
+Corners are numbered as by `Grid.corners`. A vertex is a pair of corners: one inside and one
+outside, between which the surface passes, or the same corner twice. A polygon's vertices are in
+the order that makes its normal point outwards. In two dimensions a polygon is a segment.
 """
 
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,38 +14,42 @@ Vertex = tuple[int, int]
 
 @cache
 def table(dim: int, face: int | None) -> np.ndarray:
-    """[set of corners as bits, facet, vertex, end], with -1 for no facet.
+    """Return the polygons as [set of corners as bits, polygon, vertex, end], padded with -1.
 
-    With no `face` they are the cut through the cell. With one, twice its axis and plus 1 if it is
-    the high one, they are what is inside of that face.
+    With no `face`, they are the cut through the cell. Otherwise they are the part of that face
+    which is inside. A face's number is twice its axis, plus 1 for the high face.
     """
-    rows = [_facets(dim, face, bits) for bits in range(2**2**dim)]
-    whole = np.full((len(rows), max(map(len, rows)), dim, 2), -1, np.int8)
-    for out, facets in zip(whole, rows, strict=True):
-        out[: len(facets)] = np.reshape(facets, (-1, dim, 2))
+    rows = [_polygons(dim, face, bits) for bits in range(2**2**dim)]
+    longest = max(len(polygon) for row in rows for polygon in row)
+    whole = np.full((len(rows), max(map(len, rows)), longest, 2), -1, np.int8)
+    for bits, row in enumerate(rows):
+        for index, polygon in enumerate(row):
+            whole[bits, index, : len(polygon)] = polygon
     return whole
 
 
-def _facets(dim: int, face: int | None, bits: int) -> list[list[Vertex]]:
+def _polygons(dim: int, face: int | None, bits: int) -> list[list[Vertex]]:
     if dim == 2 and face is None:
         return [[each[-1], each[0]] for each in _clipped((0, 2, 3, 1), bits) if _is_cut(each)]
     if dim == 2:
         a, b = [(1, 0), (2, 3), (0, 2), (3, 1)][face or 0]
         ends = [(a, a) if bits >> a & 1 else (b, a), (b, b) if bits >> b & 1 else (a, b)]
         return [ends] if (bits >> a | bits >> b) & 1 else []
-    polygons = _loops(bits) if face is None else _clipped(_cycle(face), bits)
-    return [[each[0], *pair] for each in polygons for pair in pairwise(each[1:])]
+    return _loops(bits) if face is None else _clipped(_cycle(face), bits)
 
 
 def _cycle(face: int) -> tuple[int, ...]:
-    """A cube's face's corners, anticlockwise as seen from outside."""
+    """Return the corners of a cube's face, anticlockwise as seen from outside."""
     axis, high = divmod(face, 2)
     own, first, second = (4 >> (axis + k) % 3 for k in range(3))
     return tuple(high * own + step for step in (0, first, first + second, second)[:: 2 * high - 1])
 
 
 def _clipped(cycle: tuple[int, ...], bits: int) -> list[list[Vertex]]:
-    """A polygon for each run of corners that are inside. Cells that share a face agree on them."""
+    """Return a polygon for each run of a square's corners that are inside.
+
+    Two inside corners on a diagonal stay apart, so cells that share the square agree on it.
+    """
     inside = [bool(bits >> corner & 1) for corner in cycle]
     if all(inside):
         return [[(corner, corner) for corner in cycle]]
@@ -64,7 +67,7 @@ def _is_cut(polygon: list[Vertex]) -> bool:
 
 
 def _loops(bits: int) -> list[list[Vertex]]:
-    """The cuts across a cube's faces, joined end to end."""
+    """Return the closed loops that the cuts across a cube's six faces form."""
     polygons = (each for face in range(6) for each in _clipped(_cycle(face), bits))
     following, loops = {each[0]: each[-1] for each in polygons if _is_cut(each)}, []
     while following:

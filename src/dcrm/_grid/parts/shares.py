@@ -1,117 +1,124 @@
-"""How much of each cell lies inside a part, as weights for its quadrature points."""
+"""Quadrature rules for cut cells, fitted to the moments of the part that the facets enclose.
 
+A rule has a cell's usual 2^dim points. Each has a *share*, which is its weight over that of a point
+in a whole cell. Because the moments come from the facets that carry the loads, the discrete
+divergence theorem holds, and a uniform stress or flux is reproduced exactly (the patch test).
+"""
+
+import math
+from collections.abc import Callable, Iterable
 from functools import cache, reduce
-from itertools import product
+from itertools import combinations
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid import elements
 from dcrm._grid.grid import Grid
+from dcrm._grid.parts.cut import Cut, Cutter, area_vectors
+from dcrm._grid.problem import SHARES
 
-# A cut cell is sampled at so many points along each axis, by the number of axes.
-_SAMPLES = {2: 12, 3: 4}
-# No Gauss point's share is under this much of its cell's mean. Or else a cell that rests on one
-# point would have motions that cost nothing.
-_EVEN = 0.1
-# Nor is a cell's mean under this, so that no node hangs by next to nothing.
-_LEAST = 1e-4
-# A distance under this share of the largest step between nodes is rounding.
-_ROUNDING = 1e-6
-#: A wall of one cell has all its nodes on the surface, where zeros would not tell it from a gap.
-#: Nodes this share of a cell inside make it solid, and add nothing to the cells beside it.
-JUST_INSIDE = 10 * _ROUNDING
-_CHUNK = 4096
+# No cell counts for less than this fraction of a whole one, so that its stiffness is not zero.
+_LEAST_VOLUME = 1e-9
+# Gauss points stay this fraction of a cell from their centroid, so that a sliver's far nodes
+# follow its near ones. The patch test does not depend on it.
+_LEAST_SPREAD = 0.05
+# No Gauss point has less than this fraction of its cell's mean share.
+_LEAST_SHARE = 0.2
+_CHUNK = 8192
+JUST_INSIDE = 1e-7
 
 
-def snapped(distance: Tensor, grid: Grid) -> Tensor:
-    """With a surface that all but meets a node put through it.
+def quadrature_fields(cuts: Iterable[Cut], rule: str) -> dict[str, Tensor]:
+    """Return the samples' `SHARES`, (N, points, *cells), and for "gauss" their `SHIFTS`.
 
-    Where a gradient is wanted it passes just inside instead, as only cut cells follow a surface.
+    A cell that is whole or void has shares of 1 and shifts of 0.
     """
-    plain = distance.detach()
-    tiny = _ROUNDING * max(float(grid.steps(plain, axis).abs().max()) for axis in range(grid.dim))
-    target = tiny if distance.requires_grad else 0.0
-    return distance + (target - plain) * (plain.abs() < tiny)
+    found = [(cut.grid, cut.cells, *_fitted(cut, rule)) for cut in cuts]
+    grids, cells, shares, shifts = zip(*found, strict=True)
+    samples = np.repeat(np.arange(len(cells)), [len(each) for each in cells])
+    places = tuple(torch.from_numpy(np.column_stack([samples, np.concatenate(cells)]).T))
+    # On a large grid they would be the largest fields by far.
+    dtype = np.float32 if math.prod(grids[0].shape) > 2**18 else np.float64
+
+    def on_grid(filled: Callable[..., np.ndarray], rows: tuple[Tensor, ...]) -> Tensor:
+        whole = torch.from_numpy(filled((len(rows), rows[0].shape[1], *grids[0].cells), dtype))
+        whole.movedim(1, -1)[places] = torch.cat(rows).to(whole.dtype)
+        return whole
+
+    fields = {SHARES: on_grid(np.ones, shares)}
+    return fields if shifts[0] is None else fields | {"_shifts": on_grid(np.zeros, shifts)}
 
 
 def continued(distance: Tensor, grid: Grid) -> Tensor:
-    """The snapped distance, as cut cells read it.
-
-    A flat face on a plane of nodes has zeros there, which do not tell where its rim lies. The
-    cells beyond it are void anyway, so its nodes take the values of those just inside.
-    """
-    distance = snapped(distance, grid)
-    plain, lead = distance.detach().numpy(), distance.ndim - grid.dim
-    if not len(zeros := np.argwhere(plain == 0)):
-        return distance
-    steps, last = np.eye(plain.ndim, dtype=int)[lead:], np.subtract(plain.shape, 1)
-
-    def beside(some: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return plain[*(zeros[some] + step).clip(0, last).T]
-
-    sources = zeros.copy()
-    for axis, sign in product(range(grid.dim), (-1, 1)):
-        across, outward = np.delete(steps, axis, 0), sign * steps[axis]
-        face = np.flatnonzero(beside(np.arange(len(zeros)), -outward) < 0)
-        for step in across:
-            face = face[(beside(face, step) == 0) | (beside(face, -step) == 0)]
-        for step in [*product((-1, 0, 1), repeat=grid.dim - 1)] @ across:
-            face = face[(beside(face, step) >= 0) & (beside(face, step + outward) >= 0)]
-        sources[face] = zeros[face] - outward
-    return distance.index_put(tuple(torch.from_numpy(zeros.T)), distance[*sources.T])
-
-
-def inside_and_cut(distance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Return the cells that hold any of the part, and those of them that hold some void too.
-
-    A cell that the part enters by no more than about `JUST_INSIDE` of its side is void.
-    """
-    lowest = highest = distance.detach()
-    for axis in range(grid.dim):
-        lowest = torch.minimum(*grid.ends(lowest, axis))
-        highest = torch.maximum(*grid.ends(highest, axis))
-    inside = lowest < -2 * JUST_INSIDE * highest.clamp(min=0)
-    return inside, inside & (highest > 0)
+    return distance
 
 
 def shares_of(distance: Tensor, grid: Grid, rule: str) -> Tensor:
-    """From (N, 1, *nodes) to (N, points, *cells). A whole cell's are 1, and so are a void's.
+    return quadrature_fields(Cutter()(grid, distance), rule)[SHARES]
 
-    A point's share is the integral, over what is inside, of the polynomial that is 1 there and 0 at
-    the others (moment fitting). So a uniform stress is integrated exactly, but for slivers.
+
+def inside_and_cut(distance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    cut = (shares_of(distance, grid, "corners") - 1).abs().amax(1, keepdim=True) > 1e-9
+    return cut, cut
+
+
+def _fitted(cut: Cut, rule: str) -> tuple[Tensor, Tensor | None]:
+    """Return the shares, [cut cell, point], and for "gauss" the shifts, [cut cell, 2 axis + side].
+
+    The "corners" rule keeps its points, and gives each the integral of its hat function. Gauss
+    points must move: positive weights cannot put the centroid outside them. Along each axis the two
+    points lie a standard deviation either side of the centroid, which makes the rule exact for
+    quadratics. A shift is that move, in coordinates that run from -1 to 1 across the cell.
     """
-    cut = inside_and_cut(distance, grid)[1][:, 0].nonzero(as_tuple=True)
-    corners = torch.stack([corner[:, 0][cut] for corner in grid.corners(distance)], 1)
-    found = torch.cat([_of_cells(part, grid.dim, rule) for part in corners.split(_CHUNK)])
-    # On a large grid they would be the largest field by far.
-    dtype = torch.float32 if distance[0].numel() > 2**18 else distance.dtype
-    shares = torch.ones(len(distance), 2**grid.dim, *grid.cells, dtype=dtype)
-    shares.movedim(1, -1)[cut] = found.to(dtype)
-    return shares
+    dim = cut.grid.dim
+    if rule == "corners":
+        hats = torch.from_numpy(reduce(np.kron, [np.array([[1.0, 0.0], [-1.0, 1.0]])] * dim))
+        return (2**dim * _moments(cut, cut.corners) @ hats).clamp(min=_LEAST_VOLUME), None
+    units, pairs = np.eye(dim, dtype=int), np.transpose([*combinations(range(dim), 2)])
+    powers = np.vstack([0 * units[0], units, 2 * units, units[pairs].sum(0)])
+    moments = _moments(cut, powers)
+    of_whole_cell = torch.from_numpy(1 / (powers + 1).prod(1))
+    moments = moments + (_LEAST_VOLUME - moments[:, :1]).clamp(min=0) * of_whole_cell
+    volume = moments[:, :1]
+    centroid, squares, products = (moments[:, 1:] / volume).split([dim, dim, pairs.shape[1]], 1)
+    spread = (squares - centroid**2).clamp(min=_LEAST_SPREAD**2).sqrt()
+    correlations = (products - centroid[:, pairs].prod(1)) / spread[:, pairs].prod(1)
+    signs = torch.from_numpy(2.0 * cut.corners - 1)
+    uneven = correlations @ signs[:, pairs].prod(1).T
+    # Points that are further apart give the same covariances with more even weights.
+    widening = (-uneven.amin(1, keepdim=True) / (1 - _LEAST_SHARE)).clamp(min=1)
+    moves = 2 * spread * widening.sqrt() - 3**-0.5
+    shifts = torch.stack([2 * centroid - 1 - moves, 2 * centroid - 1 + moves], 2)
+    return volume * (1 + uneven / widening), shifts.flatten(1)
 
 
-def _of_cells(corners: Tensor, dim: int, rule: str) -> Tensor:
-    values, slopes, fitting = (corners.new_tensor(table) for table in _tables(dim, rule))
-    # Across each sample's box, the share that is inside falls from 1 to 0.
-    width = sum((corners @ slope).abs() for slope in slopes) + 1e-300
-    shares = (0.5 - corners @ values / width).clamp(0, 1) @ fitting
-    mean = shares.mean(1, keepdim=True).clamp(min=_LEAST)
-    shares = torch.maximum(shares, mean * (_EVEN if rule == "gauss" else _LEAST))
-    return shares * (mean / shares.mean(1, keepdim=True))
+def _moments(cut: Cut, powers: np.ndarray) -> Tensor:
+    """Return [cut cell, monomial]: the integral of each over what is inside the unit cell.
+
+    By the divergence theorem, it is the flux along x of the monomial's antiderivative in x. Only
+    the cut and the cell's high face in x contribute. `powers` is [monomial, axis].
+    """
+    points, weights = map(torch.from_numpy, _simplex_rule(cut.grid.dim))
+    raised = powers + np.eye(cut.grid.dim, dtype=int)[0]
+    moments = torch.zeros(len(powers), len(cut.cells), dtype=torch.float64)
+    for owners, _, local in (cut.surface, cut.simplices(cut.cells, 1)):
+        for some, vertices in zip(
+            torch.from_numpy(owners).split(_CHUNK), local.split(_CHUNK), strict=True
+        ):
+            at_points = points @ vertices.permute(2, 1, 0).contiguous()
+            factors = ([at_points[k] for k in np.repeat(range(len(p)), p)] for p in raised)
+            means = torch.stack([weights @ reduce(torch.mul, each) for each in factors])
+            moments.index_add_(1, some, means * area_vectors(vertices)[:, 0])
+    return moments.T / torch.from_numpy(raised[:, 0])
 
 
 @cache
-def _tables(dim: int, rule: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """[corner, sample]: its function, and that's rise across the box along each axis. And
-    [sample, point]: what a sample adds to a point's share."""
-    count = _SAMPLES[dim]
-    places = (np.arange(count) + 0.5) / count
-    hats, rises = np.array([1 - places, places]), np.outer([-1, 1], np.ones(count)) / count
-    values, *slopes = (
-        reduce(np.kron, [rises if axis == k else hats for axis in range(dim)])
-        for k in range(-1, dim)
-    )
-    at_points = elements.basis(rule, (1.0,) * dim)[0]
-    return values, np.array(slopes), values.T @ np.linalg.inv(at_points) * (2 / count) ** dim
+def _simplex_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return points, [point, vertex], and weights: Gauss's of degree 3 on a segment, or Dunavant's
+    of degree 4 on a triangle."""
+    if dim == 2:
+        return 0.5 + (np.eye(2) - 0.5) / 3**0.5, np.full(2, 0.5)
+    places = 0.44594849091596488632, 0.09157621350977074346
+    weights = 0.22338158967801146570, 0.10995174365532186764
+    return np.vstack([a + (1 - 3 * a) * np.eye(3) for a in places]), np.repeat(weights, 3)
