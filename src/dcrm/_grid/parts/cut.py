@@ -70,6 +70,12 @@ class Cut:
         """Return the grid's own part, of this shape, of an array on the lattice."""
         return values[tuple(slice(m, m + n) for m, n in zip(self.margins, shape, strict=True))]
 
+    @property
+    def signs(self) -> Tensor:
+        """(*nodes): -1 inside the part, 0 on its surface and 1 outside."""
+        signs = self.above.view(np.int8) - self.below.view(np.int8)
+        return torch.from_numpy(self.cropped(signs, self.grid.shape))
+
     def _walls_of_one_cell(self) -> np.ndarray:
         """Return which cells lie between two faces on neighbouring planes of nodes.
 

@@ -38,8 +38,7 @@ def signed_distance(cut: Cut) -> Tensor:
     distance = _along_edges(cut, diagonal)
     chosen = torch.from_numpy(nodes)
     distance = distance.put(chosen, torch.minimum(distance.take(chosen), means))
-    below, above = (torch.from_numpy(cut.cropped(s, grid.shape)) for s in (cut.below, cut.above))
-    return distance * (above.to(torch.int8) - below.to(torch.int8))
+    return distance * cut.signs
 
 
 def _along_edges(cut: Cut, furthest: float) -> Tensor:
