@@ -8,7 +8,7 @@ import torch
 
 import dcrm
 from dcrm.conditions import Fixed, Load
-from dcrm.physics import Heat, Poisson
+from dcrm.physics import Elasticity, Heat, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:The surface's highest", "ignore:.*free to shift")
 ROLLERS = [Fixed("left", components="x"), Fixed("bottom", components="y")]
@@ -94,3 +94,13 @@ def test_a_laws_own_outputs_keep_the_names_volume_and_at():
 
     result = dcrm.solve(physics=Own(), source=np.ones((5, 5)), conditions=[Fixed("left")])
     np.testing.assert_allclose([3 * result.volume, 2 * result.at], [6 * result.solution] * 2)
+
+
+def test_a_tilted_crystal_in_plane_strain_has_the_von_mises_stress_of_all_six_components():
+    factor = np.random.default_rng(3).normal(size=(6, 6))
+    matrix, strain = factor @ factor.T + np.eye(6), np.array([0.01, -0.003, 0.02])
+    given = {"physics": Elasticity(plane="strain"), "periodic": True, "strain": strain}
+    result = dcrm.effective(np.zeros((4, 4), int), materials={0: matrix}, **given)
+    normal, shear = np.split(matrix[:, [0, 1, 5]] @ strain, 2)
+    expected = np.sqrt(((normal - np.roll(normal, 1)) ** 2).sum() / 2 + 3 * (shear**2).sum())
+    np.testing.assert_allclose(result.von_mises, expected, 1e-5)

@@ -74,12 +74,15 @@ def anisotropic(
         matrices[turns] = _rotated(matrices[turns], rotations.reshape(-1, 3, 3))
     solid = matrices.any((1, 2))
     matrices[~solid] = matrices[solid.argmax()] if solid.any() else np.eye(len(matrices[0]))
-    if dim == 2:
+    law = _LAWS[is_hooke(physics), dim]
+    if dim == 2 and is_hooke(physics) and not is_thin(cast(Elasticity, physics), 2):
+        law = _anisotropic.AnisotropicSlice
+    elif dim == 2:
         matrices = _in_plane(physics, matrices)
     triangle = matrices[:, *np.triu_indices(matrices.shape[-1])]
     field = np.moveaxis(triangle.T[:, cells.reshape(labels.shape)], 0, -1 - dim)
     mask = solid[cells].reshape(labels.shape) * as_array("mask", fields.get("mask", True))
-    return _LAWS[is_hooke(physics), dim](), {"matrix": field, "mask": mask}
+    return law(), {"matrix": field, "mask": mask}
 
 
 def _matrix(physics: Physics, key: Any, value: Any) -> np.ndarray:
@@ -163,9 +166,7 @@ def _rotated(matrices: np.ndarray, rotations: np.ndarray) -> np.ndarray:
 
 
 def _in_plane(physics: Physics, matrices: np.ndarray) -> np.ndarray:
-    """In plane stress nothing acts along z, and otherwise nothing varies along it."""
+    """Return a conductor's matrices where nothing varies along z, or a solid's in plane stress."""
     if not is_hooke(physics):
         return matrices[:, :2, :2]
-    if is_thin(cast(Elasticity, physics), 2):
-        return np.linalg.inv(np.linalg.inv(matrices)[:, *_IN_PLANE])
-    return matrices[:, *_IN_PLANE]
+    return np.linalg.inv(np.linalg.inv(matrices)[:, *_IN_PLANE])

@@ -16,6 +16,7 @@ from dcrm._grid.energy.closed_forms import is_hooke
 from dcrm._grid.energy.compiled import cells_of
 from dcrm._grid.energy.system import System
 from dcrm._support.errors import InputError, warn
+from dcrm.physics._anisotropic import AnisotropicSlice
 
 PERCENTILES = (5, 25, 50, 75, 90, 95, 98, 99)
 
@@ -81,15 +82,23 @@ def _superposed(
     Stresses are added, and not displacements, as each load leaves out its own loose pieces.
     """
     law, grid = material.law, material.grid
-    out = np.zeros((len(law.outputs), *grid.shape), np.result_type(*(u for _, u in solved)))
+    terms = law.outputs
+    if isinstance(law.physics, AnisotropicSlice):
+        terms += tuple(law.traced(AnisotropicSlice.shears_across, "shears", count=2))
+    out = np.zeros((len(terms), *grid.shape), np.result_type(*(u for _, u in solved)))
     for (problem, u), amount in zip(solved, amounts.tolist(), strict=True):
         if amount:
             own = problem.body.cells
             cells = Cells(law, grid, own.fields, own.fields, own.solid, amount * problem.strain)
-            cells.run(forms.at_centres, law.outputs, out, u=amount * u)
-    stress, strain = np.split(out[:, *map(slice, grid.cells)], [2 * grid.dim])
+            cells.run(forms.at_centres, terms, out, u=amount * u)
+    stress, strain, across = np.split(
+        out[:, *map(slice, grid.cells)], [2 * grid.dim, len(law.outputs)]
+    )
     measures = with_von_mises(stress, strain)
-    return measures["von_mises"][0], np.einsum("c...,c...->...", measures["stress"], strain) / 2
+    von_mises = measures["von_mises"][0]
+    if len(across):
+        von_mises = np.sqrt(von_mises**2 + 3 * (across**2).sum(0))
+    return von_mises, np.einsum("c...,c...->...", measures["stress"], strain) / 2
 
 
 def _summary(material: Material, von_mises: np.ndarray, energy: np.ndarray, field: bool) -> Values:
