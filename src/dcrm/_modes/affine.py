@@ -65,11 +65,12 @@ class AffineStep:
     def _reduced(self, system: System) -> Tensor:
         """(modes, 1 + rows): the forces at the origin, and what each row adds to them."""
         basis, origin, functional = self._basis, self._origin, Sample(system).functional
+        origin = basis.ties.to_surface(origin[None])[0]
         at_origin, size = nodal_forces(functional, origin), float(origin.norm()) or 1.0
         columns = [basis.modes @ at_origin.float()[:, None]]
         for rows in basis.rows.split(batch_size(len(origin))):
             changes = torch.empty_like(rows)
-            for change, row in zip(changes, rows, strict=True):
+            for change, row in zip(changes, basis.ties.to_surface(rows), strict=True):
                 change.copy_(nodal_forces(functional, origin.add(row, alpha=size)).sub_(at_origin))
             columns.append(basis.modes @ changes.T / size)
         return torch.cat(columns, 1).double()

@@ -9,6 +9,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from dcrm._grid.problem import Problem
+from dcrm._grid.ties import Ties
 
 # Directions under this share of the largest are the solves' own error.
 _NOISE = 1e-5
@@ -82,12 +83,16 @@ class Basis:
     """Its `rows` are the mean, then `lifts` that carry the fixed values, and then the modes.
 
     The modes are those of a proper orthogonal decomposition of what the rest leaves, so they are
-    orthonormal, and vanish on the values that are `fixed`.
+    orthonormal, and vanish on the values that are `fixed`. Rows are in nodal form, and the
+    fixed values are in the surface form of the `ties` that all members share.
     """
 
-    def __init__(self, fields: list[Tensor], fixed: Tensor, most: int) -> None:
-        count, traces = len(fields), torch.stack([u[fixed] for u in fields]).double()
-        self.fixed, self._level = fixed.nonzero()[:, 0], traces.mean(0)
+    def __init__(
+        self, fields: list[Tensor], fixed: Tensor, most: int, ties: Ties | None = None
+    ) -> None:
+        self.fixed, self.ties = fixed.nonzero()[:, 0], ties or Ties()
+        count, traces = len(fields), torch.stack([self.fixed_values(u) for u in fields]).double()
+        self._level = traces.mean(0)
         left, sizes, right = torch.linalg.svd(traces - self._level, full_matrices=False)
         gram = sum(part.double() @ part.double().T for part in _columns(fields))
         centring = torch.eye(count).double() - 1 / count
@@ -105,6 +110,8 @@ class Basis:
         for out, part in zip(self.rows.split(_CHUNK // count, 1), _columns(fields), strict=True):
             out.copy_(mixing @ part.double())
         self.modes[:, fixed] = 0
+        for mode in self.modes if self.ties else ():
+            mode.copy_(self.ties.to_nodes(mode[None])[0])
 
     @property
     def modes(self) -> Tensor:
@@ -113,14 +120,17 @@ class Basis:
     def keep(self, modes: int) -> None:
         self.rows = self.rows[: 1 + self.lifts + modes]
 
-    def lifted(self, u: Tensor, origin: Tensor | None = None) -> Tensor:
-        """The coefficients of the mean and the lifts, from a field's fixed values."""
-        values = u[self.fixed] if origin is None else u[self.fixed] - origin[self.fixed]
+    def fixed_values(self, u: Tensor) -> Tensor:
+        """Return the values that the supports fix, of a flat nodal field."""
+        return self.ties.to_surface(u[None])[0, self.fixed]
+
+    def lifted(self, values: Tensor) -> Tensor:
+        """Return the coefficients of the mean and the lifts that give these fixed values."""
         return torch.cat([torch.ones(1), (values - self._level) @ self._pick])
 
     def coefficients(self, fields: list[Tensor]) -> Tensor:
         """Of each field's nearest combination, (N, rows)."""
-        lifted, parts = torch.stack([self.lifted(u) for u in fields]), []
+        lifted, parts = torch.stack([self.lifted(self.fixed_values(u)) for u in fields]), []
         for first in range(0, len(fields), 8):
             carried = lifted[first : first + 8].float() @ self.rows[: 1 + self.lifts]
             parts.append((torch.stack(fields[first : first + 8]) - carried) @ self.modes.T)

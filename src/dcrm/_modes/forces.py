@@ -19,12 +19,13 @@ def with_lifts(
     """A copy that meets each member's fixed values."""
     coefficients = coefficients.clone()
     for row, system in zip(coefficients, systems if basis.lifts else (), strict=False):
-        row[: 1 + basis.lifts] = basis.lifted(system.problem.boundary.flatten(), origin)
+        values = system.problem.boundary.flatten()[basis.fixed]
+        row[: 1 + basis.lifts] = basis.lifted(values - basis.fixed_values(origin))
     return coefficients
 
 
 def nodal_forces(functional: Functional, u: Tensor) -> Tensor:
-    """At a flat field. They are NaN where the energy is not finite."""
+    """Return the forces at a flat field in surface form, or NaN if its energy is not finite."""
     point = u.view(functional.free.shape).numpy()
     energy = functional.evaluate(point, residual := np.empty_like(point))
     return torch.from_numpy(residual if energy < math.inf else residual + math.nan).flatten()
@@ -36,7 +37,7 @@ def modal_forces(
     """(N, modes)"""
     fields = coefficients.float() @ basis.rows
     for change, system in zip(fields, systems, strict=True):
-        u = origin + change
+        u = basis.ties.to_surface((origin + change)[None])[0]
         u[basis.fixed] = system.problem.boundary.flatten()[basis.fixed]
         change.copy_(nodal_forces(Sample(system).functional, u))
     return (fields @ basis.modes.T).double()

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcrm._grid.ties import Ties
 from dcrm._modes.affine import AffineStep
 from dcrm._modes.basis import Basis, Snapshots, batch_size, extended
 from dcrm._modes.head import teach_head
@@ -109,6 +110,9 @@ class Learner:
             if into is self.solves:  # only those that are fixed in every member can be lifted
                 state["shared"] &= fixed.equal(state.setdefault("fixed", fixed))
                 state["fixed"] = state["fixed"] & fixed
+                if ties := problem.ties:
+                    found = [ties.pairs, ties.ratios]
+                    state["shared"] &= all(map(torch.equal, state.setdefault("ties", found), found))
             # In a void that never moves, nothing need be carried.
             moves = not problem.active.equal(state.setdefault("active", problem.active))
             origin = state["origin"].view(u.shape).numpy()
@@ -201,7 +205,8 @@ class Learner:
     def _basis_of(self, solves: int, modes: int | None) -> Basis:
         most = modes or self.options.most_modes
         fields = self.solves.fields[: solves_in_basis(solves, self.options)]
-        return Basis(fields, self.state["fixed"], most)
+        ties = Ties(*self.state.get("ties", ())) if self.state["shared"] else None
+        return Basis(fields, self.state["fixed"], most, ties)
 
     def _add_solves(self, count: int) -> None:
         self.solve(self.solves, self.draw(count, 2, len(self.solves)), self._request)
