@@ -18,13 +18,13 @@ from dcrm.physics._base import BY_AXIS
 FREE, DIRICHLET, NEUMANN, CONVECTION = 0, 1, 2, 3
 CONDITIONS = ("free", "dirichlet", "neumann", "convection")
 #: Fields that follow from a `distance` and `conditions`: by cell, the share of each quadrature
-#: point; and at the nodes, loads, and films' conductances towards the `boundary` value.
-SHARES, LOAD, GROUND = "_shares", "_load", "_ground"
+#: point and how far it is moved; at the nodes, loads, and films' conductances towards `boundary`.
+SHARES, SHIFTS, LOAD, GROUND = "_shares", "_shifts", "_load", "_ground"
 #: The `pairs` and `ratios` of `Ties`. They are lists, given axes of length 1 to match the others.
 PAIRS, RATIOS = TIES = "_pairs", "_ratios"
 #: Those that only conditions or bounds on a part give, and that are left out where they are zero.
 OF_CONDITIONS = frozenset({LOAD, GROUND, *TIES})
-DERIVED = (SHARES, LOAD, GROUND, *TIES)
+DERIVED = (SHARES, SHIFTS, LOAD, GROUND, *TIES)
 #: Fields of a problem `in_contact`: which values are held on a bound, and at what.
 CONTACT, OBSTACLE = "_contact", "_obstacle"
 BATCH_NODES = 2**18

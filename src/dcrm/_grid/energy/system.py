@@ -19,6 +19,7 @@ from dcrm._grid.problem import (
     GROUND,
     LOAD,
     SHARES,
+    SHIFTS,
     TIES,
     Problem,
     first_value,
@@ -72,6 +73,7 @@ class System:
             "boundary_type",
             "mask",
             SHARES,
+            SHIFTS,
             GROUND,
             CONTACT,
             *TIES,
@@ -99,7 +101,7 @@ class System:
     def _integral(self, u: Tensor, strained: Tensor | None = None) -> Tensor:
         if strained is None and self._compiled and self._compiled.serves(u):
             return self._compiled(u) + self.nodal_energy(u)
-        values = elements.values_at_points(u, self.grid, self.physics.quadrature)
+        values = elements.values_at_points(u, self.grid, self.physics.quadrature, self._shifts)
         given = values, self.gradient_at_points(u if strained is None else strained), self._fields
         density = density_of(self.physics, *given, self.centre(given))
         return per_sample((density * self._weights).sum(0)) + self.nodal_energy(u)
@@ -155,11 +157,16 @@ class System:
         second, shapes = self._second(density, given), self._shapes.to(given[0])
         if is_enhanced(self.physics):
             return enhanced.matrices(second, shapes, self._with_modes)
+        if self._shifts is not None:
+            stresses = torch.einsum("lqb...,ckdlq...->bckdq...", shapes, second)
+            return torch.einsum("kqa...,bckdq...->abcd...", shapes, stresses).movedim(4, 2)
         pairs = torch.einsum("kqa,lqb->klqab", shapes, shapes)
         return torch.einsum("klqab,ckdlqn...->abncd...", pairs, second)
 
     @property
     def _shapes(self) -> Tensor:
+        if self._shifts is not None:
+            return elements.cell_basis(self.grid, self._shifts.to(self.problem.boundary.dtype))
         return elements.basis_like(self.problem.boundary, self.physics.quadrature, self.grid)
 
     def _assembled(self, matrices: Tensor) -> Stencil:
@@ -299,7 +306,7 @@ class System:
 
     def arguments(self, u: Tensor) -> Arguments:
         """The density's, at the points."""
-        values = elements.values_at_points(u, self.grid, self.physics.quadrature)
+        values = elements.values_at_points(u, self.grid, self.physics.quadrature, self._shifts)
         return values, self.gradient_at_points(u), self._fields
 
     def centre(self, given: Arguments) -> Arguments | None:
@@ -319,9 +326,13 @@ class System:
     def _shares(self) -> Tensor | None:
         return self.problem.fields.get(SHARES)
 
+    @property
+    def _shifts(self) -> Tensor | None:
+        return self.problem.fields.get(SHIFTS)
+
     def gradient_at_points(self, u: Tensor) -> Tensor:
         """Zero in masked cells, which u may well turn inside out."""
-        grad = elements.gradient_at_points(u, self.grid, self.physics.quadrature)
+        grad = elements.gradient_at_points(u, self.grid, self.physics.quadrature, self._shifts)
         grad = self._with_modes(grad) if is_enhanced(self.physics) else grad
         if (mean := self.problem.mean_gradient) is not None:
             grad = grad + grad.new_tensor(mean)[(..., *[None] * (2 + self.grid.dim))]
@@ -331,7 +342,7 @@ class System:
         fields = self.problem.fields
         by_component = {k: fields[k].movedim(1, 0) for k in fields.keys() & {"poisson_ratio"}}
         lam, mu = self.physics._lame(by_component, self.grid.dim)  # type: ignore[attr-defined]
-        return enhanced.with_modes(grad, lam / (lam + 2 * mu), self._shares)
+        return enhanced.with_modes(grad, lam / (lam + 2 * mu), self._shares, self._shifts)
 
     @cached_property
     def _fields(self) -> dict[str, Tensor]:
@@ -339,6 +350,7 @@ class System:
 
     def fields_at(self, rule: str) -> dict[str, Tensor]:
         problem, grid = self.problem, self.grid
+        shifts = None if self._shifts is None else elements.within_cells(self._shifts)
 
         def at_points(name: str, values: Tensor) -> Tensor:
             if name in history_of(self.physics):
@@ -347,7 +359,7 @@ class System:
                 )
             if name in problem.by_cell:
                 return elements.constant_at_points(values, grid)
-            return elements.values_at_points(values, grid, rule)
+            return elements.values_at_points(values, grid, rule, shifts)
 
         names = self.physics._pointwise_fields(grid.dim)
         return {name: at_points(name, v) for name, v in problem.fields.items() if name in names}

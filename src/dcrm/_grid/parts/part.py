@@ -14,10 +14,11 @@ from dcrm._compiler.laws import law_of
 from dcrm._grid.parts import contact, mortar, supports
 from dcrm._grid.parts.acting import actions_of
 from dcrm._grid.parts.action import Action
+from dcrm._grid.parts.cut import Cutter
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.selecting import place
-from dcrm._grid.parts.shares import continued, inside_and_cut, shares_of
-from dcrm._grid.problem import DIRICHLET, FREE, GROUND, LOAD, NEUMANN, SHARES, Problem, tie_fields
+from dcrm._grid.parts.shares import quadrature_fields
+from dcrm._grid.problem import DIRICHLET, FREE, GROUND, LOAD, NEUMANN, Problem, tie_fields
 from dcrm._grid.ties import Ties
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
@@ -38,6 +39,8 @@ class Part:
     factor: float = 1.0
     #: Whether a tensor that needs a gradient has reached a condition, once `surface` has run.
     needs_gradient: bool = False
+    #: Cuts the cells by a level set. Copies share it.
+    cutter: Cutter = field(default_factory=Cutter, repr=False)
     #: The last surface that was found, with the fields that it is for. Scaled copies share it.
     _last: list[Any] = field(default_factory=list, repr=False)
 
@@ -62,8 +65,8 @@ class Part:
         key = [sample.fields.get(name) for name in ("mask", "distance")]
         if not self._last or any(a is not b for a, b in zip(key, self._last[0], strict=True)):
             distance = distance_of(physics, sample)
-            distance = None if distance is None else continued(distance, sample.grid)[0, 0]
-            facets = Facets(sample.grid, sample.mask[0, 0].numpy(), distance)
+            cut = None if distance is None else next(self.cutter(sample.grid, distance))
+            facets = Facets(sample.grid, sample.mask[0, 0].numpy(), cut)
             self._last[:] = key, facets, self._actions(physics, sample, facets)
         _, facets, actions = self._last
         return facets, actions if self.factor == 1 else [a.scaled(self.factor) for a in actions]
@@ -84,7 +87,7 @@ class Part:
         return replace(self, factor=factor)
 
     def afresh(self) -> "Part":
-        return Part(self.conditions, self.origin, needs_gradient=self.needs_gradient)
+        return replace(self, factor=1.0, _last=[])
 
 
 def distance_of(physics: Physics, problem: Problem) -> Tensor | None:
@@ -98,10 +101,11 @@ def derived_fields(physics: Physics, problem: Problem, part: Part) -> dict[str, 
     """
     grid, fields = problem.grid, dict[str, Tensor]()
     if (distance := distance_of(physics, problem)) is not None:
-        fields[SHARES] = shares_of(distance := continued(distance, grid), grid, physics.quadrature)
+        fields |= quadrature_fields(part.cutter(grid, distance), physics.quadrature)
         if part.conditions is None:
-            fields["boundary_type"] = _reached_sides(problem, distance.detach())
-            cut = inside_and_cut(distance, grid)[1]
+            signs = torch.stack([cut.signs for cut in part.cutter(grid, distance.detach())])
+            fields["boundary_type"] = _reached_sides(problem, signs[:, None])
+            cut = grid.centres((signs[:, None] > 0).float()) > 0
             _check_sides(problem.with_fields(**fields), cut, part.origin)
     bounded = None if distance is None else _bounded(physics, problem)
     if part.conditions is None and bounded is None:
