@@ -70,8 +70,8 @@ def fix(
 
 def nodes_on(facets: Facets, flat: np.ndarray) -> np.ndarray:
     """Return the flat numbers of the nodes of the cells' faces on which these facets lie."""
-    # At a vertex, unlike at a quadrature point, the other corners' functions are exactly zero.
-    touched = hats_at(facets.local[flat].detach()).numpy().any(1)
+    # At the centroid, unlike at a quadrature point, the other corners' functions are exactly zero.
+    touched = hats_at(facets.local[flat].detach().mean(1)).numpy() != 0
     return np.unique(facets.nodes_of(facets.cells[flat])[touched])
 
 
