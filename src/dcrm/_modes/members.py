@@ -242,9 +242,10 @@ class _Outputs(Result):
 
     def _complete(self, name: str) -> None:
         if not (self._whole or super().__contains__(name)):
-            functional, u = Sample(self._system).functional, self._u
+            sample = Sample(self._system)
+            functional, u = sample.functional, sample.constrained(self._u)
             energy, self._whole = functional.evaluate(u, np.empty_like(u)), True
-            further = self._system.further_outputs(torch.from_numpy(u)[None])
+            further = self._system.further_outputs(torch.from_numpy(self._u)[None])
             self._add({"energy": np.float64(energy), "reaction": functional.reaction(u)})
             self._add(functional.measures(u) | {k: v[0].numpy() for k, v in further.items()})
 
