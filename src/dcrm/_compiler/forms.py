@@ -21,6 +21,7 @@ from dcrm._compiler.expressions import (
     MARKS,
     Expression,
     Term,
+    call,
     gradient,
     ordered,
     read,
@@ -91,14 +92,18 @@ class Element:
             modes[tuple(linear)] += value(MEAN, name, c, axis) * value("spacing", axis) / 2
         return modes
 
-    def at_points(self, modes: np.ndarray, rule: str) -> np.ndarray:
+    def at_points(self, modes: np.ndarray, rule: str, *, within: bool = False) -> np.ndarray:
         """Return a polynomial's values at the `points`, or at their `centre` once for each.
 
         The rule `modes` instead scales a whole cell's coefficients, so that their products sum as
-        those of the values at the points would.
+        those of the values at the points would. A moved point may lie just outside its cell, and
+        `within` brings it back, so that a field is never extrapolated.
         """
         for axis in range(self.dim):
             (even, odd), (low, high) = (modes.take(k, axis) for k in (0, 1)), self.places(axis)
+            if within and self.moved:
+                low = call("where", call("less", low, -1), -1, low)
+                high = call("where", call("less", 1, high), 1, high)
             if rule == "points":
                 pair = even + odd * low, even + odd * high
             elif rule == "centre":
@@ -163,7 +168,7 @@ class Element:
     def _field_at(self, leaf: Expression, rule: str) -> Sequence[Term]:
         name, c, first, count = leaf.args[:2], leaf.args[2], self.corners[0], 2**self.dim
         if (layout := dict(self.layouts)[name[1]]) == "node":
-            return self.at_points(self.modes(name, c), rule).tolist()
+            return self.at_points(self.modes(name, c), rule, within=True).tolist()
         if layout == "points":
             return [read(name, c * count + q, first) for q in range(count)]
         return [read(name, c, first) if layout == "cell" else value(*leaf.args)] * count

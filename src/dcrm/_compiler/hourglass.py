@@ -23,11 +23,12 @@ def stiffening(lam: Any, mu: Any, aspect: Any) -> Any:
 
 
 def locking_energies(element: Element, modulus: Term, lam: Term, mu: Term, finite: Term) -> Form:
-    """By cell, for a plain solution u: three numbers for each unit of volume.
+    """Return, by cell and for each unit of its volume, what tells whether a solution u has locked.
 
-    They are the strain energy; the energy that incompatible modes would release with the nodes
-    held, times the cell's `stiffening`; and the modulus times the squared displacement. `lam` and
-    `mu` are for a unit modulus. The strain is Green's if `finite` is 1, and linear if it is 0.
+    That is its strain energy with incompatible modes; the energy that those release, times the
+    cell's `stiffening`; the modulus times the squared displacement; and the energy of a strain as
+    large as the rotation. `lam` and `mu` are for a unit modulus. The mean strain is Green's if
+    `finite` is 1, and linear if it is 0.
     """
     dim = element.dim
     ((modulus, lam, mu),) = element.evaluated([modulus, lam, mu], "centre")
@@ -48,12 +49,15 @@ def locking_energies(element: Element, modulus: Term, lam: Term, mu: Term, finit
 
     at_centre = (..., *[0] * dim)
     grad, most = slopes[at_centre], _MOST_LAMBDA * mu
-    mean = hooke(
-        grad + grad.T @ grad * (finite / 2), call("where", call("less", lam, most), lam, most)
-    )
+    capped, rotation = call("where", call("less", lam, most), lam, most), (grad - grad.T) / 2
+    stored = hooke(grad + grad.T @ grad * (finite / 2), capped)
+    for multiplied, change in added.items():
+        hourglass = slopes[..., *(int(axis in multiplied) for axis in range(dim))]
+        stored = stored + hooke(hourglass + change, capped) / 3 ** len(multiplied)
     terms = [
-        mean + released,
+        stored,
         released * stiffening(lam, mu, value("aspect")),
         (vector[at_centre] * vector[at_centre]).sum(),
+        mu * (rotation * rotation).sum(),
     ]
     return {(k, element.corners[0]): modulus * term for k, term in enumerate(terms)}, 0.0

@@ -18,16 +18,16 @@ from dcrm._grid.parts import surfaces
 from dcrm._grid.parts.probing import Domain
 from dcrm._grid.problem import Problem
 from dcrm._modes.space import Space
-from dcrm._solvers.choosing import ShearLocking, without_locking
+from dcrm._solvers.choosing import without_locking
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.schedule import Schedule, in_time
+from dcrm._solvers.shear_locking import ShearLocking
 from dcrm._solvers.stepping import roll_out, squeezed, with_state
 from dcrm._solvers.verification import Outputs
 from dcrm._support.errors import InputError
 from dcrm._support.result import Context, Result
-from dcrm.physics import Elasticity
 from dcrm.physics._base import Physics, bounds_among
 from dcrm.physics._elements import PLAIN, chooses_element, element_of, remedy_for, with_element
 
@@ -106,8 +106,6 @@ class Members:
                     continue
             if remedy in outputs:
                 self.use(remedy)
-                if isinstance(physics, Elasticity):  # a nonlinear solid may yet have to be refused
-                    return
 
     @contextmanager
     def blamed(self, values: np.ndarray) -> Iterator[None]:

@@ -2,42 +2,29 @@
 
 Every sample is solved with plain cells and screened. One that the screen cannot clear is solved
 again with the law's locking-free element, and takes that answer if the two differ by more than
-`TOO_STIFF`. A nonlinear solid has no element that is free of shear locking, so it is refused if
-that is what remains.
+`TOO_STIFF`. A sample that would lock with either element is refused.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler.laws import law_of
-from dcrm._grid.energy.closed_forms import discretise
-from dcrm._grid.parts.locking import Screen, Screening
+from dcrm._grid.parts.locking import Screening
 from dcrm._grid.problem import SHARES, Problem
-from dcrm._solvers.driver import Driver
+from dcrm._solvers import shear_locking
+from dcrm._solvers.comparing import TOLERANCE, TOO_STIFF, by_step, gaps, screened
 from dcrm._solvers.request import Request
 from dcrm._solvers.schedule import Schedule
 from dcrm._solvers.verification import Outputs
-from dcrm._support.errors import InputError
-from dcrm.physics import Elasticity, Physics, Plasticity
-from dcrm.physics._elements import PLAIN, chooses_element, remedy_for
-from dcrm.physics._linearised import ReducedHooke
+from dcrm.physics import Elasticity, Physics
+from dcrm.physics._elements import chooses_element, remedy_for
 
-#: Plain cells are kept while they change the energy and the displacement by at most this share.
-TOO_STIFF = 0.03
-# Answers are compared only if they are solved at least to this tolerance.
-_COMPARED = 0.01
 #: Solves a problem with the locking-free element if its first argument is true, or else plainly.
 Solve = Callable[[bool, Problem, Request, Schedule], Outputs]
-
-
-class ShearLocking(InputError):
-    """A nonlinear solid bends, and none of its elements would give the right stiffness."""
 
 
 def without_locking(
@@ -51,104 +38,57 @@ def without_locking(
     plain = solve(False, problem, request, schedule)
     if not chooses_element(physics) or request.bound == "none":
         return plain
-    screenings = _screened(physics, problem, plain)
-    suspects = [k for k, steps in enumerate(screenings) if max(s.excess for s in steps) > TOO_STIFF]
-    energies = [max(step.energy for step in steps) for steps in screenings]
-    if not isinstance(physics, Elasticity):
-        for k in suspects:
-            step = int(np.argmax([step.energy for step in screenings[k]]))
-            sample = schedule.problem_at(physics, problem[k : k + 1], step, slice(k, k + 1))
-            _refuse_shear_locking(physics, sample)
-    if (remedy := remedy_for(physics)) is None:
-        return plain
+    screenings = screened(physics, problem, plain)
+    outputs = plain
+    if remedy := remedy_for(physics):
+        locked, other = _locked(problem, request, schedule, solve, plain, screenings)
+        is_joined = schedule.joins or schedule.samples > len(problem)
+        if is_joined or locked.any():
+            whole = locked.all() and not is_joined
+            outputs = {remedy: locked} | (other if whole else _merged(plain, other, locked))
 
-    locked, other = torch.zeros(len(problem), dtype=torch.bool), dict[str, Tensor]()
-    if suspects:
-        some, their_schedule = _restricted(problem, schedule, suspects)
-        is_tight = request.exact or 0 < (request.tolerance or 0) <= _COMPARED
-        tight = request if is_tight else replace(request, tolerance=_COMPARED)
-        other = solve(True, some, tight, their_schedule)
-        compared = _rows(plain, suspects) if is_tight else solve(False, some, tight, their_schedule)
-        for row, k in enumerate(suspects):
-            pair = (_rows(outputs, [row]) for outputs in (compared, other))
-            gaps = _gaps(some[row : row + 1], *pair, energies[k])
-            locked[k] = max(map(abs, gaps)) > TOO_STIFF
-        if request.screens:
-            other["refined"] = torch.ones(len(suspects), dtype=torch.bool)
-        other = _rows(other, locked[suspects].nonzero()[:, 0].tolist())
-
-    is_joined = schedule.joins or schedule.samples > len(problem)
-    if not (is_joined or locked.any()):
-        return plain
-    whole = locked.all() and not is_joined
-    return {remedy: locked} | (other if whole else _merged(plain, other, locked))
+    for k, steps in enumerate(screenings):
+        step = int(np.argmax([each.energy for each in steps]))
+        may_be_oblique = SHARES in problem.fields and steps[step].is_slender
+        is_linear = isinstance(physics, Elasticity)
+        if may_be_oblique or (_is_suspect(steps) and not is_linear):
+            sample = problem[k : k + 1] if len(problem) > 1 else problem
+            sample = schedule.problem_at(physics, sample, step, slice(k, k + 1))
+            if is_linear:
+                shear_locking.check_oblique(physics, physics, sample, by_step(outputs)[0][k, step])
+            else:
+                shear_locking.check_nonlinear(physics, sample)
+    return outputs
 
 
-def _steps(outputs: Outputs) -> tuple[Tensor, Tensor]:
-    """Return the solutions, (N, steps, components, *nodes), and the energies, (N, steps)."""
-    u = outputs["trajectory"] if "trajectory" in outputs else outputs["solution"][:, None]
-    return u.detach(), outputs["energy"].detach().reshape(u.shape[:2])
+def _is_suspect(steps: list[Screening]) -> bool:
+    return any(step.excess > TOO_STIFF for step in steps)
 
 
-def _screened(physics: Physics, problem: Problem, plain: Outputs) -> list[list[Screening]]:
-    """Return the screening of each step of each sample. A step that failed counts for nothing."""
-    law, found = law_of(physics, problem.grid.dim, frozenset(problem.fields)), []
-    alike = problem.shares("coefficient", "poisson_ratio", "mask", SHARES)
-    for index, (solutions, energies) in enumerate(zip(*_steps(plain), strict=True)):
-        if not (alike and index):
-            screen = Screen(law, problem, index)
-        steps = zip(solutions.numpy(), energies.tolist(), strict=True)
-        found.append([screen(u) if math.isfinite(e) else Screening(0.0, 0.0) for u, e in steps])
-    return found
-
-
-def _gaps(sample: Problem, stiff: Outputs, soft: Outputs, scale: float) -> tuple[float, float]:
-    """Return by what share two answers to one sample differ, in energy and in displacement.
-
-    Each is positive if the first answer is the stiffer. `scale` is its strain energy.
-    """
-    answers = [
-        (u[0][e[0].isfinite()], e[0][e[0].isfinite()]) for u, e in map(_steps, (stiff, soft))
-    ]
-    (u, energy), (v, lower) = answers
-    if len(u) != len(v) or not len(u):  # one has found an equilibrium that the other lacks
-        return math.inf, math.inf
-    weights = sample.grid.around(sample.fractions.detach())
-    weights, nodes = weights / weights.sum(), tuple(range(2, u.ndim))
-
-    def size(values: Tensor) -> float:
-        """The largest of the steps' root mean squares, without any translation."""
-        centred = values - (values * weights).sum(nodes, keepdim=True)
-        return math.sqrt((centred.square() * weights).sum((1, *nodes)).max())
-
-    released = float((energy - lower)[(energy - lower).abs().argmax()])
-    noise = max(1e-6 * float(u.abs().max()), np.finfo(float).tiny)
-    moved = math.copysign(size(v - u), size(v) - size(u)) / max(size(u), noise)
-    return released / scale if scale else 0.0, moved
-
-
-@torch.no_grad()
-def _refuse_shear_locking(physics: Any, sample: Problem) -> None:
-    """Compare a nonlinear solid's softest cells with enhanced ones, under Hooke's law."""
-    ratio = float(physics.poisson_ratio)
-    own = ReducedHooke(
-        poisson_ratio=ratio, shear_share=2 / 3 if isinstance(physics, Plasticity) else 0
-    )
-    enhanced = Elasticity(poisson_ratio=ratio, plane="strain", element="enhanced")
-    sample = sample.map(Tensor.detach)
-    stiff, soft = (
-        Driver(law)(discretise(law, sample), Request(_COMPARED)) for law in (own, enhanced)
-    )
-    energy = _screened(enhanced, sample, stiff)[0][0].energy
-    if (excess := max(_gaps(sample, stiff, soft, energy))) > TOO_STIFF:
-        # The excess falls with the square of the cells' length. Aim at half of what is allowed.
-        longest = max(sample.grid.spacing)
-        name, spacing = type(physics).__name__, longest * math.sqrt(TOO_STIFF / 2 / excess)
-        raise ShearLocking(
-            f"This part bends, and cells of length {longest:.3g} lock in shear: they make it about "
-            f"{excess:.0%} too stiff. {name} has no element that is free of that. Use a spacing of "
-            f"at most {spacing:.2g}, or accept the error with {name}(element={PLAIN!r})."
-        )
+def _locked(
+    problem: Problem,
+    request: Request,
+    schedule: Schedule,
+    solve: Solve,
+    plain: Outputs,
+    screenings: list[list[Screening]],
+) -> tuple[Tensor, Outputs]:
+    """Return which samples lock, and those samples' outputs with the locking-free element."""
+    locked = torch.zeros(len(problem), dtype=torch.bool)
+    if not (suspects := [k for k, steps in enumerate(screenings) if _is_suspect(steps)]):
+        return locked, {}
+    some, schedule = _restricted(problem, schedule, suspects)
+    is_tight = request.exact or 0 < (request.tolerance or 0) <= TOLERANCE
+    tight = request if is_tight else replace(request, tolerance=TOLERANCE)
+    compared = _rows(plain, suspects) if is_tight else solve(False, some, tight, schedule)
+    other = solve(True, some, tight, schedule)
+    for row, k in enumerate(suspects):
+        energy = max(step.energy for step in screenings[k])
+        found = gaps(some[row : row + 1], _rows(compared, [row]), _rows(other, [row]), energy)
+        locked[k] = max(map(abs, found)) > TOO_STIFF
+    if request.screens:
+        other["refined"] = torch.ones(len(suspects), dtype=torch.bool)
+    return locked, _rows(other, locked[suspects].nonzero()[:, 0].tolist())
 
 
 def _restricted(

@@ -23,14 +23,18 @@ from dcrm.physics import NeoHookean
 _BLOCK = 4
 # A strain under this share of the displacement over the grid's size is taken for rounding.
 _NO_STRAIN = 1e-6
+# The mean squared rotation over the mean squared strain, in a cantilever of 4 x 1.
+_SLENDER = 20
 
 
 @dataclass(frozen=True)
 class Screening:
     #: An estimate, from above, of the share by which plain cells are too stiff.
-    excess: float
+    excess: float = 0.0
     #: The solution's strain energy, against which a change of energy is measured.
-    energy: float
+    energy: float = 0.0
+    #: Whether its rotations are far larger than its strains, as where a slender member bends.
+    is_slender: bool = False
 
 
 class Screen:
@@ -61,21 +65,22 @@ class Screen:
     def __call__(self, u: np.ndarray) -> Screening:
         """Test a solution, (components, *nodes)."""
         grid = self._grid
-        by_cell = np.zeros((3, *grid.shape))
+        by_cell = np.zeros((4, *grid.shape))
         self._cells.run(locking_energies, self._terms, by_cell, u=np.ascontiguousarray(u, float))
         if self._fractions is not None:
             by_cell[:, *map(slice, grid.cells)] *= self._fractions
         pool = functional.avg_pool2d if grid.dim == 2 else functional.avg_pool3d
         block = tuple(min(_BLOCK, n) for n in grid.shape)
         sums = pool(torch.from_numpy(by_cell), block, ceil_mode=True, divisor_override=1)
-        stored, excess, motion = sums.flatten(1).numpy()
+        stored, excess, motion, turning = sums.flatten(1).numpy()
         if not motion.any():
-            return Screening(0.0, 0.0)
+            return Screening()
         stored = stored + motion * (_NO_STRAIN / max(grid.size)) ** 2
         # A thin fin may hold little of the energy, and yet most of the displacement.
         local = np.divide(excess, stored, np.zeros_like(stored), where=stored > 0)
         shares = excess.sum() / stored.sum(), local @ motion / motion.sum(), self._of_thin_part
-        return Screening(float(max(shares)), float(stored.sum() * np.prod(grid.spacing)))
+        energy = float(stored.sum() * np.prod(grid.spacing))
+        return Screening(float(max(shares)), energy, turning.sum() > _SLENDER * stored.sum())
 
     def _by_thickness(self, lam: float, mu: float, solid: np.ndarray | None) -> float:
         """Return how much too stiff a member of the part's mean thickness would be in bending.
