@@ -371,7 +371,7 @@ def test_no_field_is_dropped_in_silence():
         dcrm.solve(physics=Own(), coefficient_y=2, **ones)
     with pytest.raises(dcrm.InputError, match="trained with no field coefficient_y"):
         untrained(Poisson(), ones, UNet).predict(coefficient_y=2, **ones)
-    with pytest.warns(dcrm.AccuracyWarning, match="film_coefficient has no effect"):
+    with pytest.raises(dcrm.InputError, match="film_coefficient would have no effect"):
         dcrm.solve(film_coefficient=2, **ones)
     with pytest.raises(dcrm.InputError, match="cannot serve Heat"):
         dcrm.load("builtin:elasticity", physics="heat")

@@ -448,26 +448,16 @@ def test_a_decrement_is_confirmed_after_its_step():
     assert newton.u.max() == pytest.approx(POISSONS_PEAK, rel=3e-3)
 
 
-def test_a_rollout_whose_network_diverges_keeps_its_first_guess():
+def test_a_rollout_whose_network_diverges_is_refined():
     k = np.where(np.random.default_rng(0).uniform(size=(40, 30)) < 0.4, 400, 0.026)
     types, cells = np.zeros((41, 31)), {"coefficient": k, "capacity": np.where(k > 1, 3.4e6, 1.2e3)}
     types[0] = 1
-    with pytest.warns(dcrm.AccuracyWarning) as caught:
-        u = (
-            dcrm.load("builtin:poisson", physics=Heat())
-            .predict(
-                **cells,
-                cells=list(cells),
-                spacing=1e-3,
-                previous=293 + 0 * types,
-                boundary_type=types,
-                boundary=373,
-                steps=100,
-            )
-            .solution
-        )
-    assert any("first guess stands" in str(item.message) for item in caught)
-    assert 285 < u.min() <= u.max() < 380
+    given = cells | {"cells": list(cells), "spacing": 1e-3, "previous": 293 + 0 * types}
+    given |= {"boundary_type": types, "boundary": 373, "steps": 100}
+    result = dcrm.load("builtin:poisson", physics=Heat()).predict(**given)
+    exact = dcrm.solve(physics=Heat(), **given).solution
+    assert result.refined.any()
+    assert abs(result.solution - exact).max() < 0.01 * 80
 
 
 def test_losing_a_bound_does_not_lose_the_answer(monkeypatch):

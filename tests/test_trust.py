@@ -156,8 +156,9 @@ def test_no_samples_fate_depends_on_its_neighbours():
 def test_a_diverged_prediction_is_dropped_and_leaves_no_trace():
     fields = {"coefficient": np.where(speckle(0, (40, 40), 0.3), 1e7, 1), "source": 1, **CELLS}
     fields["boundary_type"], model = ends((41, 41), 0), dcrm.load("builtin:poisson")
-    with pytest.warns(dcrm.AccuracyWarning, match="diverged"):
-        assert not model.predict(**fields, bound="none").solution.any()
+    with pytest.raises(dcrm.InputError, match="diverged"):
+        model.predict(**fields, bound="none")
+    assert model.predict(**fields).solution.max() == pytest.approx(0.137860, rel=2e-2)
     result = model.predict(**fields, tolerance=1e-3, bound="estimate")
     assert result.converged
     assert result.solution.max() == pytest.approx(0.137860, rel=1e-2)
@@ -265,7 +266,7 @@ def test_the_adjoint_resolves_modes_that_the_prediction_never_needed(monkeypatch
     monkeypatch.setattr(
         conjugate_gradients.ConjugateGradients, "run", lambda cg, a, b, *_: run(cg, a, b, 3)
     )
-    with pytest.warns(dcrm.AccuracyWarning, match="gradient is not reliable"):
+    with pytest.raises(dcrm.InputError, match="no reliable gradient"):
         gradient(None)
 
 

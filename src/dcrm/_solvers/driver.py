@@ -74,7 +74,7 @@ class Driver:
         u = request.course.start if u is None and request.course else u
         stack = scaling.answer(system, request, u, self._held_to_torch)
         if request.screens:
-            stack.outputs["converged"] = refinement.acceptable(stack)
+            stack.outputs["converged"] = refinement.acceptable(stack, request)
         else:
             for doubt in dict.fromkeys(filter(None, stack.doubts)):
                 warn(doubt)

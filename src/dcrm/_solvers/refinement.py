@@ -13,11 +13,11 @@ from dcrm._solvers.request import Request
 from dcrm._solvers.verification import MEASURES, Outputs, Stack
 
 
-def acceptable(predictions: Stack) -> Tensor:
+def acceptable(predictions: Stack, request: Request) -> Tensor:
     """Return, for each sample, whether it passed its check and has a small error."""
     errors = next(predictions.outputs[name] for name in MEASURES if name in predictions.outputs)
     passed = torch.tensor([fault is None for fault in predictions.faults])
-    return passed & (errors <= tolerances.POOR_PREDICTION)
+    return passed & (errors <= request.acceptable)
 
 
 def refining(step: Step, system: System, request: Request) -> Outputs:
@@ -33,7 +33,8 @@ def refining(step: Step, system: System, request: Request) -> Outputs:
     if poor.any():
         chosen, everything = poor.nonzero()[:, 0], bool(poor.all())
         part = system if everything else discretise(system.physics, system.problem[chosen.tolist()])
-        better = step(part, replace(request, tolerance=tolerances.REFINED_PREDICTION))
+        tolerance = min(tolerances.REFINED_PREDICTION, request.acceptable)
+        better = step(part, replace(request, tolerance=tolerance))
         outputs = {
             name: better[name] if everything else values.index_copy(0, chosen, better[name])
             for name, values in outputs.items()

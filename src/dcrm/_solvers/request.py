@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from dcrm._solvers import tolerances
 from dcrm._solvers.course import Course
 
 Bound = Literal["guaranteed", "estimate", "none"]
@@ -18,6 +19,8 @@ class Request:
     dtype: type = np.float64
     #: Whether it is for a surrogate's prediction, rather than for a solve.
     predicts: bool = False
+    #: With no tolerance, the largest error at which a prediction is kept.
+    acceptable: float = tolerances.POOR_PREDICTION
     #: On a load path.
     course: Course | None = None
 

@@ -1,6 +1,7 @@
 """From one step's solution to its outputs, and from one step to many."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -61,6 +62,8 @@ def roll_out(
             f"{type(physics).__name__} has history, which would keep a prediction's errors. Give a "
             "tolerance, or use dcrm.solve."
         )
+    if physics.state:  # each step inherits the errors of those before it
+        request = replace(request, acceptable=request.acceptable / schedule.steps)
     # Samples with operators of their own go one at a time, so that each is set up once.
     names = system.operator_fields if system.law.is_quadratic else []
     apart = is_path and not is_linear(system)

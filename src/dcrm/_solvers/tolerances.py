@@ -26,7 +26,7 @@ LOOSEST_ADJOINT, SOLVED_ADJOINT = 0.03, 1e-6
 UNIT_RESIDUAL, UNIT_ALLOWANCE = 1e-8, 1.001
 #: Free expansion or an offset is left out of the norm, but no tighter error in the whole field is
 #: asked for than its type can hold; nor is the norm ever cut by more than the last.
-TIGHTEST: dict[type, float] = {np.float64: 1e-7, np.float32: 1e-4}
+TIGHTEST: dict[type, float] = {np.float64: 1e-9, np.float32: 1e-4}
 LEAST_NORM_SHARE = 1e-6
 
 # Scaling.
