@@ -171,7 +171,7 @@ def test_names_stay_text_and_another_table_is_left_alone():
     for name in names[:3]:
         tifffile.imwrite(name, VOLUMES[0])
     assert "1 of the 4" in refused("effective", "--each", *OPTIONS, "--", *names)
-    assert [row["input"] for row in rows()] == [f"'{name}" for name in names]
+    assert [row["input"] for row in rows()] == [*(f"'{name}" for name in names[:3]), "007"]
     Path("all.csv").write_text("my,own\n1,2\n")
     assert "left as it is" in refused("effective", names[0], "--each", *OPTIONS)
     assert Path("all.csv").read_text() == "my,own\n1,2\n"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import cli, distance, refused, smoke, solved, told
+from helpers import cli, distance, refused, smoke, solved
 
 import dcrm
 from dcrm._grid import resampling
@@ -162,17 +162,16 @@ def test_bounds_that_nothing_can_meet_are_refused(given, message):
         dcrm.solve(source=np.ones((5, 5)), **given)
 
 
-def test_a_number_or_a_file_that_is_merely_called_lower_is_no_bound(tmp_path, monkeypatch, capsys):
+def test_a_number_or_a_file_that_is_merely_called_lower_is_no_bound(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     source = -np.ones((9, 9))
     np.savez("in.npz", source=source, lower=0, power=3)
     np.save("lower.npy", source)
-    solution, printed = told(capsys, "in.npz")
-    assert "passed over: 'lower', 'power'" in printed
-    for free in (solution, solved("lower.npy")):
+    assert "'lower', 'power' are none of the fields" in refused("solve", "in.npz", "-o", "o.npz")
+    for free in (solved("in.npz", "--ignore", "lower,power"), solved("lower.npy")):
         assert distance(free, dcrm.solve(source=source).solution[None]) < 1e-12
     for option in ("--keys", "lower=lower"), ("--constants", "lower=0"):
-        assert not solved("in.npz", *option).any()
+        assert not solved("in.npz", "--ignore", "*", *option).any()
 
 
 def test_a_file_may_hold_bounds_which_no_network_trains_on(tmp_path, monkeypatch):

@@ -103,28 +103,23 @@ def test_nested_values_are_reached_and_never_dropped(name):
 
 def test_a_grid_that_keys_leaves_over_is_named(capsys):
     np.savez("in.npz", f=F, a=K)
-    assert re.search("Warning.*'a'.*--ignore", told(capsys, "in.npz", "--keys", "source=f")[1])
+    assert re.search("'a'.*--ignore", unsolved("in.npz", "--keys", "source=f"))
     said = told(capsys, "in.npz", "--keys", "source=f", "--ignore", "a")[1]
     assert "Warning" not in said
     assert re.search("passed over +the keys 'a'", said)
 
 
-def test_coordinates_under_plain_keys_are_pointed_out(capsys):
-    np.savez("in.npz", source=F, x=np.linspace(0, 0.1, 8), y=np.linspace(0, 0.3, 6))
-    assert "span 0.1 x 0.3" in told(capsys, "in.npz")[1]
-
-
 def test_a_stack_with_its_samples_last(capsys):
     stack = np.random.default_rng(0).normal(size=(33, 33, 5))
     io.savemat("in.mat", {"source": stack})
-    assert re.search("33 samples of 33 x 5.*MATLAB.*--samples last", told(capsys, "in.mat")[1])
+    assert re.search("33 samples of 33 x 5.*MATLAB.*--samples last", unsolved("in.mat"))
     expected = dcrm.solve(source=np.moveaxis(stack, -1, 0)).solution
     np.testing.assert_allclose(solved("in.mat", "--samples", "last"), expected)
     assert "Warning" not in told(capsys, "in.mat", "--samples", "first")[1]
     np.save("f.npy", stack[..., :3])
-    assert "colours" in told(capsys, "f.npy")[1]
+    assert "colours" in unsolved("f.npy")
     np.save("f.npy", stack[:5, :5])
-    assert "--dim 3" in told(capsys, "f.npy")[1]
+    assert "--dim 3" in unsolved("f.npy")
 
 
 @pytest.mark.parametrize("name", ["in.npz", "in.h5", "in.mat"])

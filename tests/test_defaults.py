@@ -14,7 +14,7 @@ from scipy import ndimage, stats
 
 import dcrm
 from dcrm._modes.space import Space
-from dcrm.conditions import Fixed
+from dcrm.conditions import Fixed, Load
 from dcrm.physics import Elasticity, Heat, NeoHookean, Poisson
 
 pytestmark = pytest.mark.usefixtures("in_a_folder_with_spaces")
@@ -152,6 +152,7 @@ def test_draws_are_answered_and_far_values_are_not(distribution, far):
     [
         ({"source": SOURCE, "x": X, "y": Y}, []),
         ({"source": SOURCE, "X": X[:, None] + 0 * Y, "Y": Y + 0 * X[:, None]}, []),
+        ({"source": SOURCE, "x_m": X, "y_mm": 1000 * Y}, []),
         ({"source": SOURCE.T, "x": X, "y": Y}, ["--transpose"]),
         ({"source": SOURCE.T, **dict(zip("xy", np.meshgrid(X, Y), strict=True))}, ["--transpose"]),
         ({"source": np.dstack([SOURCE] * 4), "x": X, "y": Y}, ["--samples", "last"]),
@@ -176,6 +177,7 @@ def test_a_files_coordinates_give_its_size(arrays, options):
             "cell centres",
             ["--size", 1, 1],
         ),
+        ({"lon": X, "lat": Y}, "angles, not lengths", ["--size", 1, 1]),
         ({"dx": 0.01}, "'dx' is none of the fields", ["--ignore", "dx"]),
         ({"meta/k": 40.0, "meta/T0": 293.0}, "--ignore meta/T0,meta/k", ["--ignore", "meta/*"]),
     ],
@@ -294,3 +296,30 @@ def test_an_older_run_still_reads_its_files_as_it_did():
     config = run / "config.yaml"
     config.write_text(config.read_text().replace("format_version: 3", "format_version: 2"))
     assert np.array_equal(dcrm.score(run).rel_l2, errors)
+
+
+def test_conditions_are_never_dropped():
+    acting = [Fixed("left"), Load("right", total=2.0)]
+    untrained(Poisson(), {"source": SOURCE, "conditions": acting}).save("bar.safetensors")
+    model = dcrm.load("bar.safetensors")
+    assert model.predict(source=0 * SOURCE, conditions=acting).solution.max() == pytest.approx(
+        2, 0.01
+    )
+    with pytest.raises(dcrm.InputError, match="trained with conditions"):
+        model.predict(source=SOURCE)
+    assert "ONNX cannot hold" in refused("export", "bar.safetensors", "-o", "bar.onnx")
+
+
+def test_a_solve_that_runs_out_of_steps_is_not_converged(monkeypatch):
+    monkeypatch.setattr("dcrm._solvers.tolerances.MOST_STEPS", 30)
+    monkeypatch.setattr("dcrm._solvers.preconditioner._LARGEST_CUT", 0)
+    moduli = np.exp(6 * np.random.default_rng(0).normal(size=(8, 8, 8)))
+    given = {"coefficient": moduli, "cells": "coefficient", "dim": 3, "source": (0, 0, 1)}
+    with pytest.warns(dcrm.AccuracyWarning, match="not reached"):
+        result = dcrm.solve(physics="elasticity", tolerance=1e-4, **given)
+    assert result.error_estimate > 1e-4 and not result.converged
+
+
+def test_solve_proves_a_bound_if_asked():
+    result = dcrm.solve(source=SOURCE, coefficient=SOURCE, tolerance=1e-2, bound="guaranteed")
+    assert result.error_bound <= 1e-2

@@ -58,7 +58,7 @@ def test_any_network_resumes_saves_and_predicts_with_a_bound(model, tmp_path):
     case = dcrm.cases.Parametric(resolution=17, train_samples=16, test_samples=8)
     fields = case._splits(0)["test"][0].fields
     result, exact = surrogate.predict(**fields), dcrm.solve(**fields)
-    errors = list(map(distance, result.solution, exact.solution))
+    errors = list(map(distance, surrogate.predict(**fields, bound="none").solution, exact.solution))
     assert np.mean(errors) == pytest.approx(metrics(run)["test/rel_l2"], rel=1e-4)
     np.testing.assert_allclose(result.solution[:, 0], exact.solution[:, 0], atol=1e-12)
     slopes = [np.diff(exact.solution, axis=k) for k in (1, 2)]
@@ -109,6 +109,7 @@ def test_hybrid_is_drawn_to_the_labels_that_a_file_has(tmp_path, capsys):
     np.savez(tmp_path / "in.npz", source=source, solution=labels)
     common = "case=files", f"case.path={tmp_path / 'in.npz'}", "method=hybrid", "model.widths=[8]"
     common += "trainer.max_steps=100", "optimizer.lr=0.02", "monitor.errors=false"
+    common += ("case.read.check_labels=false",)
     for weight, factor in ((1e-6, 1), (1e3, 2)):
         run = train(tmp_path / str(factor), *common, f"method.weight={weight}")
         found = dcrm.load(run).predict(source=source, bound="none").solution

@@ -1,6 +1,7 @@
 """Gradients of a surrogate's outputs, against finite differences of the reference solver."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -132,7 +133,7 @@ def test_a_unet_is_differentiated_directly(physics):
     fields = loaded(3, physics)
     surrogate = untrained(physics, fields, UNet, widths=(4, 4))
     surrogate._operator.double()
-    check(physics, fields, surrogate, surrogate.predict, bound="none")
+    check(physics, fields, surrogate, partial(surrogate.predict, bound="none"), bound="none")
     check(physics, fields, surrogate, tolerance=1e-9)
 
 

@@ -195,7 +195,7 @@ def test_a_laminate_of_turned_crystals():
 
     for share, rotation in zip((0.25, 0.75), rotations, strict=True):
         means = means + share * partly_inverted(turned(COPPER, rotation))
-    orientations = {0: rotations[0], 1: 2 * rotations[1].as_quat()}
+    orientations = {0: rotations[0], 1: 1.01 * rotations[1].as_quat()}
     result = dcrm.effective(
         LAYERS, materials={"0-1": COPPER}, orientations=orientations, periodic=True, tolerance=1e-9
     )

@@ -243,10 +243,10 @@ def test_materials_take_colours_and_thresholds():
         np.testing.assert_allclose(solved("in.tif", "--materials", materials, *UNIT_SOURCE), exact)
 
 
-def test_labels_from_python_are_mapped_or_warned_of_and_the_result_shows_its_grid():
-    with pytest.warns(dcrm.AccuracyWarning, match="0, 255.*materials="):
+def test_labels_from_python_are_mapped_or_refused_and_the_result_shows_its_grid():
+    with pytest.raises(dcrm.InputError, match=r"0, 255.*materials="):
         dcrm.effective(coefficient=VOLUME, axis=0)
-    with pytest.warns(dcrm.AccuracyWarning, match="0, 255.*materials="):
+    with pytest.raises(dcrm.InputError, match=r"0, 255.*materials="):
         dcrm.solve(coefficient=GREY, cells=["coefficient"], source=1)
     solid = {"physics": "elasticity", "axis": "z"}
     mapped = dcrm.effective(

@@ -374,7 +374,7 @@ def test_niftis_transforms_that_disagree_are_refused_until_one_is_ignored():
     for word, values in (("sform", SCAN), ("qform", SCAN.transpose(1, 0, 2))):
         contents = nifti.read(Path("in.nii"), Reading(ignore=(word,)))
         np.testing.assert_array_equal(contents.arrays[""].read(""), values)
-        assert (contents.notes, contents.guesses) == ([f"its {word}"], [])
+        assert (contents.notes, contents.why_sides_unknown) == ([f"its {word}"], [])
 
 
 def test_two_scales_of_dicom_values_are_refused_until_one_is_ignored():

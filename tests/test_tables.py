@@ -77,7 +77,7 @@ def test_an_index_that_is_certain_is_left_out(read, header, index, delimiter):
     contents = read(frame(header, *index, delimiter=delimiter))
     np.testing.assert_array_equal(values(contents), GRID)
     assert "the rows" in contents.notes[-1]
-    assert not contents.guesses
+    assert not contents.why_sides_unknown
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_an_index_that_may_be_data_is_refused_until_the_shape_settles_it(read, h
 
 
 def test_labels_that_say_more_than_an_order_are_not_dropped_in_silence(read):
-    assert "--size" in read(frame(["", 0.1, 0.3, 0.5, 0.7], COUNTS)).guesses[0]
+    assert "--size" in read(frame(["", 0.1, 0.3, 0.5, 0.7], COUNTS)).why_sides_unknown[0]
     with pytest.raises(InputError, match="--transpose"):
         read(frame(["y", 0, 1, 2, 3], COUNTS))
     assert values(read(frame(["y", 0, 1, 2, 3], COUNTS), transpose=True)).shape == (6, 4)
@@ -171,7 +171,7 @@ def test_the_index_of_a_list_of_points_is_no_field(read, header, label, options)
     "header", ["x [mm],y [m],T", "x_cm,y_m,T", "x,y,T\nmm,m,K", "lon,lat,T", "x (deg),y (deg),T"]
 )
 def test_coordinates_in_different_units_need_a_size(read, header):
-    assert "--size" in read(f"{header}\n{written(POINTS)}").guesses[0]
+    assert "--size" in read(f"{header}\n{written(POINTS)}").why_sides_unknown[0]
 
 
 def test_coordinates_with_other_names_need_the_layout(read):

@@ -77,6 +77,11 @@ def write_onnx(operator: Operator, support: Support, path: Path) -> dict[str, tu
         )
     if "distance" in support.optional:
         raise InputError("ONNX cannot hold the cutting of cells by a distance. Use dcrm predict.")
+    if support.setting.needs_conditions(operator.physics):
+        raise InputError(
+            "This model was trained with conditions, whose loads and films ONNX cannot hold. Use "
+            "dcrm predict, or export it --like a file that has a boundary_type."
+        )
     graph = _Graph(operator.float(), support).eval().requires_grad_(False)
     examples = tuple(graph.example(name) for name in graph.inputs)
     _write(graph, dict(zip(graph.inputs, examples, strict=True)), ["solution"], path)

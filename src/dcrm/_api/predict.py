@@ -84,7 +84,7 @@ class Surrogate(Solver):
 
         Returns:
             NumPy arrays, as from `dcrm.solve`; and `error_bound` or, where none can be proved,
-            `relative_residual`, one a sample. With no tolerance, `refined` marks the samples that
+            `error_estimate`, one a sample. With no tolerance, `refined` marks the samples that
             were refined.
         """
         return self._arrays(self._take_in(fields, tolerance, steps, load_path, bound))

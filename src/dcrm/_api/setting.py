@@ -10,14 +10,15 @@ from torch import Tensor
 
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import Grid, by, sides
-from dcrm._grid.intake.frame import Frame, as_array, field_components
-from dcrm._grid.problem import CONDITIONS, CONVECTION, DERIVED, FREE, Problem
+from dcrm._grid.intake.frame import Frame, as_array, field_components, leaves_film_idle
+from dcrm._grid.problem import CONDITIONS, DERIVED, FREE, GROUND, LOAD, Problem
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
 # What an input no longer takes from the training once it gives each of these.
 _REPLACES = {
     "spacing": {"size"},
+    "boundary_type": {"conditions"},
     "conditions": {"boundary", "boundary_type", "film_coefficient"},
     "distance": {"mask"},
     "mask": {"distance"},
@@ -54,11 +55,15 @@ class Setting:
             values |= _frame(grid)
         return cls(_unlike_defaults(physics, grid, values))
 
+    def needs_conditions(self, physics: Physics) -> bool:
+        """Return whether the training had loads or films that only `conditions` can state."""
+        return "conditions" in self.values.keys() - physics.inputs.keys()
+
     def left_out(self, physics: Physics, given: Collection[str]) -> dict[str, Tensor]:
         """Return the values that apply to an input which gives those fields and options."""
         stated = {*given}
         for option, replaced in _REPLACES.items():
-            if option in stated and option not in physics.inputs:
+            if option in given and option not in physics.inputs:
                 stated |= replaced - physics.inputs.keys()
         return {name: values for name, values in self.values.items() if name not in stated}
 
@@ -66,11 +71,13 @@ class Setting:
         """Return the arrays, with the training's values for those that are left out."""
         arrays = {name: values for name, values in arrays.items() if values is not None}
         absent = self.left_out(physics, arrays)
-        is_film = "film_coefficient" not in physics.inputs and "boundary_type" in arrays
-        if is_film and "film_coefficient" in absent:
-            types = as_array("boundary_type", arrays["boundary_type"])
-            if not (types == CONVECTION).any():
-                del absent["film_coefficient"]
+        if self.needs_conditions(physics) and "conditions" in absent:
+            raise InputError(
+                "This model was trained with conditions, which it does not store. Give conditions "
+                "(--conditions), or a boundary_type."
+            )
+        if "film_coefficient" in absent and leaves_film_idle(physics, arrays):
+            del absent["film_coefficient"]
         if not absent:
             return arrays
         dim = Frame.of(physics, arrays).dim
@@ -114,6 +121,9 @@ def _stated(physics: Physics, problem: Problem) -> dict[str, Tensor]:
             values[name] = relevant.max()
         elif (field == field[:1]).all() and relevant.numel():
             values[name] = field[:1].clone()
+    if problem.fields.keys() & {LOAD, GROUND}:  # the conditions made the boundary's fields too
+        values = {k: v for k, v in values.items() if k not in _REPLACES["conditions"]}
+        return _unlike_defaults(physics, problem.grid, values) | {"conditions": torch.tensor(True)}
     return _unlike_defaults(physics, problem.grid, values)
 
 

@@ -71,6 +71,8 @@ class Solver:
 
     #: Whether an answer with no tolerance is a network's, rather than exact.
     _predicts = False
+    #: What it reports of an error if `bound` names a field of the physics instead.
+    _bound: Bound = "guaranteed"
     #: The kernels take a sample at a time, so a large batch is safe, and saves copying results.
     _batch_nodes = 16 * BATCH_NODES
 
@@ -147,7 +149,7 @@ class Solver:
         """A physics of the user's may have an input that is named as an option is."""
         physics = self.physics
         if "bound" in physics.inputs and not isinstance(bound, str):
-            fields, bound = fields | {"bound": bound}, "guaranteed"
+            fields, bound = fields | {"bound": bound}, self._bound
         if "tolerance" in physics.inputs and not self._predicts:
             fields, tolerance = fields | {"tolerance": tolerance}, None
         if "load_path" in physics.inputs:
@@ -228,6 +230,8 @@ class Solver:
 class ClassicalSolver(Solver):
     """Round an untrained cycle, so that it owes nothing to any model."""
 
+    _bound = "estimate"
+
     def _driver(self, system: System) -> Driver:
         return self._drivers.setdefault(0, Driver(self.physics))
 
@@ -254,6 +258,7 @@ def solve(
     steps: int = 1,
     load_path: Any = None,
     tolerance: Any = None,
+    bound: Bound = "estimate",
     **fields: Any,
 ) -> Result:
     """Solve the discrete problem that a surrogate approximates. It needs no trained model.
@@ -267,6 +272,7 @@ def solve(
             equilibrium, the result ends before it, with a warning.
         tolerance: Stop once the estimated relative error in the energy norm is no larger. None
             solves to rounding.
+        bound: With a tolerance, "guaranteed" gives `error_bound` where one can be proved.
         **fields: The physics' inputs, such as `source` and `coefficient`; `boundary`,
             `boundary_type` and `mask`, or a part's `distance` and `conditions`; and the grid's
             `size` or `spacing`, `periodic`, `dim` and `cells`. A field is a number, (nx, ny) or
@@ -285,7 +291,7 @@ def solve(
         0.0736
     """
     solver = ClassicalSolver(physics)
-    call = solver._call(fields, tolerance, steps, load_path, "estimate")
+    call = solver._call(fields, tolerance, steps, load_path, bound)
     warn_of_gradients("solve", call.fields, discretise(solver.physics, call.problem))
     return solver._arrays(call)
 

@@ -32,7 +32,7 @@ class Job:
     options: Namespace
     #: The files that it writes, and the batch's table, after which they are named.
     outputs: tuple[Path, ...] = ()
-    table: Path = Path("table.csv")
+    table: Path = Path()
 
     def stamp(self) -> str:
         """Its `fingerprint`, and that of its outputs as they are now."""

@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ def run(
     if options.jobs is not None and options.jobs < 1:
         raise InputError(f"--jobs must be 1 or more, not {options.jobs}.")
     table = table_of(options.output.with_suffix(".csv"))
-    reading, ours = reading_from(options), {options.output.with_suffix(".csv").resolve()}
+    reading, ours = reading_from(options), {table.path.resolve()}
     ours |= {path.with_suffix("").resolve() for path in outputs.values() if path}
     for path in filter(lambda path: path.resolve() in ours, options.inputs):
         raise InputError(f"{path} is an input, and results would go there. Write them elsewhere.")
@@ -64,7 +65,7 @@ def run(
         row = table.rows.get(as_text(job.name))
         return row is not None and row[FINGERPRINT] == job.stamp() and not row["error"]
 
-    left = [job for job in jobs if not is_done(job)]
+    left = [replace(job, table=table.path.absolute()) for job in jobs if not is_done(job)]
     # Entering the block checks every job's outputs, before any row is dropped.
     with derived_outputs((path for job in left for path in job.outputs), table.path):
         for job in left:
@@ -94,7 +95,6 @@ def _jobs(
     models = [key for key in ("run", "model") if given.get(key)]
     given |= {key: storage.locate(Path(given[key])).absolute() for key in models}
     settings = code + repr(sorted((k, v) for k, v in given.items() if k not in _OF_THE_BATCH))
-    table = options.output.with_suffix(".csv").absolute()
     counts = Counter(map(formats.stem_of, inputs))
     for path in inputs:
         stem = path.absolute().name[: len(formats.stem_of(path.absolute()))]
@@ -108,7 +108,7 @@ def _jobs(
         files = [*filter(None, written.values())]
         files += series_files(output, frames) if (output := written["output"]) else []
         own = Namespace(**given | written | {"inputs": [path.absolute()]})
-        yield Job(str(path), fingerprint(settings, read), work, own, tuple(files), table)
+        yield Job(str(path), fingerprint(settings, read), work, own, tuple(files))
 
 
 def _rows(jobs: list[Job], options: Namespace) -> Iterator[Row]:

@@ -42,7 +42,13 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         "SIDE=TYPE",
         "left, right, bottom, top, back or front: dirichlet, neumann, convection or free",
     )
-    add("--ignore", action="append", default=[], metavar="KEY", help="keys to pass over, or 'a*'")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="what to pass over, as a refusal names it: keys, patterns such as 'meta/*', and more",
+    )
     add("--holds", metavar="FIELD", help="the field in a file of one array (default: source)")
     add("--dim", type=int, choices=[2, 3], help="3 if arrays are volumes (default: 2)")
     add("--size", type=str.split, metavar="LX LY [LZ]", help="the domain's sides")

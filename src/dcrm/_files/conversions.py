@@ -21,7 +21,7 @@ Labels = Literal["mapped", "optional", "kept"]
 
 
 # Values that stand for "no data" by custom, in formats that cannot say so; and any past `_HUGE`.
-_SENTINELS = re.compile(r"-9{3,}(\.9+|\.25)?|9{4,}(\.9+)?|-3276[78]|-?1e\+20")
+_SENTINELS = re.compile(r"-9{3,}(\.9+|\.25)?|9{4,}(\.9+)?|-3276[78]|-?10{20}")
 _HUGE = 1e30
 
 
@@ -44,8 +44,10 @@ def convert(fields: Fields, plan: Plan, reading: Reading, labels: Labels) -> Fie
         fields["mask"] = fields["mask"] != 0  # such as 0 and 255
     if reading.no_data is None:
         # Whatever `materials` maps, now or later, holds labels rather than values.
-        mapped = images if labels != "mapped" or reading.materials else []
-        for name in fields.keys() - {*mapped, *BOUNDS, *["coefficient"] * bool(reading.materials)}:
+        mapped = images if labels != "mapped" else []
+        if reading.materials:
+            mapped = [*images, "coefficient"]
+        for name in fields.keys() - {*mapped, *BOUNDS}:
             _refuse_sentinels(name, fields[name])
     fields |= _masked_gaps(fields, plan, reading)
     if reading.negate_source and "source" in fields:
@@ -81,7 +83,10 @@ def _refuse_sentinels(name: str, values: np.ndarray) -> None:
         return
     for extreme in (np.fmin.reduce(values, None), np.fmax.reduce(values, None)):
         size = abs(float(extreme))
-        if _SENTINELS.fullmatch(f"{extreme:.7g}") or _HUGE <= size < np.inf:
+        if (
+            _SENTINELS.fullmatch(np.format_float_positional(extreme + 0.0, trim="-"))
+            or _HUGE <= size < np.inf
+        ):
             others = values[(values != extreme) & ~np.isnan(values)].astype(float)
             if others.size and abs(others - float(extreme)).min() > size / 2:
                 raise InputError(

@@ -16,7 +16,7 @@ from dcrm._api.setting import Setting
 from dcrm._files import account, formats
 from dcrm._files.conversions import Labels, convert
 from dcrm._files.inputs import FileSet, find_sets
-from dcrm._files.labels import doubt_about_labels
+from dcrm._files.labels import check_labels
 from dcrm._files.layouts import identify
 from dcrm._files.options import Reading
 from dcrm._files.plan import Plan, make_plan
@@ -110,7 +110,7 @@ class Dataset:
                 self._counts.append(plan.count)
                 self.size += 8 * sum(math.prod(shape) for _, shape in plan.fields.values())
                 given = account.origins(plan, self.physics, self.reading)
-                stated = [*given, *["conditions"] * bool(self._conditions)]
+                stated = [*given, "conditions"] if self._conditions else [*given]
                 taken = self._setting.left_out(self.physics, stated).keys() - {"size", "periodic"}
                 given |= dict.fromkeys(sorted(taken), "the training")
                 self.defaulted |= {*self._names, "size", "periodic"} - given.keys()
@@ -140,7 +140,7 @@ class Dataset:
                 if unchecked and problem.labelled:
                     unchecked = False
                     with blamed_on(path):
-                        doubt = doubt_about_labels(self.physics, problem, plan.layout.label_fault)
+                        doubt = check_labels(self.physics, problem, plan.layout.label_fault)
                     if doubt:
                         warn(f"{path}: {doubt}")
                 yield path, problem

@@ -56,7 +56,9 @@ class FileSet:
             origin = f"file {path.name!r}" + (f", {stored.origin}" if key != UNNAMED else "")
             merged.arrays[name] = stored.but(origin=origin)
             merged.notes += [f"{note}, in {path.name!r}" for note in part.notes]
-            merged.guesses += [f"{path.name}: {guess}" for guess in part.guesses]
+            merged.why_sides_unknown += [
+                f"{path.name}: {guess}" for guess in part.why_sides_unknown
+            ]
         return merged
 
 

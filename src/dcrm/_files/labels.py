@@ -27,7 +27,7 @@ def _mismatch(problem: Problem, u: Tensor, labels: Tensor) -> float:
     )
 
 
-def doubt_about_labels(physics: Physics, problem: Problem, known_cause: str = "") -> str | None:
+def check_labels(physics: Physics, problem: Problem, known_cause: str = "") -> str | None:
     """Return how far the first few labels are from the equation's solution, or None if they fit.
 
     If another reading of the file would make them fit, this one is refused.

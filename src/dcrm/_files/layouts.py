@@ -40,8 +40,8 @@ def identify(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     layout = Layout({}, list(contents.notes))
-    if contents.guesses and not (reading.size or reading.spacing):
-        raise InputError(contents.guesses[0])
+    if contents.why_sides_unknown and not (reading.size or reading.spacing):
+        raise InputError(contents.why_sides_unknown[0])
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
     ignored = {*reading.ignore} - {*stated.values()}
     arrays = {key: stored for key, stored in contents.arrays.items() if key not in ignored}

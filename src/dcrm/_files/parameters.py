@@ -114,7 +114,7 @@ def _is_aside(line: str, names: Sequence[str]) -> bool:
     """Return whether a line is blank, or is a comment that cannot be the header."""
     if delimited.is_comment(line):
         return not any(name.casefold() in line.casefold() for name in names)
-    return not line.strip(' \t\r\n,;|"')
+    return delimited.is_blank(line)
 
 
 def _titles(cells: list[str], delimiter: str, names: Sequence[str]) -> list[str]:

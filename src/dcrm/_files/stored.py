@@ -100,7 +100,7 @@ class Contents:
     #: What else the file holds, and what became of it.
     notes: list[str] = field(default_factory=list)
     #: Why a cell's sides had to be guessed. The file is refused unless an option gives them.
-    guesses: list[str] = field(default_factory=list)
+    why_sides_unknown: list[str] = field(default_factory=list)
     #: The keys that the format itself gives to fields.
     keys: dict[str, str] = field(default_factory=dict)
     #: The keys that cannot change the answer, by the format's own definition. They may go unused.

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from dcrm._files.options import Reading, option
-from dcrm._files.readers.coordinates import axis_of, geometry
+from dcrm._files.readers.coordinates import axis_of, geometry, unit_in_name
 from dcrm._files.stored import Arrays, Stored, quoted
 from dcrm._grid.grid import AXES, by
 from dcrm._grid.intake.frame import READ_KEYS
@@ -68,7 +68,9 @@ def refuse(unused: Arrays, missing: list[str], known: list[str]) -> None:
 def coordinates_among(unused: Arrays) -> list[str]:
     """Return the keys of the arrays named after x, y and any z, in that order, if there are two."""
     keys = {axis_of(key): key for key, stored in unused.items() if math.prod(stored.shape) > 1}
-    axes = range(3 if 2 in keys else 2)
+    # A plane of values named `depth` or `height` is data.
+    has_z = 2 in keys and sum(n > 1 for n in unused[keys[2]].shape) != 2
+    axes = range(3 if has_z else 2)
     return [keys[axis] for axis in axes] if all(axis in keys for axis in axes) else []
 
 
@@ -79,8 +81,10 @@ def with_coordinates(fields: Arrays, coordinates: Arrays, reading: Reading) -> A
         _along_axis(key, stored, dim - 1 - axis if transposed else axis, dim)
         for axis, (key, stored) in enumerate(coordinates.items())
     ]
-    lines = lines[::-1] if transposed else lines  # as the file's arrays have their axes
-    shape, facts = tuple(map(len, lines)), geometry(lines)
+    order = slice(None, None, -1 if transposed else 1)  # as the file's arrays have their axes
+    shape = tuple(map(len, lines[order]))
+    facts = geometry(lines, [unit_in_name(key) for key in coordinates])
+    facts["spacing"] = facts["spacing"][order]
     axes = slice(-dim, None)
     if reading.samples == "last":  # a field that states its axes would not be rearranged
         axes = slice(dim)

@@ -11,7 +11,7 @@ from dcrm._grid.problem import LOAD, SHARES, Problem, compact
 from dcrm.physics import Physics
 
 # The optional fields that are loads.
-_OPTIONAL = {"point_load", "thermal_strain", LOAD}
+_OPTIONAL = {"point_load", LOAD}
 # A term is linear if doubling doubles it to this share of the density, which allows for float32.
 _LINEAR = 1e-6
 
@@ -53,7 +53,7 @@ def _probed_loads(law: Law) -> list[str]:
 def scaled(physics: Physics, problem: Problem, factor: float) -> Problem:
     """With that factor on its loads, and on its fixed and ambient values."""
     law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
-    names = {"boundary", *load_fields(law), *_OPTIONAL - physics.inputs.keys()}
+    names = {"boundary", "thermal_strain", *load_fields(law), *_OPTIONAL - physics.inputs.keys()}
     given = {name: problem.fields[name] for name in names & problem.fields.keys()}
     loaded = problem.with_fields(
         **{k: (compact(v) * factor).expand_as(v) for k, v in given.items()}

@@ -62,9 +62,9 @@ class Certificate:
         self._reserve: tuple[np.ndarray, int, float] | None = None
         #: Of CG's last iterate, if the estimator has just been given it.
         self.check: Check | None = None
-        limit = tolerances.MOST_STEPS if tolerance else tolerances.SHARPENING_STEPS
+        limit = None if tolerance else tolerances.SHARPENING_STEPS
         if not cg.run(precondition, self._rule, limit):
-            left = 2 * sum(cg.gains[self.iterations :]) if sharp else math.inf
+            left = 2 * sum(cg.gains[self.iterations :]) + cg.rest() if sharp else math.inf
             self.error = ratio(math.sqrt(left), math.sqrt(self._norm))
             if self.estimator:
                 self._certify(cg, self.estimator)

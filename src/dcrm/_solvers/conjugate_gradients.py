@@ -46,12 +46,13 @@ class ConjugateGradients:
             self.operator.defect(self.residual, self.direction, self._q)
             self.residual, self._q = self._q, self.residual
 
-    def run(
-        self, precondition: Preconditioner, rule: Rule, limit: int = tolerances.MOST_STEPS
-    ) -> bool:
-        """Whether the rule was met, or CG exhausted, within `limit` steps."""
+    def run(self, precondition: Preconditioner, rule: Rule, limit: int | None = None) -> bool:
+        """Return whether the rule was met, or CG exhausted, within `limit` steps.
+
+        By default the preconditioner sets the limit.
+        """
         self._precondition, changes = precondition, precondition.changes
-        while len(self.gains) < limit:
+        while len(self.gains) < (limit or precondition.most_steps):
             if precondition.changes > changes:  # the last direction and earlier plateaus are void
                 changes, self._since, self.curvature = precondition.changes, len(self.gains), 0.0
             self._step(precondition)

@@ -19,7 +19,7 @@ from dcrm._solvers.verification import DIVERGED, Check, Outputs
 from dcrm._support import vectors
 from dcrm._support.aligned import aligned
 
-_UNSOLVED = f"the solver did not converge in {tolerances.MOST_STEPS:,} iterations"
+_UNSOLVED = "the solver did not converge"
 _NO_BOUND = "No bound could be proved, as its own solve failed. An estimate was used in its place."
 
 

@@ -124,7 +124,9 @@ class Path:
         if self.history:
             self.history.advance(system, u.detach())
         if state := self._physics.state:  # it is the next first guess, and nearer than any other
-            self._carried[state], self._u, self._pace = u, None, None
+            # A node outside the part keeps its value, as the part may grow to take it in.
+            kept = torch.where(system.problem.active, u, system.problem.at_nodes(state))
+            self._carried[state], self._u, self._pace = kept, None, None
             self._last = self._carrying(self._last)
 
 

@@ -11,6 +11,7 @@ from dcrm._grid.links import Links
 from dcrm._grid.operators import LinearOperator, LinkOperator
 from dcrm._multigrid.cycles import Multigrid
 from dcrm._multigrid.deflation import Deflation
+from dcrm._solvers import tolerances
 from dcrm._support.direct import banded, factorise
 
 # The most unknowns in a cut across the grid for which a factorisation takes a few gigabytes.
@@ -50,8 +51,10 @@ class Preconditioner:
         cut = operator.free.size / max(operator.shape)
         #: What a factorisation costs, in steps.
         self._price = 12 * cut**0.5 + cut**3 / (30 * operator.free.size)
+        #: The steps after which CG gives up. It may spend what a factorisation would cost.
+        self.most_steps = max(tolerances.MOST_STEPS, int(self._price))
         if cut > _LARGEST_CUT:
-            self._price = math.inf
+            self._price, self.most_steps = math.inf, tolerances.MOST_STEPS
 
     @property
     def effectivity(self) -> float:
@@ -80,7 +83,8 @@ class Preconditioner:
             if left > _MANY and 10 * fall < math.log(_SLOW) and self._cycle.enrich():
                 self.changes += 1
         if steps % _WINDOW == 0 and steps > _WINDOW:
-            _, left = _forecast(gains, _WINDOW, target)
+            # Over a short window, any plateau would forecast that CG never ends.
+            _, left = _forecast(gains, max(_WINDOW, steps // 3), target)
             if left and max(left, steps) > self._price:
                 self._price = math.inf
                 with suppress(RuntimeError):  # a Hessian that vanishes somewhere has no factors

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from dcrm._grid import loads
-from dcrm._grid.intake.frame import as_array
-from dcrm._grid.problem import CONVECTION, Problem
+from dcrm._grid.intake.frame import as_array, leaves_film_idle
+from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm._support.limits import MOST_STEPS, check_count
 from dcrm.physics._base import Physics, history_of
@@ -108,18 +108,10 @@ def in_time(physics: Physics, fields: Mapping[str, Any]) -> Callable[[int], dict
     if not any(map(callable, fields.values())):
         return None
 
-    # A film is idle in the steps in which no node is convective.
-    switches_film = (
-        callable(fields.get("boundary_type")) and "film_coefficient" not in physics.inputs
-    )
-
     def at(index: int) -> dict[str, Any]:
         time = (index + 1) * duration_of(physics)
         now = {name: given(time) if callable(given) else given for name, given in fields.items()}
-        if (
-            switches_film
-            and not (as_array("boundary_type", now["boundary_type"]) == CONVECTION).any()
-        ):
+        if callable(fields.get("boundary_type")) and leaves_film_idle(physics, now):
             now.pop("film_coefficient", None)
         return now
 

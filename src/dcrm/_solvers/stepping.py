@@ -118,7 +118,8 @@ def _in_time(
 ) -> Iterator[Outputs]:
     system = discretise(physics, problem)
     for _ in range(steps):
-        yield (outputs := step(system, request))
+        outputs = step(system, request)
+        yield outputs | surfaces.resultants(physics, problem, outputs)
         problem = problem.with_nodal_fields(**{str(physics.state): outputs["solution"]})
         system = system.following(problem)
 

@@ -78,12 +78,11 @@ def require(
     what: str,
     room: float | None = None,
     reserved: float = 0.0,
-    advice: str = "Use a part of it or a coarser grid, or",
+    advice: str = "Use a part of it or a coarser grid.",
 ) -> None:
     """Raise `TooLarge` if `need` bytes are more than is available.
 
-    `what` starts the message, as in "A grid of 9 x 9 nodes needs about". `advice` comes before the
-    words "a machine with more memory".
+    `what` starts the message, as in "A grid of 9 x 9 nodes needs about". `advice` is a sentence.
     """
     if need < _NEGLIGIBLE:
         return
@@ -91,7 +90,7 @@ def require(
     if need > room:
         error = TooLarge(
             f"{what} {need / 1e9:,.1f} GB of memory, which is past the limit of the "
-            f"{room / 1e9:,.1f} GB that is available. {advice} a machine with more memory; "
+            f"{room / 1e9:,.1f} GB that is available. {advice} Or use a machine with more memory; "
             "DCRM_MEMORY=GB overrides that limit."
         )
         error.need = need

@@ -25,7 +25,7 @@ class _Inputs:
         self.pending: list[Iterable[Path]] = []
         self._inodes: set[tuple[int, int]] = set()
 
-    def include(self, status: os.stat_result) -> bool:
+    def __contains__(self, status: os.stat_result) -> bool:
         while self.pending:
             for path in self.pending.pop():
                 with suppress(OSError):
@@ -102,12 +102,13 @@ def check_replaceable(path: Path) -> None:
     status, inputs, ledger = path.stat(), _inputs.get(), ledger_of(path)
     if not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path} is a folder or a device. Write the output elsewhere.")
-    if inputs and inputs.include(status):
+    if inputs and status in inputs:
         raise InputError(
             f"{path} is one of the inputs, or holds values that one links to. Write the output "
             "elsewhere."
         )
-    if not status.st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+    # The superuser has access to every file, so the mode is looked at too.
+    if not (os.access(path, os.W_OK) and status.st_mode & 0o222):
         raise InputError(f"{path} is read-only. Write the output elsewhere, or make it writable.")
     if ledger and not ledger.lists(path):
         raise InputError(

@@ -30,7 +30,7 @@ _Kind = tuple[Grid, bool, frozenset[str], frozenset[str]]
 class Files(Source):
     """The samples of a file or folder, split at random by the seed.
 
-    A single sample serves as all three splits, as in the paper's case 1. Otherwise a sample that
+    A single input serves as all three splits, as in the paper's case 1. Otherwise a sample that
     repeats a training input is left out of the validation and test sets.
 
     Args:
@@ -67,15 +67,21 @@ class Files(Source):
             print(f"Its {dataset.size / 1e6:,.0f} MB of fields are read a batch at a time.")
         return _gathered(dataset, streams)
 
-    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
-        groups, digests = self._read()
-        if len(set(digests.tolist())) == 1:
-            return dict.fromkeys(SPLITS, groups)
-
-        total = len(digests)
+    def _counts(self, total: int, wanted: Collection[Split]) -> dict[Split, int]:
+        """Return how many of the `total` samples each split asks for."""
         test = self.test_samples or max(1, total // 10) if "test" in wanted else 0
         validation = self.validation_samples or max(1, total // 10)
         train = self.train_samples or max(1, total - test - validation)
+        return {"train": train, "validation": validation, "test": test}
+
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
+        groups, digests = self._read()
+        if len(set(digests.tolist())) == 1:
+            print("There is one distinct input, so it is trained, validated and tested on.")
+            return dict.fromkeys(SPLITS, groups)
+
+        total = len(digests)
+        train, validation, test = self._counts(total, wanted).values()
         if train + validation + test > total:
             raise InputError(
                 f"{self.path} holds {total} samples, too few for {train} to train on, {validation} "

@@ -15,7 +15,7 @@ def _modes(count: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal Laplace eigenfunctions on [0, 1] at the nodes, and their wavenumbers."""
     # The matrix is held three times while it is made, however short the other axes are.
     what = f"A random field of {count:,} nodes along an axis needs about"
-    memory.require(3 * 8.0 * count**2, what, advice="Lower case.resolution, or use")
+    memory.require(3 * 8.0 * count**2, what, advice="Lower case.resolution.")
     if periodic:
         wavenumbers = 2 * np.pi * np.fft.fftfreq(count, 1 / count)
         angles = np.outer(np.arange(count) / count, wavenumbers)

@@ -33,8 +33,8 @@ def nesting_of(
     """Return the nesting, from pairs of points just inside and just outside the shells' facets.
 
     Each pair belongs to the shell in `labels`. `inner` and `outer` are (pairs, shells), and say
-    which shells enclose each point. A shell lies within another if the inner points of all its
-    `telling` pairs do, and in none if it has no such pair.
+    which shells enclose each point. `telling` marks the pairs that count as evidence. A shell lies
+    within another if the inner points of all its telling pairs do, and in none if it has none.
 
     A shell wholly within a body is its cavity, whichever way it faces, and a shell within a cavity
     is a body. Only where shells touch or cross does the way that they face decide.

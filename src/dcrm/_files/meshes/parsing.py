@@ -39,7 +39,7 @@ class _Source:
 
 def read_triangles(path: Path) -> tuple[np.ndarray, bool]:
     """Return the corners, as (facets, 3, 3), and whether the file stores them in float32."""
-    kind = path.name.lower().rpartition(".")[2][:3]
+    kind = path.name.lower().rpartition(".")[2][:3]  # without a version, as in part.stl;1
     with path.open("rb") as file:
         head = file.read(_HEAD)
     source = {"stl": _stl, "obj": _obj, "ply": _ply}[kind](path, head)

@@ -54,6 +54,13 @@ def axis_of(name: str) -> int | None:
     return None
 
 
+def unit_in_name(name: str) -> str:
+    """Return the unit that a coordinate's name such as `x_mm` or `lat` implies, or else ""."""
+    if suffix := re.search(r"[_/ ]([kcmuµn]?m)$", name.lower()):
+        return suffix[1]
+    return "degrees" if re.match(r"lon|lat", name, re.I) and axis_of(name) is not None else ""
+
+
 def step_of(values: np.ndarray, name: str) -> float:
     """The distance between coordinates that rise or fall evenly; 1 for a single one."""
     values = np.asarray(values, dtype=float)
@@ -82,7 +89,7 @@ def is_angle(unit: str) -> bool:
     return bool(_ANGLE.match(unit.strip()))
 
 
-def _for_every_axis(units: Sequence[str]) -> list[str]:
+def for_every_axis(units: Sequence[str]) -> list[str]:
     """Return a unit for each axis: all of them known lengths, or else all the same.
 
     An axis that states no unit takes the others', if they agree. Raises InputError for angles, and
@@ -108,7 +115,7 @@ def geometry(axes: Sequence[np.ndarray], units: Sequence[str] = ()) -> dict[str,
     axis' unit. Angles and units that cannot be converted raise InputError, which advises --size or
     --spacing: a caller that was given either passes no `units`.
     """
-    units = _for_every_axis(units)
+    units = for_every_axis(units)
     remarks = []
     if len(set(units)) > 1:
         metres = np.array([metres_in(unit) for unit in units])
@@ -138,7 +145,7 @@ def in_millimetres(
     each other, the reason is added to `guesses`.
     """
     try:
-        metres: list[Any] = [metres_in(unit) for unit in _for_every_axis(units)]
+        metres: list[Any] = [metres_in(unit) for unit in for_every_axis(units)]
     except InputError as error:
         guesses.append(str(error))
         metres = []

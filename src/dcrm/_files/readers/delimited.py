@@ -28,6 +28,11 @@ class Table:
     delimiter: str
 
 
+def is_blank(line: str) -> bool:
+    """Return whether a line holds nothing, or only the delimiters of empty cells."""
+    return not line.strip(' \t\r\n,;|"')
+
+
 def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
@@ -141,7 +146,7 @@ def _rows_labelled_with_a_hash(lines: Sequence[Line], delimiter: str) -> Iterato
 
 def _likeliest_delimiter(lines: Sequence[Line], reading: Reading) -> str:
     """Return the delimiter under which the last lines of data have the most digits in numbers."""
-    filled = (line for _, line in reversed(lines) if line.strip(' \t\r\n,;|"'))
+    filled = (line for _, line in reversed(lines) if not is_blank(line))
     data = list(islice(filterfalse(is_comment, filled), _SAMPLED_LINES))
     if len(data) < 2:
         data += [line for _, line in lines if re.match(r"#\w", line)][:_SAMPLED_LINES]

@@ -140,7 +140,7 @@ def _stacked(frames: list[Frame], contents: Contents) -> tuple[list[Frame], np.n
     orientation, sides = first.numbers("ImageOrientationPatient"), first.numbers(*_PIXEL_SIDES)
     along_rows, down_columns = np.eye(2, 3) if orientation is None else orientation.reshape(2, 3)
     if sides is None and frames[1:] and first.get(*_DEPTHS) is not None:
-        contents.guesses.append(
+        contents.why_sides_unknown.append(
             "It gives the distance between its slices, but not the size of a pixel. State a "
             "voxel's sides with --spacing."
         )
@@ -179,7 +179,7 @@ def _positions(
             raise InputError("Its slices have no positions and no numbers. Save it as a volume.")
         offsets = depth * np.array(numbers, float)
         if frames[1:] and first.get(*_PIXEL_SIDES) and not first.get("SpacingBetweenSlices"):
-            contents.guesses.append(
+            contents.why_sides_unknown.append(
                 "Its slices have no positions, so the distance between them is unknown. State a "
                 "voxel's sides with --spacing."
             )

@@ -67,7 +67,7 @@ def read(path: Path, lines: list[Line], reading: Reading) -> Contents:
     contents = Contents({}, [f"the keywords {quoted(dict.fromkeys(unread))}"] if unread else [])
     spacing = _spacing(shape, used, values)
     if not spacing and (geometry := {*known.LENGTHS, *known.GEOMETRY} & {*present, *unread}):
-        contents.guesses.append(
+        contents.why_sides_unknown.append(
             f"It describes its cells by {quoted(sorted(geometry))}, and their sides are read only "
             f"from all of DX, DY and DZ. Give the model's sides with {option('size')}."
         )
@@ -176,7 +176,7 @@ def _refuse_unapplied(
     """Refuse the `unapplied` keywords, and the `used` properties that no uniform box can have."""
     names = list(unapplied)
     if {*known.MULTIPLIERS, "NTG", "TOPS"} & set(used) or "PINCH" in names:
-        arrays = values()
+        arrays = values()  # evaluating the deck also finds its active multipliers
         names += [name for name in used if name in deck.active_multipliers]
         is_a_field = "NTG" in map(str.upper, reading.keys.values())
         if "NTG" in used and not is_a_field and not np.isin(arrays["NTG"], (0, 1)).all():

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from dcrm._files.options import Reading
-from dcrm._files.readers.delimited import is_comment, split_table
+from dcrm._files.readers.delimited import is_blank, is_comment, split_table
 from dcrm._files.readers.numerals import has_decimal_comma, to_number, to_numbers
 from dcrm._files.readers.text import Line
 from dcrm._files.stored import UNNAMED, Contents, Stored
@@ -80,7 +80,7 @@ def read(lines: list[Line], reading: Reading) -> Contents:
         remarks.append(f"starts at ({corner[0]:.10g}, {corner[1]:.10g}), which is moved to 0")
     known = {number for number, _ in entries.values()}
     others = [(n, line) for n, line in lines[:40] if n < end and n not in known]
-    skipped = [n for n, line in others if line.strip(' \t\r\n,;|"') and not is_comment(line)]
+    skipped = [n for n, line in others if not is_blank(line) and not is_comment(line)]
     raster = Stored.of(
         values.reshape(ny, nx)[::-1].T,
         by_cell=True,

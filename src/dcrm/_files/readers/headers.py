@@ -22,6 +22,7 @@ _INDEX_NAME = re.compile(
     r"|row|line|node|name|label|unnamed: \d+|level_\d",
     re.I,
 )
+# A faulty value rather than a label: a number with a unit or currency, or a mark for no value.
 _NO_LABEL = re.compile(
     r"[+-]?[$€£]?[\d.,]++(e[+-]?\d+)?+\s*([^\d\s.,:/-][^:]*)?|null|none|<na>|[-?*]+", re.I
 )
@@ -38,7 +39,7 @@ class Body:
     has_header: bool = False
     #: As in `Contents`.
     notes: list[str] = field(default_factory=list)
-    guesses: list[str] = field(default_factory=list)
+    why_sides_unknown: list[str] = field(default_factory=list)
 
 
 def is_index_name(heading: str) -> bool:
@@ -189,7 +190,7 @@ def _check_labels(header: list[str], body: Body, reading: Reading) -> None:
     first = [cells[0] for _, cells in body.rows]
     has_positions = _are_evenly_spaced(body.headings) and not are_counted(body.headings)
     if has_positions or (axis_of(header[0]) is not None and not are_counted(first)):
-        body.guesses.append(
+        body.why_sides_unknown.append(
             "The labels of its rows or columns may be coordinates, which a grid's size is not read "
             f"from. Give the sides with {option('size', 'LX LY')}, or save it as a list of points."
         )
@@ -200,18 +201,18 @@ def may_be_row_numbers(values: np.ndarray, headings: list[str]) -> bool:
     if min(values.shape) < 3 or (values == values[:, :1]).all():
         return False
     if len(headings) > 3 and _is_series(headings[1:]) and not _is_series(headings):
-        return True
+        return True  # headings such as time, c1, c2, c3
     if headings and is_index_name(headings[0]) and not is_index_name(headings[-1]):
-        return True
+        return True  # such as id, a, b
     first, second = values[:, 0], values[:, 1]
     if not (abs(values[:, :2]) < 1e300).all():
         return False
     if headings and not _is_series(headings) and _has_even_steps(first):
-        return True
+        return True  # such as 0.0, 0.5, 1.0 under headings of the user's own
     if (first != np.round(first)).any():
         return False
     if (np.diff(first) == 1).all():
-        return True
+        return True  # such as 7, 8, 9
     if len(first) < 5:
         return False
     is_shuffled = first.min() in (0, 1) and (np.diff(np.sort(first)) == 1).all()

@@ -74,7 +74,7 @@ def _contents(pixels: Pixels) -> Contents:
     else:
         upright = stored.rearranged(pixels.shape[::-1], lambda rows: rows[::-1].T, "x across, y up")
         stored = upright.but(spacing=pixels.spacing[::-1])
-    return Contents({UNNAMED: stored}, guesses=pixels.guesses)
+    return Contents({UNNAMED: stored}, why_sides_unknown=pixels.why_sides_unknown)
 
 
 def slices_in(folder: Path) -> list[Path]:
@@ -106,11 +106,13 @@ def read_slices(folder: Path, reading: Reading) -> Contents:
             *first.remarks,
         ],
         gaps=any(each.gaps for each in slices),
-        guesses=[*dict.fromkeys(guess for each in slices for guess in each.guesses)],
+        why_sides_unknown=[
+            *dict.fromkeys(guess for each in slices for guess in each.why_sides_unknown)
+        ],
     )
     if first.spacing:
         volume.spacing = (first.depth or first.spacing[-1], *first.spacing)
-        volume.guesses += [] if first.depth else [NO_DEPTH]
+        volume.why_sides_unknown += [] if first.depth else [NO_DEPTH]
     contents = _contents(volume)
     contents.notes += [f"the pictures {quoted(ignored)}"] if ignored else []
     contents.notes += ["the slices' numbering"] if "numbering" in reading.ignore else []

@@ -98,7 +98,7 @@ def read(path: Path) -> Contents:
     affine[:axes, 3] = reader.GetOrigin()[:3]
     header, contents = _header(path), Contents({})
     stated = header.get("DistanceUnits", "").strip("?")  # ITK reads this field, but ignores it
-    (factor,), unit = in_millimetres([1], [stated], contents.guesses)
+    (factor,), unit = in_millimetres([1], [stated], contents.why_sides_unknown)
     affine[:axes] *= factor
     contents.arrays[UNNAMED] = voxels(
         shape,

@@ -32,7 +32,7 @@ def read(path: Path, reading: Reading) -> Contents:
     affine = _affine(forms, sides, long, contents) if forms else np.eye(3, 4) * [*sides, 0]
     has_sides = bool(stated[long].any() or "sform" in forms)
     if has_sides and not stated[long].all() and "sform" not in forms:
-        contents.guesses.append(
+        contents.why_sides_unknown.append(
             "Its pixdim lacks a voxel's side along one axis. State them all with --spacing."
         )
     remarks = [f"times {data.slope:g}, plus {data.inter:g}"] * ((data.slope, data.inter) != (1, 0))
@@ -87,7 +87,7 @@ def _affine(
         )
     for name, theirs in lengths.items():
         if not np.allclose(theirs[long], sides[long], rtol=1e-3, atol=0):
-            contents.guesses.append(
+            contents.why_sides_unknown.append(
                 f"Its pixdim gives voxels of {by(sides.tolist())}, and its {name} "
                 f"{by(theirs.tolist())}. State the right sides with --spacing."
             )

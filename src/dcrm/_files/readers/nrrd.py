@@ -49,7 +49,7 @@ def read(path: Path) -> Contents:
         sides, affine[: len(axes), 3], has_sides = _along_axes(header, axes, contents)
         units = [unit for k, unit in enumerate(header.get("units", ())) if k in axes]
         units = units or header.get("spaceunits", [])[: len(axes)]
-        factors, unit = in_millimetres([1] * len(axes), units, contents.guesses)
+        factors, unit = in_millimetres([1] * len(axes), units, contents.why_sides_unknown)
         affine[range(len(axes)), range(len(axes))] = sides
         affine[: len(axes)] *= np.c_[[*factors]]
     else:
@@ -76,7 +76,9 @@ def _in_space(
     affine, (axes, dim) = np.zeros((3, 4)), steps.shape
     affine[:dim, :axes] = steps.T
     affine[:dim, 3] = np.nan_to_num(header.get("spaceorigin", np.zeros(3))[:dim])
-    factors, unit = in_millimetres([1] * dim, [*units, "", "", ""][:dim], contents.guesses)
+    factors, unit = in_millimetres(
+        [1] * dim, [*units, "", "", ""][:dim], contents.why_sides_unknown
+    )
     affine[:dim] *= np.c_[[*factors]]
     if axes == 2:
         normal = np.cross(affine[:, 0], affine[:, 1])
@@ -102,13 +104,13 @@ def _along_axes(
     derived = np.isnan(sides) & np.isfinite(high - low)
     sides = np.where(derived, (high - low) / np.maximum(1, sizes - (centring == "node")), sides)
     if (derived & ~np.isin(centring, ("node", "cell"))).any():
-        contents.guesses.append(
+        contents.why_sides_unknown.append(
             "It does not say whether its axes' ends are voxels' centres or their faces. State a "
             "voxel's sides with --spacing."
         )
     unknown = np.isnan(sides)
     if (unknown & (sizes > 1)).any() and not unknown.all():
-        contents.guesses.append(
+        contents.why_sides_unknown.append(
             "It lacks a voxel's side along one axis. State them all with --spacing."
         )
     sides[unknown] = 1 if unknown.all() else abs(sides[~unknown][0])

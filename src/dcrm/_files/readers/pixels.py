@@ -33,7 +33,7 @@ class Pixels:
     unit: str = ""
     depth: float | None = None
     gaps: bool = False
-    guesses: list[str] = field(default_factory=list)
+    why_sides_unknown: list[str] = field(default_factory=list)
 
 
 def numbers(parts: Sequence[Pixels], by_colour: bool) -> list[np.ndarray]:
@@ -142,11 +142,13 @@ def add_resolution(pixels: Pixels, resolution: Sequence[float], unit: str) -> No
     sides = np.array([1 / down, 1 / across])
     if not unit:
         sides /= max(sides * pixels.shape[-2:])
-    pixels.spacing, pixels.unit = in_millimetres(sides.tolist(), [unit] * 2, pixels.guesses)
+    pixels.spacing, pixels.unit = in_millimetres(
+        sides.tolist(), [unit] * 2, pixels.why_sides_unknown
+    )
     pixels.remarks.append(f"pixel size from {stated}" + (", put in mm" if unit else ""))
     if len(pixels.shape) == 3:
         pixels.spacing = (pixels.spacing[-1], *pixels.spacing)
-        pixels.guesses.append(NO_DEPTH)
+        pixels.why_sides_unknown.append(NO_DEPTH)
 
 
 def require_upright(orientation: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcrm._files.options import Reading, option
-from dcrm._files.readers.coordinates import axis_of, geometry
+from dcrm._files.readers.coordinates import axis_of, for_every_axis, geometry, unit_in_name
 from dcrm._files.readers.delimited import Table, split_line
 from dcrm._files.readers.headers import (
     are_counted,
@@ -195,11 +195,7 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 def _coordinate_unit(heading: str) -> str:
     """Return the unit that a heading such as `x [mm]`, `x_mm` or `lat` states, or else ""."""
     name, unit = _name_and_unit(heading)
-    if unit:
-        return unit.strip()
-    if suffix := re.search(r"[_/ ]([kcmuµn]?m)$", name.lower()):
-        return suffix[1]
-    return "degrees" if re.match(r"lon|lat", name, re.I) else ""
+    return unit.strip() or unit_in_name(name)
 
 
 def _units_row(above: list[Row], headings: list[str]) -> dict[int, str]:
@@ -258,15 +254,13 @@ def _on_grid(table: np.ndarray, headings: list[str], axes: dict[int, str]) -> Co
         columns[headings[k]][indices] = table[:, k]
 
     units = [unit for k, unit in axes.items() if k not in flat]
-    stated = sorted(set(filter(None, units)))
     guesses = []
-    if len(stated) > 1 or any(unit.lower().startswith(("deg", "°", "rad")) for unit in stated):
-        guesses.append(
-            f"Its coordinates are in {quoted(stated)}, and must be lengths in one unit. Convert "
-            f"them, or give the sides with {option('size')}."
-        )
+    try:
+        for_every_axis(units)
+    except InputError as error:
+        guesses.append(str(error))
     facts = geometry(levels, () if guesses else units)
-    return Contents(named(columns, facts, "column"), notes, guesses=guesses)
+    return Contents(named(columns, facts, "column"), notes, why_sides_unknown=guesses)
 
 
 def named(columns: dict[str, np.ndarray], facts: dict[str, Any], kind: str) -> Arrays:

@@ -43,7 +43,7 @@ def read(lines: list[Line], reading: Reading) -> Contents:
     else:
         contents = Contents({UNNAMED: _with_a_shape(body, reading, reading.shape)})
     contents.notes += body.notes
-    contents.guesses += body.guesses
+    contents.why_sides_unknown += body.why_sides_unknown
     return contents
 
 

@@ -141,8 +141,10 @@ def _calibration(file: Any, dtype: np.dtype) -> list[float]:
     """
     if gdal := file.pages.first.tags.valueof("GDAL_METADATA"):
         items = list(ElementTree.fromstring(gdal))
-        offsets = {float(item.text or 0) for item in items if item.get("role") == "offset"} or {0}
-        scales = {float(item.text or 1) for item in items if item.get("role") == "scale"} or {1}
+        stated = {(item.get("role"), int(item.get("sample", 0))): item.text for item in items}
+        bands = range(file.pages.first.samplesperpixel)
+        offsets = {float(stated.get(("offset", band)) or 0) for band in bands}
+        scales = {float(stated.get(("scale", band)) or 1) for band in bands}
         if len(offsets) > 1 or len(scales) > 1:
             raise InputError(
                 "Its bands have different scales or offsets. Save each band on its own, or use the "
@@ -207,7 +209,7 @@ def _add_spacing(pixels: Pixels, file: Any) -> None:
             sizes[0], sides = 1, in_millimetres([1, down, across], units, [])[0]
             pixels.remarks.append(f"slices 1 {units[0]!r} apart, as ImageJ reads it")
             if max(sides) > _ELONGATED * min(sides):
-                pixels.guesses.append(
+                pixels.why_sides_unknown.append(
                     f"It gives no distance between slices, which to ImageJ means 1 {units[0]!r}, "
                     "far from a pixel's size. State a voxel's sides with --spacing."
                 )
@@ -215,14 +217,14 @@ def _add_spacing(pixels: Pixels, file: Any) -> None:
         add_resolution(pixels, page.resolution, _RESOLUTION_UNITS.get(page.resolutionunit, ""))
         return
     if None in sizes[1:]:
-        pixels.guesses.append(
+        pixels.why_sides_unknown.append(
             "It lacks a pixel's side along one axis. State them all with --spacing."
         )
         return
     if not (stated := sizes[0] is not None):
         sizes[0], units[0] = sizes[2], units[2]
-        pixels.guesses += [NO_DEPTH] if dim == 3 else []
-    sides, pixels.unit = in_millimetres(sizes, units, pixels.guesses)
+        pixels.why_sides_unknown += [NO_DEPTH] if dim == 3 else []
+    sides, pixels.unit = in_millimetres(sizes, units, pixels.why_sides_unknown)
     pixels.spacing, pixels.depth = sides[-dim:], sides[0] if stated else None
     converted = f"put in {pixels.unit}" if pixels.unit else "not converted"
     pixels.remarks.append(f"pixel size in {units[-1]!r}, {converted}")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcrm._files.options import Reading, option
-from dcrm._files.readers.coordinates import axis_of, geometry, is_angle, metres_in
+from dcrm._files.readers.coordinates import axis_of, geometry, is_angle, metres_in, unit_in_name
 from dcrm._files.stored import EVERYTHING, Contents, Stored, quoted
 from dcrm._grid.grid import AXES, check_node_count
 from dcrm._support.errors import InputError
@@ -22,7 +22,6 @@ _AXIS_MARKS = (
     r"projection_y_coordinate|(grid_)?latitude|degrees?_?n(orth)?",
     r"depth|height|altitude",
 )
-_GEOGRAPHIC = ("lon", "long", "longitude", "lat", "latitude")
 # Attributes that describe a file and not its problem: versions, dates, and ACDD's extents.
 _DESCRIPTIVE = re.compile(
     r"(.*[-_. ]|.*[a-z](?=[A-Z]))?(?i:version|revision)([-_. ].*)?|"
@@ -76,8 +75,8 @@ class Variable:
 
         def given(name: str) -> np.ndarray:
             numbers = np.array(self.numbers(name))
-            signed = numbers.dtype.str[1:] == stored_type.str[1:]
-            return numbers.astype(packed.dtype) if signed else numbers
+            has_stored_type = numbers.dtype.str[1:] == stored_type.str[1:]
+            return numbers.astype(packed.dtype) if has_stored_type else numbers
 
         for scale in self.numbers("scale_factor"):
             values = values * np.float64(scale)
@@ -219,7 +218,7 @@ def _grid(
             coordinates[k], unit = np.arange(variable.shape[k]), ""
         else:
             coordinates[k] = axis.unpacked(np.asarray(axis.packed((EVERYTHING,))))
-            unit = axis.text("units") or ("degrees" if name.lower() in _GEOGRAPHIC else "")
+            unit = axis.text("units") or unit_in_name(name)
         # An axis of one value has no step, so its unit need not be a length.
         units.append(unit if variable.shape[k] > 1 or metres_in(unit) else "")
     if all(variable.dimensions[k][1] is None for k in dims):

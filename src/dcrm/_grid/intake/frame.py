@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dcrm._grid.grid import Grid, axis_names, by, check_nodal_shape, check_node_count
 from dcrm._grid.intake.history import shape_at_points
+from dcrm._grid.problem import CONVECTION
 from dcrm._support.errors import InputError, suggestion
 from dcrm.physics import Physics
 from dcrm.physics._base import BY_AXIS, history_of
@@ -61,6 +62,13 @@ def as_array(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype} values. It must hold real numbers.")
     return array
+
+
+def leaves_film_idle(physics: Physics, arrays: Mapping[str, Any]) -> bool:
+    """Return whether the arrays give a `boundary_type` under which a film would not act."""
+    if "film_coefficient" in physics.inputs or arrays.get("boundary_type") is None:
+        return False
+    return not (as_array("boundary_type", arrays["boundary_type"]) == CONVECTION).any()
 
 
 def as_names(values: Any) -> frozenset[str]:

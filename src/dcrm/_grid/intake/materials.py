@@ -89,8 +89,8 @@ def refuse_labels(coefficient: np.ndarray) -> None:
     ):
         raise InputError(
             f"coefficient is {coefficient.dtype}, as an image's labels are, with "
-            f"{listing(coefficient)}. Say what each stands for with {OPTION}, or materials= in "
-            "dcrm.effective or dcrm.read. If they are the property itself, convert them to floats."
+            f"{listing(coefficient)}. Say what each stands for with {OPTION}. "
+            "If they are the property itself, convert them to floats."
         )
 
 

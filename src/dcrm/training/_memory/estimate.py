@@ -50,4 +50,4 @@ def require(stages: Sequence[Stage], opening: str) -> None:
     named = parts[:1] + [part for part in parts[1:] if part.bytes > _WORTH_NAMING * _total(peak)]
     shares = " and ".join(f"{part.bytes / 1e9:,.2f} GB for {part.name}" for part in named)
     keys = " or ".join(dict.fromkeys(key for part in named for key in part.keys))
-    memory.require(_total(peak), opening, advice=f"That includes {shares}. Lower {keys}, or use")
+    memory.require(_total(peak), opening, advice=f"That includes {shares}. Lower {keys}.")

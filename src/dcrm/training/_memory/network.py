@@ -47,7 +47,7 @@ def on_meta(model: dict[str, Any], physics: Physics, example: Problem) -> Networ
     try:
         with _few_tensors(), torch.device("meta"):
             network = build(model, "model", Network, physics=physics)
-        with _few_tensors(), torch.device("meta"):
+        with _few_tensors(), torch.device("meta"):  # this may rebuild it, so the count starts anew
             return network.suited_to(physics, [example])
     except Exception as error:
         if isinstance(error, _TooDeep):

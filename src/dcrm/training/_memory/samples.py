@@ -107,12 +107,7 @@ def _of_files(case: Files, wanted: Collection[Split] | None) -> SampleSizes:
         total = len(dataset)
         example = dataset.read(range(min(2, total)))[0]
     is_streamed = dataset.size > _MOST_BYTES_HELD if case.stream is None else case.stream
-    tenth = max(1, total // 10)
-    counts: dict[Split, int] = {"test": total}
-    if wanted is not None:
-        counts = {"validation": case.validation_samples or tenth}
-        counts["test"] = case.test_samples or tenth if "test" in wanted else 0
-        counts["train"] = case.train_samples or max(1, total - sum(counts.values()))
+    counts: dict[Split, int] = {"test": total} if wanted is None else case._counts(total, wanted)
     counts = {split: min(count, total) for split, count in counts.items()}
 
     size = 0 if is_streamed else dataset.size
