@@ -323,3 +323,85 @@ def test_a_solve_that_runs_out_of_steps_is_not_converged(monkeypatch):
 def test_solve_proves_a_bound_if_asked():
     result = dcrm.solve(source=SOURCE, coefficient=SOURCE, tolerance=1e-2, bound="guaranteed")
     assert result.error_bound <= 1e-2
+
+
+def test_another_physics_other_edges_and_a_score_keep_the_trainings_setting():
+    types = np.zeros((9, 7))
+    types[0] = 1
+    board = {"boundary_type": types, "boundary": 298.0, "coefficient": 5.0, "size": (0.1, 0.06)}
+    np.savez("boards.npz", source=1e4 * np.random.default_rng(1).random((12, 9, 7)), **board)
+    np.savez(
+        "new.npz",
+        source=2e4 * SOURCE,
+        solution=(u := dcrm.solve(source=2e4 * SOURCE, **board).solution),
+    )
+    run = train(
+        Path("run").absolute(),
+        "case=files",
+        "case.path=boards.npz",
+        "model=multigrid",
+        "trainer.max_steps=2",
+    )
+    steady = "--physics", "heat", "--parameters", "time_step=1e6", "--constants", "previous=0"
+    for options in (steady, ("--edges", "right=free,top=free,bottom=free")):
+        cli("predict", run, "new.npz", "-o", "out.npz", "--no-check-labels", *options)
+        assert distance(np.load("out.npz")["solution"][0] - 298, u - 298) < 0.01
+    assert dcrm.score(run, "case.test_path=new.npz").rel_l2 < 1e-3
+
+
+def test_conditions_are_in_the_files_coordinates():
+    np.savez("a.npz", source=np.zeros((9, 5)), x=np.linspace(-1, 1, 9), y=np.linspace(3, 4, 5))
+    Path("c.yaml").write_text("- fixed: left\n- load: {x: [0.99, 1.01], y: [3, 4]}\n  total: 1\n")
+    assert solved("a.npz", "--conditions", "c.yaml").max() == pytest.approx(2)
+
+
+def test_files_of_one_set_must_lie_over_each_other():
+    def raster(name, corner):
+        header = f"ncols 7\nnrows 9\nxllcorner {corner}\nyllcorner 0\ncellsize 10"
+        np.savetxt(f"set/{name}.asc", SOURCE, header=header, comments="")
+
+    Path("set").mkdir()
+    raster("source", 500), raster("coefficient", 540)
+    assert "do not lie over each other" in unsolved("set")
+    raster("coefficient", 500)
+    assert solved("set").shape == (1, 8, 10)
+    Path("set/coefficient.asc").rename("set/conductivity.asc")
+    assert "name each file after its field" in unsolved("set", "--holds", "coefficient")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [["--phases", 1, 9], ["--holds", "coefficient"], ["--shape", 3, 3], ["--size", 1e-200, 1]],
+)
+def test_an_option_that_cannot_apply_is_refused(options):
+    np.savez("a.npz", source=SOURCE)
+    assert options[0].strip("-") in unsolved("a.npz", *options)
+
+
+@pytest.mark.parametrize("cell", ["(1.50)", "-"])
+def test_a_first_row_of_faulty_values_is_no_header(cell):
+    Path("source.csv").write_text(",".join([cell] * 7) + "\n" + "1,2,3,4,5,6,9\n" * 8)
+    assert "Line 1" in unsolved("source.csv")
+
+
+def test_a_batch_keeps_earlier_inputs_results_and_a_users_rows():
+    for day, load in (("mon", 1), ("tue", 2)):
+        Path(day).mkdir()
+        np.savez(f"{day}/a.npz", source=load * SOURCE)
+        cli("solve", f"{day}/a.npz", "--each", "-o", "out.npz")
+    first, second = (
+        np.load(row["output"])["solution"]
+        for row in csv.DictReader(Path("out.csv").read_text().splitlines())
+    )
+    assert np.allclose(second, 2 * first)
+    with Path("out.csv").open("a") as table:
+        table.write("my remark\n")
+    assert "rows that dcrm did not write" in refused(
+        "solve", "mon/a.npz", "--each", "-o", "out.npz"
+    )
+
+
+def test_a_uniform_coefficient_beside_one_that_varies(capsys):
+    np.savez("a.npz", coefficient_y=np.full((5, 6), 3.0))
+    cli("effective", "a.npz", "--axis", "y", "--constants", "coefficient=5", "-o", "out.json")
+    assert "along y: 3\n" in capsys.readouterr().out

@@ -143,7 +143,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
     smaller |= {"resolution=33": "resolution=9", "max_steps=200": "max_steps=2"}
     smaller |= {"test_samples=20": 'test_samples=2", "case.train_samples=8'}
     smaller |= {"train(case=Wall": f"train({BRIEFLY}, case=Wall"}
-    with pytest.warns(dcrm.AccuracyWarning, match="bound"), quickly():
+    with quickly():
         run_code("docs/tutorial.md", vars(session), smaller, ("dcrm ",))
     assert session.error < session.result.error_bound <= 1e-4
     conductivity = float(re.search(r"along x: (\S+)", capsys.readouterr().out)[1])

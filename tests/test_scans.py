@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import meshio
 import nibabel
 import numpy as np
 import pydicom
@@ -118,7 +119,7 @@ def test_one_volume_gives_one_answer_and_its_field_lies_over_it(name):
 
 
 @pytest.mark.parametrize("name", ["in.nii", "in.mha", "in.nrrd"])
-def test_a_sagittal_scans_axes_are_the_scanners(name, capsys):
+def test_a_sagittal_scans_axes_are_the_scanners(name):
     """Its indices run along -z, x and y."""
     direction = [[0, 1, 0], [0, 0, 1], [-1, 0, 0]]
     by_itk(name, direction=direction, values=SCAN.transpose(2, 0, 1), spacing=(2, 0.5, 0.25))
@@ -127,8 +128,9 @@ def test_a_sagittal_scans_axes_are_the_scanners(name, capsys):
     assert (fields["slices"], fields["size"]) == (1, pytest.approx((3.5, 1.5, 10)))
     cli("solve", name, *OPTIONS[:2], "-o", output := "out.vti")
     cli("solve", name, *OPTIONS[:2], "-o", "out.vtk")
-    assert "write .vti" in capsys.readouterr().err
     position = sitk.ReadImage(name).TransformIndexToPhysicalPoint((3, 1, 2))
+    nodes = meshio.read("out.vtk").points.reshape(6, 7, 8, 3)
+    assert nodes[3:5, 2:4, 1:3].mean((0, 1, 2)) == pytest.approx(position)
     assert centre_of_cell(written(output), (1, 2, 3)) == pytest.approx(position)
     np.testing.assert_array_equal(
         dcrm.read(output, keys={"source": "solution"})["source"], dcrm.solve(**fields).solution

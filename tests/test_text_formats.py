@@ -139,9 +139,9 @@ def test_points_with_no_header_are_known_by_their_coordinates(capsys):
     assert "Warning" not in said
 
 
-def test_points_at_cell_centres(capsys):
+def test_points_at_cell_centres():
     Path("in.txt").write_text("x y coefficient\n" + listed(X + 0.01, Y + 0.01, K))
-    assert "--cell-centred" in told(capsys, "in.txt")[1]
+    assert "--cell-centred" in unsolved("in.txt")
     expected = dcrm.solve(coefficient=K, size=(0.12, 0.08), **CELLS).solution
     np.testing.assert_allclose(solved("in.txt", "--cell-centred", *UNIT_SOURCE)[0], expected)
 
@@ -154,15 +154,16 @@ def test_wrapped_values_with_no_shape_are_refused(capsys):
 
 
 def test_a_lone_array_says_which_field_it_became(capsys):
-    Path("hydraulic_conductivity.txt").write_text(lines(K))
-    said = told(capsys, "hydraulic_conductivity.txt")[1]
+    for name in ("hydraulic_conductivity.txt", "recharge.txt"):
+        Path(name).write_text(lines(K))
+    said = told(capsys, "recharge.txt")[1]
     assert re.search(r"source +its one array, by default \(--holds", said)
-    assert "its name suggests the coefficient" in said
+    assert "its name suggests the coefficient" in unsolved("hydraulic_conductivity.txt")
 
 
-def test_a_customary_no_data_value_is_pointed_out_and_can_be_masked(capsys):
+def test_a_customary_no_data_value_is_refused_and_can_be_masked():
     Path("in.txt").write_text(lines(HOLED))
-    assert "--no-data=-9999" in told(capsys, "in.txt")[1]
+    assert "--no-data=-9999" in unsolved("in.txt")
     expected = dcrm.solve(source=K, mask=HOLED > 0).solution
     np.testing.assert_allclose(solved("in.txt", "--no-data=-9999")[0], expected)
 
@@ -214,7 +215,7 @@ def test_spe10_across_its_layers(shape, size, axis, shared):
     [
         ("x y source\n" + listed(X**2, Y, F), "not evenly spaced"),
         ("x y source\n" + listed(X, Y, F) + "0 0 1\n", "form no grid"),
-        ("x y a b\n" + listed(X, Y, F, K), "Found 'a', 'b'"),
+        ("x y a b\n" + listed(X, Y, F, K), "'a', 'b' are none of the fields"),
         ("% Grid\n0 1 2\n0 1 2\n% Data\n1 2 3\n4 5 6\n", "not 3 rows of 3"),
         ("PERMX\n2000*50\n/\n", "--shape"),
         ("DIMENS\n3 3 3 /\nPERMX\n26*50 /\n", "26 values, and 3 x 3 x 3 cells take 27"),

@@ -9,9 +9,9 @@ import torch
 from dcrm._api import storage
 from dcrm._api.predict import Surrogate
 from dcrm._api.reduced import FamilySurrogate
-from dcrm._api.setting import Setting
 from dcrm._api.support import Support
 from dcrm._grid.energy.closed_forms import is_conduction, is_hooke
+from dcrm._grid.intake.frame import FRAME_KEYS, field_components
 from dcrm._support.errors import InputError
 from dcrm.models import MultigridUNet
 from dcrm.models._operator import Operator
@@ -71,5 +71,7 @@ def _retargeted(operator: Operator, support: Support, physics: Physics) -> tuple
             f"This model was trained on {trained}, and cannot serve {physics}. Train one on that; "
             "for heat, builtin:poisson and builtin:poisson3d take any time step."
         )
-    setting = support.setting if same_kind else Setting({})
+    known = {*field_components(physics, support.grid.dim), *FRAME_KEYS, "conditions"}
+    values = {name: v for name, v in support.setting.values.items() if name in known}
+    setting = replace(support.setting, values=values)
     return Operator(physics, operator.network).eval(), replace(support, setting=setting)

@@ -84,6 +84,13 @@ class Table:
             )
         self._columns[-4:-4] = [name for name in theirs if name not in self._columns]
         whole = re.compile(r"v\d+-[0-9a-f]{16}")
+        # A kill can cut short only the last row. Any other without a fingerprint is the user's.
+        complete = rows if text.endswith("\n") else rows[:-1]
+        if not all(whole.fullmatch(row[FINGERPRINT]) for row in complete):
+            raise InputError(
+                f"{self.path} has rows that dcrm did not write, and it is left as it is. Move them "
+                "to another file, or write elsewhere."
+            )
         for row in rows:
             if whole.fullmatch(row[FINGERPRINT]):
                 row["input"] = _as_written_today(row["input"])

@@ -21,6 +21,7 @@ from dcrm._cli import each
 from dcrm._cli.batch import BatchJob, exit_if_unconverged
 from dcrm._cli.options import physics_from, physics_if_named, reading_from, schedule_from
 from dcrm._files.dataset import Dataset, field_names
+from dcrm._files.options import Reading
 from dcrm._files.writers import SUFFIXES
 from dcrm._report.saving import check_output, check_suffix
 from dcrm._solvers.request import Request
@@ -125,6 +126,10 @@ def export(options: Namespace) -> None:
     from dcrm._api.export import write_family_onnx, write_onnx
 
     check_output(options.output, (".onnx",))
+    if options.like is None and reading_from(options) != Reading():
+        raise InputError(
+            "Options for reading apply to the file of --like. Give one, or leave them out."
+        )
     if storage.is_of_family(options.run):
         if options.like is not None:
             raise InputError("A surrogate of model=modes keeps its grid. Leave --like out.")

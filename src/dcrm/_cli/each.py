@@ -57,7 +57,8 @@ def run(
     found = (
         single for path in options.inputs for single in separate_inputs(path, fields, reading, ours)
     )
-    jobs = list(_jobs(options, work, list(dict.fromkeys(found)), outputs, of_code(code), frames))
+    stems = _stems(list(dict.fromkeys(found)), table)
+    jobs = list(_jobs(options, work, stems, outputs, of_code(code), frames))
     for folder in {path.parent for job in jobs for path in job.outputs}:
         remove_leftovers(folder)
 
@@ -79,13 +80,26 @@ def run(
                 bar.write(f"Error: {row['error']}", file=sys.stderr)
             bar.update()
     table.rewrite(names := [as_text(job.name) for job in jobs])
+    if others := len(table.rows) - len(names):
+        print(f"{table.path} starts with {others:,} rows of earlier commands' other inputs.")
     _summarise([table.rows[name] for name in names], len(jobs) - len(left), table.path)
+
+
+def _stems(inputs: list[Path], table: Table) -> dict[Path, str]:
+    """Return the name of each input's outputs, which differs from that of any other row's."""
+    earlier = map(Path, table.rows.keys() - {as_text(str(path)) for path in inputs})
+    counts, stems = Counter(map(formats.stem_of, [*inputs, *earlier])), {}
+    for path in inputs:
+        stems[path] = path.absolute().name[: len(formats.stem_of(path.absolute()))]
+        if counts[formats.stem_of(path)] > 1:
+            stems[path] += "-" + sha256(bytes(path)).hexdigest()[:8]
+    return stems
 
 
 def _jobs(
     options: Namespace,
     work: Callable[..., Any],
-    inputs: list[Path],
+    stems: dict[Path, str],
     outputs: dict[str, Path | None],
     code: str,
     frames: int,
@@ -95,11 +109,7 @@ def _jobs(
     models = [key for key in ("run", "model") if given.get(key)]
     given |= {key: storage.locate(Path(given[key])).absolute() for key in models}
     settings = code + repr(sorted((k, v) for k, v in given.items() if k not in _OF_THE_BATCH))
-    counts = Counter(map(formats.stem_of, inputs))
-    for path in inputs:
-        stem = path.absolute().name[: len(formats.stem_of(path.absolute()))]
-        if counts[formats.stem_of(path)] > 1:
-            stem += "-" + sha256(bytes(path)).hexdigest()[:8]
+    for path, stem in stems.items():
         written = {
             k: out and out.with_suffix("").absolute() / (stem + out.suffix)
             for k, out in outputs.items()

@@ -3,9 +3,13 @@
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from torch.utils._pytree import tree_map
 
 from dcrm._api.effective.measuring import aim
 from dcrm._api.effective.phases import hold_a_stiffness
@@ -149,6 +153,10 @@ def _compute(options: Namespace) -> tuple[Result, list[str]]:
             result = effective(
                 **arrays, **given, physics=physics, model=model, field=field, progress=is_watched()
             )
+        if not result._context.sample_axes:  # the coefficient was one number
+            with_axis = Result(tree_map(lambda values: np.asarray(values)[None], dict(result)))
+            context = replace(result._context, sample_axes=1)
+            result = with_axis._on(result.grid, result.spacing, result.axis, context)
         for path in scratch:
             save(result, path, [*dict.fromkeys(str(item.message) for item in caught)])
     return result, [*dict.fromkeys(str(item.message) for item in caught)]

@@ -38,10 +38,11 @@ def evaluate(options: Namespace) -> None:
     parameters = {k: np.array(v) for k, v in given if k in names}
     answers = model._evaluated(parameters, field=False, extrapolate=options.extrapolate)
     for name, values in answers.items():
-        if values.ndim == 1:
-            columns.append((name, values.tolist()))
-        else:
-            columns += [(f"{name}[{k}]", column.tolist()) for k, column in enumerate(values.T)]
+        titles = [name] if values.ndim == 1 else [f"{name}[{k}]" for k in range(values.shape[1])]
+        for title, column in zip(titles, values.reshape(len(values), -1).T, strict=True):
+            while any(title == taken for taken, _ in columns):  # such as a measured one
+                title += "_predicted"
+            columns.append((title, column.tolist()))
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(as_text(title) for title, _ in columns)
     writer.writerows(zip(*(values for _, values in columns), strict=True))

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from dcrm._cli.parser import parse
-from dcrm._support import collector
+from dcrm._support import atomic, collector
 from dcrm._support.ownership import guarding_inputs
 
 # The commands that have a module of their own, with a `run`.
@@ -22,8 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments[:1] == ["train"]:  # a run guards its own folder, and pauses on SIGTERM
         _run("dcrm.training._train", "main", arguments[1:], is_program)
         return
-    if is_program:  # stop as on Ctrl-C, so that scratch files are removed
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if is_program:
+        signal.signal(signal.SIGTERM, atomic.abandon_and_die)
     with guarding_inputs():
         options = parse(arguments)
         if options.command in _MODULES:

@@ -44,7 +44,9 @@ def physics_if_named(options: argparse.Namespace) -> Physics | None:
 
 
 def physics_from(options: argparse.Namespace) -> Physics:
-    kind = storage.find_physics(options.physics)
+    kind, names = storage.find_physics(options.physics), [name for name, _ in {*options.parameters}]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"--parameters gives {name} twice. Keep one of them.")
     try:
         return kind(**{name: yaml.safe_load(value) for name, value in options.parameters})
     except ValidationError as error:

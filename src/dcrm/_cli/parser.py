@@ -376,4 +376,10 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             joined.append(f" {word}")
         else:
             joined.append(word)
-    return make_parser().parse_args(joined)
+    parser = make_parser()
+    options, rest = parser.parse_known_args(joined)
+    if options.command == "score" and not any(word.startswith("-") for word in rest):
+        options.overrides += rest  # argparse takes no positional arguments after an option
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return options

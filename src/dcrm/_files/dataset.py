@@ -15,6 +15,7 @@ import numpy as np
 from dcrm._api.setting import Setting
 from dcrm._files import account, formats
 from dcrm._files.conversions import Labels, convert
+from dcrm._files.idle_options import check_options_apply
 from dcrm._files.inputs import FileSet, find_sets
 from dcrm._files.labels import check_labels
 from dcrm._files.layouts import identify
@@ -235,6 +236,7 @@ class Dataset:
                 layout = identify(files.paths[0], contents, self._names, bounds, self.reading)
                 fallback, volumes = self._setting.values, self._materials
                 plan = make_plan(layout, self.physics, self.reading, fallback, volumes=volumes)
+                check_options_apply(files.paths, plan, self.reading)
             if len(self._sets) == 1 and all(
                 p.suffix.lower() in formats.READ_AT_ONCE for p in files.paths
             ):

@@ -69,6 +69,11 @@ def find_sets(inputs: Sequence[Path], names: Collection[str], reading: Reading) 
         paths, skipped = _listed(given, names, reading)
         for path in paths:
             named = _is_named(path, names)
+            if named and paths[1:] and reading.holds not in (None, formats.stem_of(path)):
+                raise InputError(
+                    f"--holds would read every file of {given} as the {reading.holds}, even "
+                    f"{path.name}. To read them together, name each file after its field."
+                )
             group = sets.setdefault(
                 path.parent if named and not reading.holds else len(sets), FileSet([])
             )

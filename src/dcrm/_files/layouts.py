@@ -164,8 +164,8 @@ def _held_by(
             if name in unused.NOT_GUESSED or (name == "poisson_ratio" and "ratio" not in stem):
                 continue
             raise InputError(
-                f"Its name suggests {name}, but it would be read as {first}. Rename it {name}, or "
-                f"say which it is with {option('holds', 'FIELD')}."
+                f"Its name suggests {name}, but it would be read as {first}. Name it after its "
+                f"field, or say which it is with {option('holds', 'FIELD')}."
             )
     if (
         first != "coefficient"
@@ -173,7 +173,7 @@ def _held_by(
         and _MATERIAL.search(f"{stem} {key.lower()}")
     ):
         raise InputError(
-            f"It would be read as the {first}, but its name suggests the coefficient. Say which "
-            f"with {option('holds', 'FIELD')}."
+            f"It would be read as the {first}, but its name suggests the coefficient. Name it "
+            f"after its field, or say which it is with {option('holds', 'FIELD')}."
         )
     return first, "by default (--holds FIELD names another)"

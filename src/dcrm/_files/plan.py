@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,23 @@ class Plan:
 
     @property
     def placement(self) -> Placement:
-        """Of the grid's first node."""
+        """Where the grid's first node lies."""
         firsts = np.array([span.start for span in self.crop.spans] if self.crop else [0])
-        for name, (stored, _) in self.fields.items():
-            if stored.placement is not None:
-                inside = name in self.frame.cells | self.centred | {"mask"}
-                return stored.placement.moved((firsts - inside / 2) * self.grid.spacing)
-        return Placement().moved(firsts * self.grid.spacing)
+        whole = next(iter(self.placements().values()), Placement())
+        return whole.moved(firsts * self.grid.spacing)
+
+    def placements(self) -> dict[str, Placement]:
+        """Return where each field that says so puts the first node, before any crop."""
+        found = {}
+        for name, (stored, shape) in self.fields.items():
+            placement = stored.placement
+            if placement is None and stored.start:
+                placement = Placement((*stored.start, 0.0)[:3])
+            if placement is not None:
+                is_mask = name == "mask" and (stored.by_cell or shape[2:] == self.grid.cells)
+                inside = is_mask or name in self.frame.cells | self.centred
+                found[name] = placement.moved(np.multiply(self.grid.spacing, -inside / 2).tolist())
+        return found
 
     @property
     def slices(self) -> int | None:
@@ -105,6 +116,10 @@ def make_plan(
     grid = frame.grid(nodes[order])
     if frame.spacing:
         frame = dataclasses.replace(frame, size=grid.size, spacing=())
+    if any(0 < len(stored.spacing) < dim for stored in fields.values()):
+        raise InputError(
+            "It has coordinates for only x and y, so it is no volume. Leave --dim out."
+        )
     spacings = [stored.spacing[-dim:][order] for stored in fields.values() if stored.spacing]
     if any(not np.allclose(spacing, spacings[0], rtol=1e-3, atol=0) for spacing in spacings):
         raise InputError(
@@ -142,7 +157,20 @@ def make_plan(
     grid = frame.grid(grid.shape)
     if crop := Crop.of(grid, reading.crop) if reading.crop else None:
         grid, frame = crop.grid, dataclasses.replace(frame, size=crop.grid.size)
-    return Plan(layout, frame, grid, count, planned, frozenset(centred), origins, crop)
+    plan = Plan(layout, frame, grid, count, planned, frozenset(centred), origins, crop)
+    _refuse_misaligned(plan)
+    return plan
+
+
+def _refuse_misaligned(plan: Plan) -> None:
+    """Refuse fields from several files that do not lie over each other, index by index."""
+    for (first, one), (second, other) in pairwise(plan.placements().items()):
+        apart = math.dist(one.origin, other.origin) > min(plan.grid.spacing)
+        if apart or not np.allclose(one.directions, other.directions, atol=1e-2):
+            raise InputError(
+                f"{first} and {second} do not lie over each other: their grids differ in their "
+                "origin or in the directions of their axes. Resample them onto one grid."
+            )
 
 
 def _frame_keys(
@@ -172,9 +200,8 @@ def _frame_keys(
 def _transposed(stored: Stored, dim: int) -> Stored:
     """Its facts alone, as `convert` turns the values."""
     slices = None if stored.slices is None else dim - 1 - stored.slices
-    return stored.but(
-        placement=stored.placement and stored.placement.with_axes(range(dim)[::-1]), slices=slices
-    )
+    placement = stored.placement and stored.placement.with_axes(range(dim)[::-1])
+    return stored.but(placement=placement, slices=slices, start=stored.start[::-1])
 
 
 def _arranged(stored: Stored, reading: Reading) -> Stored:
@@ -222,13 +249,14 @@ def _flattened(stored: Stored) -> Stored:
     if stored.dim != 3 or 1 not in stored.shape[-3:]:
         return stored
     thin = -1 - stored.shape[::-1].index(1)
-    shape, spacing = (
-        tuple(np.delete(v, thin).tolist()) if v else () for v in (stored.shape, stored.spacing)
+    shape, spacing, start = (
+        tuple(np.delete(v, thin).tolist()) if v else ()
+        for v in (stored.shape, stored.spacing, stored.start)
     )
     remark = f"its one layer along {AXES[thin]} is read as a plane"
     placement = stored.placement and stored.placement.with_axes(np.delete(range(3), thin).tolist())
     plane = stored.rearranged(shape, lambda v: v.reshape(shape), remark)
-    return plane.but(dim=2, spacing=spacing, placement=placement, slices=None)
+    return plane.but(dim=2, spacing=spacing, start=start, placement=placement, slices=None)
 
 
 def _refuse_ambiguous_stack(

@@ -72,3 +72,10 @@ def write_series(
         entries = [{"name": name, "time": time} for name, time in times.items()]
         text = json.dumps({"file-series-version": "1.0", "files": entries}, indent=2) + "\n"
     index.write_text(text, encoding="utf-8")
+
+    def remove_old_index(failure: type[BaseException] | None, *_: object) -> None:
+        """If the command is stopped among the renamings, no index then mixes two runs."""
+        if failure is None:
+            files[0].unlink(missing_ok=True)
+
+    stack.push(remove_old_index)

@@ -44,6 +44,8 @@ class Stored:
     dim: int | None = None
     #: The distance between values along each of those axes, where the file tells.
     spacing: tuple[float, ...] = ()
+    #: The coordinates of its first value along those axes, where the file tells.
+    start: tuple[float, ...] = ()
     #: Whether its coordinates start half a step from zero, as those of cell centres do.
     staggered: bool = False
     #: Whether NaN marks values that the file declares missing.

@@ -84,7 +84,7 @@ def with_coordinates(fields: Arrays, coordinates: Arrays, reading: Reading) -> A
     order = slice(None, None, -1 if transposed else 1)  # as the file's arrays have their axes
     shape = tuple(map(len, lines[order]))
     facts = geometry(lines, [unit_in_name(key) for key in coordinates])
-    facts["spacing"] = facts["spacing"][order]
+    facts |= {name: facts[name][order] for name in ("spacing", "start")}
     axes = slice(-dim, None)
     if reading.samples == "last":  # a field that states its axes would not be rearranged
         axes = slice(dim)

@@ -18,6 +18,8 @@ from dcrm._support.errors import InputError
 AXES = "xyz"
 # The kernels number nodes in 32 bits.
 _MOST_NODES = 2**31 - 2
+# Past this length or its inverse, the powers of a cell's side overflow.
+_LONGEST = 1e50
 _CROPPING = ContextVar("cropping", default=False)
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
@@ -129,10 +131,11 @@ class Grid:
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.size or (1.0,) * self.dim)
         object.__setattr__(self, "periodic", self.periodic or (False,) * self.dim)
-        if not all(0 < length < math.inf for length in self.size):
+        if not all(1 / _LONGEST < length < _LONGEST for length in self.size):
             raise InputError(
                 f"size must be {('two', 'three')[self.dim - 2]} positive lengths "
-                f"({axis_names(self.dim, 'L')}), not {self.size}."
+                f"({axis_names(self.dim, 'L')}) between {1 / _LONGEST:g} and {_LONGEST:g}, "
+                f"not {self.size}."
             )
 
     def __str__(self) -> str:

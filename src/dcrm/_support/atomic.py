@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,18 @@ _PARTIAL = ".partial"
 # A scratch file's name tells which process on which machine is writing it.
 _HOST = sha256(socket.gethostname().encode()).hexdigest()[:6]
 _SCRATCH = re.compile(rf"\.([0-9a-f]{{6}})-(\d+)-[0-9a-f]+{re.escape(_PARTIAL)}.*")
+_being_written: set[Path] = set()
+
+
+def abandon_and_die(number: int, frame: object) -> None:
+    """Handle a signal: delete this process's scratch files, and then let the signal end it.
+
+    An exception would not do, since Python drops one that is raised inside a finaliser.
+    """
+    for scratch in [*_being_written]:
+        scratch.unlink(missing_ok=True)
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 def is_scratch(path: Path) -> bool:
@@ -43,6 +56,7 @@ def replacing(path: Path) -> Iterator[Path]:
     ledger, target = ownership.ledger_of(path), Path(os.path.realpath(path))
     name = f".{_HOST}-{os.getpid()}-{secrets.token_hex(4)}{_PARTIAL}{path.suffix}"
     scratch = target.with_name(name)
+    _being_written.add(scratch)
     try:
         ownership.check_replaceable(path)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -59,12 +73,13 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise InputError(
-            f"Could not write {path}: {reason}. Free some space or choose "
-            "another place; what was there is unchanged."
+            f"Could not write {path}: {reason}. Choose another place, or free some space if "
+            "the disk is full; what was there is unchanged."
         ) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
+        _being_written.discard(scratch)
 
 
 def _create_like(scratch: Path, target: Path) -> int:

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from pydantic.dataclasses import dataclass
 
+from dcrm._api.setting import Setting
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
 from dcrm._files.stream import Samples, Stream
@@ -58,9 +59,12 @@ class Files(Source):
     test_samples: Count | None = None
     stream: bool | None = None
 
-    def _read(self) -> tuple[list[Samples], np.ndarray]:
-        """Return all samples, in groups of one kind, and a digest of each in that order."""
-        dataset = Dataset([self.path], self.physics, self.read)
+    def _read(self, setting: Setting | None = None) -> tuple[list[Samples], np.ndarray]:
+        """Return all samples, in groups of one kind, and a digest of each in that order.
+
+        `setting` gives what the files leave out.
+        """
+        dataset = Dataset([self.path], self.physics, self.read, setting=setting)
         print(dataset.account())
         streams = dataset.size > _MOST_BYTES_HELD if self.stream is None else self.stream
         if streams:

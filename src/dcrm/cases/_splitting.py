@@ -3,10 +3,12 @@
 import os
 from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
+from dcrm._api.setting import Setting
 from dcrm._files.stream import Samples
 from dcrm._support.errors import InputError
 from dcrm.cases._base import SPLITS, Source, Split
@@ -18,8 +20,12 @@ def splits_of(
     seed: int,
     test_path: str | os.PathLike[str] | None = None,
     wanted: Collection[Split] = SPLITS,
+    setting: Setting | None = None,
 ) -> dict[Split, list[Samples]]:
-    """Return the wanted splits. With a `test_path`, all samples there are the test set."""
+    """Return the wanted splits. With a `test_path`, all samples there are the test set.
+
+    What they leave out is as in the `setting`, or by default as in all the training samples.
+    """
     if test_path is None:
         return case._splits(seed, wanted)
     if not isinstance(case, Files):
@@ -28,14 +34,17 @@ def splits_of(
         test_files = replace(case, path=Path(test_path))
     else:
         raise InputError("All of case.test_path is tested on. Leave case.test_samples out.")
+    others = [split for split in wanted if split != "test"]
+    splits = case._splits(seed, others) if others else {}
+    if "train" in splits:
+        batches = (batch for group in splits["train"] for batch in group.batches())
+        setting = reduce(Setting.shared_with, (Setting.of(case.physics, b) for b in batches))
     try:
-        tests, test_digests = test_files._read()
+        tests, test_digests = test_files._read(setting)
     except InputError as error:
         if isinstance(case, Files) or "case.read" not in str(error):
             raise
         raise InputError(f"{error} Only case=files has case.read, so use dcrm's names.") from None
-    others = [split for split in wanted if split != "test"]
-    splits = case._splits(seed, others) if others else {}
 
     if isinstance(case, Files):
         parts = (part for split in others for group in splits[split] for part in group.batches())

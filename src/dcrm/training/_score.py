@@ -128,8 +128,8 @@ def _with_test_source(
         return node | {"test_path": path}
     if is_files and (drawing or file_key):
         raise InputError(
-            f"{(drawing or keys)[0]} would split the run's files anew, and so test on samples "
-            "that it trained on. Give other samples, as case.test_path."
+            f"{(drawing or keys)[0]} cannot be set for a run on files: to split them anew would "
+            "test on samples that it trained on. Give other samples, as case.test_path."
         )
     if drawing or case is not None:
         return {key: value for key, value in node.items() if key != "test_path"}
@@ -151,7 +151,8 @@ def _score_network(model: Surrogate, config: Config) -> Result:
             "it on a case of its own physics."
         )
     require_for_scoring(config, case, operator.network)
-    groups = splits_of(case, sampling["sample_seed"], sampling["test_path"], ["test"])["test"]
+    source = case, sampling["sample_seed"], sampling["test_path"]
+    groups = splits_of(*source, ["test"], model._support.setting)["test"]
     batches, scores = EvaluationSet({"test": groups}), []
     labelled = Labeller(case.physics)  # only after the check, as a solve may take long
     for index in range(len(batches)):

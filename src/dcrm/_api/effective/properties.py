@@ -50,8 +50,8 @@ def effective(
     periodic: bool = False,
     apparent: Apparent | None = None,
     strain: Any = None,
-    failure_volume: float = 0.02,
-    failure_strain: float = 0.007,
+    failure_volume: float = Pistoia.volume,
+    failure_strain: float = Pistoia.strain,
     subvolumes: int | None = None,
     grips: Grip | Sequence[Grip] = "sliding",
     sides: Literal["free", "periodic"] = "free",
@@ -145,6 +145,12 @@ def effective(
     del arrays  # a law's own fields have been copied
     first, placement = samples[0][0], Placement.of(keys.get("placement"))
     strains = None if newer["strain"] is None else curve.checked_strains(newer["strain"], first)
+    has_failure_load = first.is_solid and strains is not None and axis is not None
+    if failure != Pistoia() and not has_failure_load:
+        raise InputError(
+            "failure_volume and failure_strain are for the failure load of an elastic solid under "
+            "a strain along an axis. Give those, or leave them out."
+        )
     first.footprint(
         single=first.tries_float32(aim(tolerance, first.is_solid and strains is not None)),
         field=field,

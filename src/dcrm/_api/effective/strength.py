@@ -24,8 +24,8 @@ PERCENTILES = (5, 25, 50, 75, 90, 95, 98, 99)
 class Pistoia:
     """It fails once this share of the solid is past this strain (Pistoia et al., Bone 30, 2002)."""
 
-    volume: float
-    strain: float
+    volume: float = 0.02
+    strain: float = 0.007
 
     def __post_init__(self) -> None:
         if not (0 < self.volume < 1 and 0 < self.strain < 1):

@@ -127,13 +127,12 @@ def geometry(axes: Sequence[np.ndarray], units: Sequence[str] = ()) -> dict[str,
     spacing = tuple(abs(step_of(values, name)) for values, name in zip(axes, AXES, strict=False))
     starts = [float(min(values[0], values[-1])) for values in axes]
     if any(starts):
-        remarks.append(
-            f"starts at ({', '.join(f'{start:g}' for start in starts)}), which is moved to 0"
-        )
+        remarks.append(f"starts at ({', '.join(f'{start:g}' for start in starts)})")
     staggered = all(
         abs(start / h - 0.5) < _ROUNDING for start, h in zip(starts, spacing, strict=True)
     )
-    return {"dim": len(axes), "spacing": spacing, "staggered": staggered, "remarks": tuple(remarks)}
+    facts = {"dim": len(axes), "spacing": spacing, "start": tuple(starts)}
+    return facts | {"staggered": staggered, "remarks": tuple(remarks)}
 
 
 def in_millimetres(

@@ -77,7 +77,7 @@ def read(lines: list[Line], reading: Reading) -> Contents:
         remarks.append(f"no data ({missing:g}) in {gaps:,} cell{'s' if gaps > 1 else ''}, masked")
     corner = [header.get(f"{a}llcorner", header.get(f"{a}llcenter", 0.0)) for a in "xy"]
     if any(corner):
-        remarks.append(f"starts at ({corner[0]:.10g}, {corner[1]:.10g}), which is moved to 0")
+        remarks.append(f"starts at ({corner[0]:.10g}, {corner[1]:.10g})")
     known = {number for number, _ in entries.values()}
     others = [(n, line) for n, line in lines[:40] if n < end and n not in known]
     skipped = [n for n, line in others if not is_blank(line) and not is_comment(line)]
@@ -86,6 +86,10 @@ def read(lines: list[Line], reading: Reading) -> Contents:
         by_cell=True,
         dim=2,
         spacing=spacing,
+        start=tuple(
+            value + h / 2 * (f"{axis}llcenter" not in header)
+            for axis, value, h in zip("xy", corner, spacing, strict=True)
+        ),
         gaps=True,
         remarks=tuple(remarks),
     )

@@ -126,6 +126,8 @@ def _is_above_the_values(cells: list[str], last: list[str], width: int) -> bool:
             2 * words < len(cells) or (len(cells) > 1 and all(c[:1].isdigit() for c in cells))
         )
         return words > 0 and not (is_labelled or is_numeric)
+    if all(_NO_LABEL.fullmatch(cell.strip("()")) for cell in cells) and words == width:
+        return False  # a row of faulty values, such as (1.50) or a dash for zero
     corner = max(1, empty_start(cells))
     is_a_name = are_labels(cells[:1]) and (is_index_name(cells[0]) or not is_word(last[0]))
     if not cells[0] or is_a_name:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from dcrm._grid.intake.arrays import Estimate, build_problem, is_part, take_in
-from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS, as_array, as_names
+from dcrm._grid.intake.frame import FRAME_KEYS, READ_KEYS, as_array, as_names, field_components
 from dcrm._grid.intake.posedness import is_held_whatever_the_loads, report_notes
 from dcrm._grid.problem import NEUMANN, Problem
 from dcrm.physics import Physics
@@ -35,11 +35,12 @@ class Intake:
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
+        self._names = {*field_components(physics, 3), *FRAME_KEYS, *READ_KEYS}
         self._last: _Checked | None = None
 
     def __call__(self, arrays: Mapping[str, Any], footprint: Estimate | None = None) -> Problem:
         given = {name: values for name, values in arrays.items() if values is not None}
-        if is_part(self._physics, given):
+        if is_part(self._physics, given) or not given.keys() <= self._names:
             return build_problem(self._physics, arrays, footprint)
         for key in given.keys() & READ_KEYS - self._physics.inputs.keys():
             del given[key]
