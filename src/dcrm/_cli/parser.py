@@ -42,7 +42,13 @@ def _add_reading(parser: argparse.ArgumentParser, *, periodic: bool = True) -> N
         "SIDE=TYPE",
         "left, right, bottom, top, back or front: dirichlet, neumann, convection or free",
     )
-    add("--ignore", action="append", default=[], metavar="KEY", help="keys to pass over, or 'a*'")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="what to pass over, as a refusal names it: keys, patterns such as 'meta/*', and more",
+    )
     add("--holds", metavar="FIELD", help="the field in a file of one array (default: source)")
     add("--dim", type=int, choices=[2, 3], help="3 if arrays are volumes (default: 2)")
     add("--size", type=str.split, metavar="LX LY [LZ]", help="the domain's sides")
@@ -370,4 +376,10 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             joined.append(f" {word}")
         else:
             joined.append(word)
-    return make_parser().parse_args(joined)
+    parser = make_parser()
+    options, rest = parser.parse_known_args(joined)
+    if options.command == "score" and not any(word.startswith("-") for word in rest):
+        options.overrides += rest  # argparse takes no positional arguments after an option
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return options

@@ -15,8 +15,9 @@ import numpy as np
 from dcrm._api.setting import Setting
 from dcrm._files import account, formats
 from dcrm._files.conversions import Labels, convert
+from dcrm._files.idle_options import check_options_apply
 from dcrm._files.inputs import FileSet, find_sets
-from dcrm._files.labels import doubt_about_labels
+from dcrm._files.labels import check_labels
 from dcrm._files.layouts import identify
 from dcrm._files.options import Reading
 from dcrm._files.plan import Plan, make_plan
@@ -110,7 +111,7 @@ class Dataset:
                 self._counts.append(plan.count)
                 self.size += 8 * sum(math.prod(shape) for _, shape in plan.fields.values())
                 given = account.origins(plan, self.physics, self.reading)
-                stated = [*given, *["conditions"] * bool(self._conditions)]
+                stated = [*given, "conditions"] if self._conditions else [*given]
                 taken = self._setting.left_out(self.physics, stated).keys() - {"size", "periodic"}
                 given |= dict.fromkeys(sorted(taken), "the training")
                 self.defaulted |= {*self._names, "size", "periodic"} - given.keys()
@@ -140,7 +141,7 @@ class Dataset:
                 if unchecked and problem.labelled:
                     unchecked = False
                     with blamed_on(path):
-                        doubt = doubt_about_labels(self.physics, problem, plan.layout.label_fault)
+                        doubt = check_labels(self.physics, problem, plan.layout.label_fault)
                     if doubt:
                         warn(f"{path}: {doubt}")
                 yield path, problem
@@ -235,6 +236,7 @@ class Dataset:
                 layout = identify(files.paths[0], contents, self._names, bounds, self.reading)
                 fallback, volumes = self._setting.values, self._materials
                 plan = make_plan(layout, self.physics, self.reading, fallback, volumes=volumes)
+                check_options_apply(files.paths, plan, self.reading)
             if len(self._sets) == 1 and all(
                 p.suffix.lower() in formats.READ_AT_ONCE for p in files.paths
             ):

@@ -40,8 +40,8 @@ def identify(
             f"{name!r} is not a field.{suggestion(name, names)} The fields are {', '.join(known)}."
         )
     layout = Layout({}, list(contents.notes))
-    if contents.guesses and not (reading.size or reading.spacing):
-        raise InputError(contents.guesses[0])
+    if contents.why_sides_unknown and not (reading.size or reading.spacing):
+        raise InputError(contents.why_sides_unknown[0])
     stated = {name: _key(key, contents.arrays) for name, key in reading.keys.items()}
     ignored = {*reading.ignore} - {*stated.values()}
     arrays = {key: stored for key, stored in contents.arrays.items() if key not in ignored}
@@ -164,8 +164,8 @@ def _held_by(
             if name in unused.NOT_GUESSED or (name == "poisson_ratio" and "ratio" not in stem):
                 continue
             raise InputError(
-                f"Its name suggests {name}, but it would be read as {first}. Rename it {name}, or "
-                f"say which it is with {option('holds', 'FIELD')}."
+                f"Its name suggests {name}, but it would be read as {first}. Name it after its "
+                f"field, or say which it is with {option('holds', 'FIELD')}."
             )
     if (
         first != "coefficient"
@@ -173,7 +173,7 @@ def _held_by(
         and _MATERIAL.search(f"{stem} {key.lower()}")
     ):
         raise InputError(
-            f"It would be read as the {first}, but its name suggests the coefficient. Say which "
-            f"with {option('holds', 'FIELD')}."
+            f"It would be read as the {first}, but its name suggests the coefficient. Name it "
+            f"after its field, or say which it is with {option('holds', 'FIELD')}."
         )
     return first, "by default (--holds FIELD names another)"

@@ -44,6 +44,8 @@ class Stored:
     dim: int | None = None
     #: The distance between values along each of those axes, where the file tells.
     spacing: tuple[float, ...] = ()
+    #: The coordinates of its first value along those axes, where the file tells.
+    start: tuple[float, ...] = ()
     #: Whether its coordinates start half a step from zero, as those of cell centres do.
     staggered: bool = False
     #: Whether NaN marks values that the file declares missing.
@@ -100,7 +102,7 @@ class Contents:
     #: What else the file holds, and what became of it.
     notes: list[str] = field(default_factory=list)
     #: Why a cell's sides had to be guessed. The file is refused unless an option gives them.
-    guesses: list[str] = field(default_factory=list)
+    why_sides_unknown: list[str] = field(default_factory=list)
     #: The keys that the format itself gives to fields.
     keys: dict[str, str] = field(default_factory=dict)
     #: The keys that cannot change the answer, by the format's own definition. They may go unused.

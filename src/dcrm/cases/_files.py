@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from pydantic.dataclasses import dataclass
 
+from dcrm._api.setting import Setting
 from dcrm._files.dataset import Dataset
 from dcrm._files.options import Reading
 from dcrm._files.stream import Samples, Stream
@@ -30,7 +31,7 @@ _Kind = tuple[Grid, bool, frozenset[str], frozenset[str]]
 class Files(Source):
     """The samples of a file or folder, split at random by the seed.
 
-    A single sample serves as all three splits, as in the paper's case 1. Otherwise a sample that
+    A single input serves as all three splits, as in the paper's case 1. Otherwise a sample that
     repeats a training input is left out of the validation and test sets.
 
     Args:
@@ -58,24 +59,33 @@ class Files(Source):
     test_samples: Count | None = None
     stream: bool | None = None
 
-    def _read(self) -> tuple[list[Samples], np.ndarray]:
-        """Return all samples, in groups of one kind, and a digest of each in that order."""
-        dataset = Dataset([self.path], self.physics, self.read)
+    def _read(self, setting: Setting | None = None) -> tuple[list[Samples], np.ndarray]:
+        """Return all samples, in groups of one kind, and a digest of each in that order.
+
+        `setting` gives what the files leave out.
+        """
+        dataset = Dataset([self.path], self.physics, self.read, setting=setting)
         print(dataset.account())
         streams = dataset.size > _MOST_BYTES_HELD if self.stream is None else self.stream
         if streams:
             print(f"Its {dataset.size / 1e6:,.0f} MB of fields are read a batch at a time.")
         return _gathered(dataset, streams)
 
-    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
-        groups, digests = self._read()
-        if len(set(digests.tolist())) == 1:
-            return dict.fromkeys(SPLITS, groups)
-
-        total = len(digests)
+    def _counts(self, total: int, wanted: Collection[Split]) -> dict[Split, int]:
+        """Return how many of the `total` samples each split asks for."""
         test = self.test_samples or max(1, total // 10) if "test" in wanted else 0
         validation = self.validation_samples or max(1, total // 10)
         train = self.train_samples or max(1, total - test - validation)
+        return {"train": train, "validation": validation, "test": test}
+
+    def _splits(self, seed: int, wanted: Collection[Split] = SPLITS) -> dict[Split, list[Samples]]:
+        groups, digests = self._read()
+        if len(set(digests.tolist())) == 1:
+            print("There is one distinct input, so it is trained, validated and tested on.")
+            return dict.fromkeys(SPLITS, groups)
+
+        total = len(digests)
+        train, validation, test = self._counts(total, wanted).values()
         if train + validation + test > total:
             raise InputError(
                 f"{self.path} holds {total} samples, too few for {train} to train on, {validation} "
