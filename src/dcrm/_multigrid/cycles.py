@@ -221,10 +221,10 @@ class Solids(Multigrid):
 def _stiff_springs(operator: LinearOperator) -> tuple[np.ndarray, np.ndarray]:
     """A solid's levels have no springs. They fix the values that stiff ones hold, and Jacobi's
     method takes those: this gives their flat places, and the diagonal there."""
-    if operator.ground is None:
+    if operator.springs is None:
         return np.zeros(0, int), np.zeros(0)
     operator.diagonal(diagonal := operator.work)
-    places = np.flatnonzero(operator.ground > _HELD * diagonal)
+    places = np.flatnonzero(operator.springs > _HELD * diagonal)
     return places, diagonal.take(places)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-import torch
 
 from dcrm._grid.links import Links
 from dcrm._grid.operators import LinearOperator, LinkOperator
@@ -112,7 +111,7 @@ def _is_narrow(operator: LinearOperator) -> bool:
 
 
 def _banded(operator: LinearOperator) -> Apply | None:
-    if not _is_narrow(operator):
+    if operator.ties or not _is_narrow(operator):  # ties couple nodes that are two cells apart
         return None
     assembled = operator.in_torch()
     stencil = assembled.stencil() if isinstance(assembled, Links) else assembled
@@ -125,7 +124,7 @@ def _banded(operator: LinearOperator) -> Apply | None:
 
 def _factorised(operator: LinearOperator) -> Apply:
     free = operator.free
-    factors = factorise(operator.in_torch().matrix(torch.from_numpy(free))) if free.any() else None
+    factors = factorise(operator.matrix()) if free.any() else None
 
     def apply(residual: np.ndarray, out: np.ndarray) -> None:
         out[...] = 0
