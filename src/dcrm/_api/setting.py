@@ -11,7 +11,7 @@ from torch import Tensor
 from dcrm._grid.boundary import edge_types
 from dcrm._grid.grid import Grid, by, sides
 from dcrm._grid.intake.frame import Frame, as_array, field_components, leaves_film_idle
-from dcrm._grid.problem import CONDITIONS, DERIVED, FREE, GROUND, LOAD, Problem
+from dcrm._grid.problem import CONDITIONS, DERIVED, FREE, OF_CONDITIONS, Problem
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
@@ -121,7 +121,7 @@ def _stated(physics: Physics, problem: Problem) -> dict[str, Tensor]:
             values[name] = relevant.max()
         elif (field == field[:1]).all() and relevant.numel():
             values[name] = field[:1].clone()
-    if problem.fields.keys() & {LOAD, GROUND}:  # the conditions made the boundary's fields too
+    if problem.fields.keys() & {*OF_CONDITIONS}:  # the conditions made the boundary's fields too
         values = {k: v for k, v in values.items() if k not in _REPLACES["conditions"]}
         return _unlike_defaults(physics, problem.grid, values) | {"conditions": torch.tensor(True)}
     return _unlike_defaults(physics, problem.grid, values)

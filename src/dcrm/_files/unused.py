@@ -17,7 +17,7 @@ from dcrm._support.errors import InputError, printable, suggestion
 # What dcrm writes beside the fields.
 _OUTPUTS = {"error_bound", "relative_residual", "iterations", "stress", "von_mises", "trajectory"}
 _OUTPUTS |= {"energy", "free_energy", "error_estimate", "converged", "stalled", "reaction"}
-_OUTPUTS |= {"refined", "areas", "resultants", *READ_KEYS}
+_OUTPUTS |= {"refined", "enhanced", "reduced", "volume", "areas", "resultants", *READ_KEYS}
 #: Keys such as "dims", "points" and "thermal" are common, and are not taken for slips of these.
 NOT_GUESSED = {"dim", "cells", "spacing", "point_load", "film_coefficient", "thermal_strain"}
 NOT_GUESSED |= {"expansion", "distance", "coefficient_y", "coefficient_z"}

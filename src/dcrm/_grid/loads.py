@@ -7,7 +7,7 @@ import torch
 
 from dcrm._compiler import definition
 from dcrm._compiler.laws import PROBES, Law, law_of
-from dcrm._grid.problem import LOAD, RATIOS, SHARES, Problem, compact
+from dcrm._grid.problem import LOAD, RATIOS, SHARES, SHIFTS, Problem, compact
 from dcrm.physics import Physics
 
 # The optional fields that are loads.
@@ -73,7 +73,8 @@ def between(first: Problem, last: Problem, share: float) -> Problem:
             low, high = compact(start.detach()), compact(end.detach())
             finite = low.isfinite() & high.isfinite()
             fields[name] = torch.where(finite, low + share * (high - low), high).expand_as(end)
-    fields.pop(SHARES, None)
+    for name in (SHARES, SHIFTS, "distance"):
+        fields.pop(name, None)
     fields.pop(RATIOS, None)
     problem = last.with_fields(**fields)
     problem.has_flux |= first.has_flux

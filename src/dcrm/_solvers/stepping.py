@@ -12,6 +12,7 @@ from tqdm import tqdm
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.parts import surfaces
+from dcrm._grid.parts.slivers import mend_slivers
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.path import Path, Stalled, Step, is_linear
 from dcrm._solvers.request import Request
@@ -133,7 +134,10 @@ def _along(
         system, outputs = path.advance(now, schedule.ratio(index))
         path.commit(system, outputs["solution"])
         states = path.history.by_cell(now) if path.history else {}
-        nodal = {name: now.onto_nodes(values) for name, values in states.items()}
+        nodal = {
+            name: mend_slivers(system.law, now, now.onto_nodes(values))
+            for name, values in states.items()
+        }
         nodal = {name: values for name, values in nodal.items() if name not in outputs}
         yield outputs | nodal | surfaces.resultants(physics, now, outputs)
 
