@@ -26,6 +26,7 @@ from dcrm._support.errors import InputError, warn
 from dcrm._support.result import Context
 from dcrm._support.targets import GIVEN, build, exported, foreign_targets
 from dcrm.physics import Physics
+from dcrm.physics._elements import element_of
 
 
 def members_of(family: Any) -> Members:
@@ -62,7 +63,7 @@ class FamilySurrogate(Surrogate):
 
     @property
     def physics(self) -> Physics:
-        return self.members().family.physics
+        return self.members().physics
 
     @property
     def can_import(self) -> bool:
@@ -83,6 +84,7 @@ class FamilySurrogate(Surrogate):
             trust = ", or load with trust_code=True to import it" if self.can_import else ""
             raise InputError(f"This needs {self._case['_target_']}. Pass it as family={trust}.")
         members = members_of(family or build(self._case, "case", object))
+        members = members.use(self._model.record.get("element"))
         ours, theirs = self._model.space, members.space
         if ours.names != theirs.names:
             raise InputError(
@@ -158,7 +160,10 @@ class FamilySurrogate(Surrogate):
         context = replace(
             results[0]._context, sample_axes=values.ndim - 1, inputs={}, domain=domain
         )
-        return Result(shaped)._on(results[0].grid, results[0].spacing, None, context)
+        result = Result(shaped)._on(results[0].grid, results[0].spacing, None, context)
+        if element := element_of(members.physics):
+            vars(result)["element"] = element
+        return result
 
     def _certified(self, members: Members, values: Tensor, request: Request) -> Result:
         system, row = members.system(values.numpy()), values.numpy()

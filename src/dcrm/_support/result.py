@@ -67,6 +67,8 @@ class Result(dict[str, Any]):
         grid: The number of cells along each axis, as the input was understood.
         spacing: A cell's sides.
         axis: For an effective property between two faces, "x", "y" or "z"; or several, as in "xyz".
+        element: For a built-in solid, the finite element that was used: a name, or an array of
+            names if the samples differ.
 
     Examples:
         >>> result = dcrm.solve(source=np.ones((5, 3)), size=(2, 1))
