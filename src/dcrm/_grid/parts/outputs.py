@@ -1,105 +1,189 @@
-"""What a solution does on the true surface: its stress or flux."""
+"""The solution on the true surface, with its stress or flux."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import Law
-from dcrm._compiler.measures import stress_and_strain, with_von_mises
+from dcrm._compiler.measures import stress_and_strain
+from dcrm._grid.energy.measures import of_solid
 from dcrm._grid.parts.action import Action
-from dcrm._grid.parts.facets import Facets, hats_at
-from dcrm._grid.parts.pointwise import SLIGHT, Response, fields_at, interpolated
-from dcrm._grid.parts.recovery import recovered
-from dcrm._grid.problem import FREE, Problem
+from dcrm._grid.parts.facets import Facets
+from dcrm._grid.parts.pointwise import SLIGHT, Response
+from dcrm._grid.parts.recovery import recovered_gradient
+from dcrm._grid.parts.sites import Sites
+from dcrm._grid.parts.tractions import Tractions, tractions_of
+from dcrm._grid.problem import Problem
+from dcrm.physics._base import marked
+from dcrm.physics._solid import VOIGT
 
-# Round a vertex on a smooth surface, the mean of the facets' normals is at least this long.
-_SMOOTH = 0.95
-_NEWTON_STEPS = 3
+#: The outputs that the surface has of its own.
+MEASURES = ("stress", "von_mises", "flux")
+_NEWTON_STEPS = 8
+# Newton's method stops once no step is over this share of the largest gradient.
+_SETTLED = 1e-7
+# A solid is nearly incompressible if a strain along one axis causes this share of its stress along
+# the others too. That is lambda / (lambda + 2 mu), at a Poisson's ratio of 0.44.
+_INCOMPRESSIBLE = 0.8
+# So many sites are evaluated at a time, which keeps torch's temporaries in the cache.
+_CHUNK = 8192
 
 
 def on_surface(
-    law: Law, sample: Problem, facets: Facets, actions: list[Action], nodal: dict[str, Tensor]
+    law: Law, sample: Problem, facets: Facets, actions: list[Action], nodal: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Each has a row for each distinct vertex, but `surface_facets`, which lists them by facet.
+    """Return the `surface_` outputs: a row for each vertex, and in `surface_facets` for each facet.
 
-    Neither a state nor a reduced term is known on the surface. With either, the `nodal` outputs are
-    interpolated.
+    `nodal` has the solve's outputs, each (components, *nodes): `solution`, `reaction`, the
+    `MEASURES` that the law has, and its history fields.
     """
-    numbers, _ = facets.mesh
-    first = np.unique(numbers, return_index=True)[1]
-    cells, hats = facets.cells[first // law.dim], hats_at(facets.local.flatten(0, 1)[first])
-    values, grad = recovered(sample, facets, nodal["solution"])
-    outputs = {"points": facets.vertices.flatten(0, 1)[first].T, "solution": values}
-    if law.is_averaged:
-        shown = {k: v for k, v in nodal.items() if k not in ("solution", "reaction")}
-        outputs |= {k: interpolated(v, sample, facets, cells, hats) for k, v in shown.items()}
-    else:
-        response = Response(law, values, fields_at(law, sample, facets, cells, hats))
-        outputs |= _measures(law, response, grad, _tractions(sample, facets, actions, values))
-    rows = {f"surface_{name}": v.T.squeeze(1) for name, v in outputs.items() if name != "strain"}
-    return rows | {"surface_facets": torch.from_numpy(numbers)}
+    sites = Sites(law, sample, facets)
+    u, by_vertex = sites.interpolated(nodal["solution"]), sites.reported(np.zeros(len(sites)))
+    tractions = tractions_of(law, sample, facets, actions, u[:, by_vertex], nodal["reaction"])
+    tractions = tractions.at(sites.vertices if sites.interfaces else slice(None))
+    grad = recovered_gradient(sample, facets, sites, nodal["solution"])
+    fields = {name: sites.field(name) for name in law.fields.keys() - law.history.keys()}
+    for name, field in law.history.items():
+        fields[name] = u.new_tensor(field.default or 0.0).expand(field.components, len(sites))
+
+    chunks, doubts = [], []
+    for start in range(0, len(sites), _CHUNK):
+        some = slice(start, start + _CHUNK)
+        response = Response(law, u[:, some], {name: v[:, some] for name, v in fields.items()})
+        measures, doubted = _measures(
+            law, response, grad[..., some].contiguous(), tractions.at(some)
+        )
+        chunks.append(measures)
+        doubts.append(doubted)
+    outputs = {name: torch.cat([chunk[name] for chunk in chunks], 1) for name in chunks[0]}
+    if (doubted := torch.cat(doubts)).any() and "stress" in nodal:
+        excess = (outputs["stress"] - sites.one_sided(nodal["stress"]))[: law.dim].mean(0)
+        outputs["stress"] = _with_pressure(outputs["stress"], excess * doubted)
+    if law.history:
+        outputs = _with_history(law, sites, tractions, nodal, outputs)
+
+    chosen = sites.reported(sizes_of(outputs).numpy())
+    outputs = {"points": sites.points, "solution": u} | outputs
+    rows = {f"surface_{name}": v[:, chosen].T.squeeze(1) for name, v in outputs.items()}
+    return rows | {"surface_facets": torch.from_numpy(facets.mesh[0])}
+
+
+def sizes_of(outputs: Mapping[str, Tensor]) -> Tensor:
+    """Return the von Mises stress, or else the stress's or flux's norm, from [component, point]."""
+    name = next(name for name in ("von_mises", *MEASURES) if name in outputs)
+    return outputs[name].detach().square().sum(0).sqrt()
 
 
 def _measures(
-    law: Law, response: Response, grad: Tensor, tractions: tuple[Tensor, Tensor, Tensor]
-) -> dict[str, Tensor]:
-    for _ in range(1 if law.is_quadratic else _NEWTON_STEPS):
-        grad = _balanced(response, grad, *tractions)
-    nominal = response.nominal(grad)
+    law: Law, response: Response, grad: Tensor, tractions: Tractions
+) -> tuple[dict[str, Tensor], Tensor]:
+    """Return the law's `MEASURES`, each [component, site]; and where the pressure is in doubt.
+
+    In a nearly incompressible solid the pressure is the fit's least accurate part times a huge
+    modulus. It is sound only where the traction has set it.
+    """
+    grad, nominal, changes = _balanced(law, response, grad, tractions)
+    own = {k: response.output(k, grad) for k in marked(law.physics, "output") if k in MEASURES}
+    doubted = torch.zeros(grad.shape[-1], dtype=torch.bool)
     if not law.kinematics:
-        return {"flux": -nominal.flatten(0, 1)}
+        return {"flux": -nominal.flatten(0, 1)} | own, doubted
     both = stress_and_strain(nominal, grad, law.kinematics, response.across(grad))
-    return with_von_mises(*map(torch.stack, both))
-
-
-def _tractions(
-    sample: Problem, facets: Facets, actions: list[Action], u: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """By vertex, of the facets round it that no support holds: their normal, what acts on them,
-    and whether they are smooth enough for that to tell the stress."""
-    numbers, count = torch.from_numpy(facets.mesh[0]), facets.mesh[1]
-    acting, areas = u.new_zeros(len(facets), len(u)), facets.areas
-    nodes = facets.nodes_of(facets.cells)
-    held = np.zeros(len(facets), bool)
-    if sample.part is None or sample.part.conditions is None:  # only what is free is known
-        held |= (sample.fields["boundary_type"][0] != FREE).any(0).numpy().take(nodes).any(1)
-    if (loads := sample.fields.get("point_load")) is not None:
-        held |= loads[0].detach().ne(0).any(0).numpy().take(nodes).any(1)
-    for action in actions:
-        held[action.facets] |= action.fixed is not None
-        values = action.values
-        if action.coefficient is not None:
-            values = action.coefficient * (
-                values - u.T[numbers[action.facets]].mean(1, keepdim=True)
-            )
-        forces = (values * action.areas[..., None]).sum(1)
-        acting = acting.index_add(0, torch.from_numpy(action.facets), forces)
-    each = torch.cat([areas[:, None], areas[:, None] * facets.normals, acting], 1)
-    each = (each * torch.from_numpy(~held)[:, None]).repeat_interleave(numbers.shape[1], 0)
-    area, *sums = (
-        each.new_zeros(count, each.shape[1])
-        .index_add(0, numbers.flatten(), each)
-        .T.split([1, numbers.shape[1], len(u)])
-    )
-    length = sums[0].detach().norm(dim=0)
-    known = length > _SMOOTH * area[0].detach()
-    length = sums[0].where(known, 1.0).norm(dim=0)
-    return sums[0] / length, sums[1] / length, known
+    outputs = of_solid(law, *map(torch.stack, both))
+    del outputs["strain"]
+    if _has_pressure(law):
+        normals = tractions.normals.detach()
+        stretched = (changes.detach() * normals[:, None, None]).sum(0)
+        along = (stretched * normals * normals[:, None]).sum((0, 1))
+        across = (stretched.diagonal().sum(1) - along) / (law.dim - 1)
+        is_set = (normals.square() * tractions.known).sum(0) > 0.5
+        doubted = (across > _INCOMPRESSIBLE * along) & ~is_set
+    return outputs | own, doubted
 
 
 def _balanced(
-    response: Response, grad: Tensor, normals: Tensor, tractions: Tensor, known: Tensor
-) -> Tensor:
-    """A fit's derivative along the normal is its worst, so a step of Newton's takes it from the
-    traction instead."""
+    law: Law, response: Response, grad: Tensor, tractions: Tractions
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Correct the derivative along the normal, a fit's worst, so that the known tractions hold.
 
-    def traction(grad: Tensor) -> Tensor:
-        return (response.nominal(grad) * normals).sum(1)
+    Returns:
+        The gradient and the nominal stress, both [component, axis, site]; and that stress's
+        derivative by each component's normal derivative, along a further first axis.
+    """
+    normals, values, known = tractions
+    units = torch.eye(len(grad), dtype=grad.dtype)
+    scale = float(grad.detach().nan_to_num().abs().max())
+    size = max(scale, 1.0) if law.is_quadratic else SLIGHT * (scale or 1.0)
 
-    now, units = traction(grad), torch.eye(len(grad)).double()
-    size = SLIGHT * (float(grad.detach().nan_to_num().abs().max()) or 1.0)
-    columns = [traction(grad + size * unit[:, None, None] * normals) - now for unit in units]
-    tangents = (torch.stack(columns).permute(2, 1, 0) / size).where(known[:, None, None], units)
-    steps, failed = torch.linalg.solve_ex(tangents, (tractions - now).T)
-    steps = steps.where((known & (failed == 0) & steps.isfinite().all(1))[:, None], 0.0)
-    return grad + steps.T[:, None] * normals
+    def missing(nominal: Tensor) -> Tensor:
+        return (values - (nominal * normals).sum(1)).where(known, 0.0)
+
+    nominal, damping = response.nominal(grad), torch.ones_like(grad[0, 0])
+    for _ in range(_NEWTON_STEPS):
+        moved = [response.nominal(grad + size * unit[:, None, None] * normals) for unit in units]
+        changes = (torch.stack(moved) - nominal) / size
+        tangents = (changes * normals).sum(2).transpose(0, 1)
+        tangents = tangents.where(known & known[:, None], units[..., None])
+        steps = damping * _solved(tangents, missing(nominal))
+        trial = grad + steps[:, None] * normals
+        if law.is_quadratic:
+            return trial, nominal + (changes * steps[:, None, None]).sum(0), changes
+        reached = response.nominal(trial)
+        better = missing(reached).square().sum(0) <= missing(nominal).square().sum(0)
+        grad, nominal = trial.where(better, grad), reached.where(better, nominal)
+        damping = torch.where(better, 1.0, damping / 4)
+        if steps.detach().abs().max() <= _SETTLED * scale:
+            break
+    return grad, nominal, changes
+
+
+def _solved(matrices: Tensor, right: Tensor) -> Tensor:
+    """Solve [row, column, site] by elimination. A site that is not positive definite gets zero."""
+    sound = matrices[0, 0] > 0
+    pivot = matrices[0, 0].where(sound, torch.inf)
+    row, first = matrices[0, 1:] / pivot, right[:1] / pivot
+    if len(right) > 1:
+        column = matrices[1:, 0]
+        rest = _solved(matrices[1:, 1:] - column[:, None] * row, right[1:] - column * first)
+        first = torch.cat([first - (row * rest).sum(0), rest])
+    return first.where(first.isfinite().all(0), 0.0)
+
+
+def _has_pressure(law: Law) -> bool:
+    """Return whether a pressure can be added to the stress and leave `von_mises` as it is."""
+    is_ours = "stress" not in marked(law.physics, "output")
+    return bool(law.kinematics) and is_ours and (law.dim == 3 or law.is_plane_strain)
+
+
+def _with_pressure(stress: Tensor, pressure: Tensor) -> Tensor:
+    dim = 2 if len(stress) == 3 else 3
+    return torch.cat([stress[:dim] - pressure, stress[dim:]])
+
+
+def _with_history(
+    law: Law,
+    sites: Sites,
+    tractions: Tractions,
+    nodal: Mapping[str, Tensor],
+    fresh: dict[str, Tensor],
+) -> dict[str, Tensor]:
+    """Return the outputs of a law with history, given those of the material in its first state.
+
+    The state is kept at the quadrature points, and extrapolating it could pass the yield stress. So
+    where it has changed, the nodal outputs are interpolated, and the traction sets their pressure.
+    """
+    outputs = {k: sites.one_sided(v) for k, v in nodal.items() if k not in ("solution", "reaction")}
+    if _has_pressure(law) and law.kinematics == "small strain":
+        normals, values, known = tractions
+        pairs = zip(outputs["stress"], VOIGT[law.dim], strict=True)
+        normal = sum(part * normals[i] * normals[j] * (1 + (i != j)) for part, (i, j) in pairs)
+        excess = (normal - (values * normals).sum(0)) * known.all(0)
+        outputs["stress"] = _with_pressure(outputs["stress"], excess)
+    is_fresh = torch.full(
+        (len(sites),), law.first_state.keys() == law.history.keys() <= nodal.keys()
+    )
+    for name in law.first_state.keys() & nodal.keys():
+        first = torch.tensor(law.first_state[name], dtype=torch.float64)
+        is_fresh &= outputs[name].isclose(first, 1e-6, 0).all(0)
+    return outputs | {k: v.where(is_fresh, outputs.get(k, v)) for k, v in fresh.items()}

@@ -1,193 +1,266 @@
 """The solution's gradient on the surface, from a cubic fitted to the nodes nearby.
 
-A cell's own gradient is best at its centre, and a cut cell's is poor everywhere.
+A cell's own gradient is best at its centre, and a cut cell's is poor everywhere. So each surface
+cell gets a weighted least-squares cubic through the nodes of its own material within a few cells,
+as in polynomial preserving recovery (Zhang and Naga, SIAM J. Sci. Comput. 26, 2005).
 """
 
-from functools import cache, reduce
+from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
-from dcrm._grid.kernels import fitting
+from dcrm._grid.grid import Grid
+from dcrm._grid.parts import fitting
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.problem import Problem
-from dcrm._support import threads
+from dcrm._grid.parts.interfaces import Interfaces
+from dcrm._grid.parts.sites import Sites
+from dcrm._grid.problem import SHARES, Problem
 
 # A fit takes the nodes within so many cells of its cell's centre, with a Gaussian's weights.
 _REACH, _WIDTH = 3.6, 1.3
-# By degree: it keeps down the terms that a thin part has too few nodes for.
+_DEGREE = 3
+# By degree: the ridge that keeps down the terms that a thin part has too few nodes for.
 _RIDGES = (0.0, 1e-12, 1e-9, 1e-6)
-# An outer node counts less and less until it is this share of a cell from the surface.
-_OUTSIDE = 0.95
-# Nodes in a material that differs by more than this factor are left out, as the strain jumps.
-_ALIKE = 1.5
-_CHUNK = 8192
+# A cell's own corners have at least this weight, so that every fit has a gradient.
+_FLOOR = 1e-9
+# An outer node counts by this power of the volume that is inside round it.
+_FADING = 2
+# So many cells are fitted at a time, which keeps their windows in the cache.
+_BLOCK = 128
 
 
 class _Window(NamedTuple):
-    #: [node, axis], from a cell's first corner; the nearest first.
+    """The nodes round a cell, the nearest first, and the polynomials on them."""
+
+    #: [node, axis], from the cell's first corner.
     offsets: np.ndarray
-    #: [node, axis]: its neighbours towards the cell, by their places here.
+    #: [node, axis]: its neighbour towards the cell, by its place here; and the bit of the face
+    #: that is crossed on the way from there, or 0 if it has no such neighbour.
     inwards: np.ndarray
-    #: [term, axis]
-    powers: np.ndarray
-    #: [node, term]: each term times the node's weight; and likewise each distinct product of two.
+    faces: np.ndarray
+    #: [node]: the least weight.
+    floors: np.ndarray
+    #: [term, node]: each term times the Gaussian; and likewise each distinct product of two terms.
     weighted: np.ndarray
     moments: np.ndarray
     #: [term, term]: which product theirs is.
     pairs: np.ndarray
+    ridges: np.ndarray
+    #: [term, axis * lower term]: each term's derivatives, in the terms of lower degree.
+    derivatives: np.ndarray
+    #: [lower term, 2]: the earlier term and the axis of the coordinate whose product it is.
+    ladder: np.ndarray
 
 
 @cache
 def _window(dim: int) -> _Window:
-    box = np.array([*product(range(-3, 5), repeat=dim)])
-    lengths = np.linalg.norm(box - 0.5, axis=1)
+    box = np.array([*product(range(-_margin(), _margin() + 2), repeat=dim)])
+    lengths, units = np.linalg.norm(box - 0.5, axis=1), np.eye(dim, dtype=int)
     order = np.argsort(lengths, kind="stable")[: (lengths < _REACH).sum()]
     offsets, places = box[order], {tuple(box[k]): n for n, k in enumerate(order)}
-    steps = np.eye(dim, dtype=int) * (offsets.clip(0, 1) - offsets).clip(-1, 1)[:, None]
-    inwards = np.array([[places[tuple(node)] for node in row] for row in offsets[:, None] + steps])
-    powers = np.array([p for p in product(range(4), repeat=dim) if sum(p) < 4])
-    sums, pairs = np.unique(
-        (powers[:, None] + powers).reshape(-1, dim), axis=0, return_inverse=True
+    towards = (offsets.clip(0, 1) - offsets).clip(-1, 1)
+    nearer = offsets[:, None] + units * towards[:, None]
+    inwards = np.array([[places[tuple(node)] for node in row] for row in nearer], np.uint16)
+    faces = (abs(towards) << 2 * np.arange(dim) + (towards > 0)).astype(np.uint8)
+
+    listed = sorted(
+        (p for p in product(range(_DEGREE + 1), repeat=dim) if sum(p) <= _DEGREE), key=sum
     )
-    weights = np.exp(-((lengths[order, None] / _WIDTH) ** 2))
+    powers = np.array(listed)
+    products, pairs = np.unique(
+        (powers[:, None] + powers).reshape(-1, dim), return_inverse=True, axis=0
+    )
+    gaussian = np.exp(-((lengths[order] / _WIDTH) ** 2))
     weighted, moments = (
-        weights * (((offsets - 0.5) / _WIDTH)[:, None] ** each).prod(2) for each in (powers, sums)
+        gaussian * (((offsets - 0.5) / _WIDTH) ** each[:, None]).prod(2)
+        for each in (powers, products)
     )
-    return _Window(offsets, inwards, powers, weighted, moments, pairs.reshape(len(powers), -1))
+    lower = powers[powers.sum(1) < _DEGREE]
+    derivatives = [
+        (powers[:, None] == lower + units[k]).all(2) * powers[:, [k]] for k in range(dim)
+    ]
+    axes = lower.argmax(1)
+    earlier = [listed.index(tuple(power)) for power in (lower - units[axes]).clip(min=0)]
+    return _Window(
+        offsets=offsets,
+        inwards=inwards,
+        faces=faces,
+        floors=_FLOOR * (np.arange(len(offsets)) < 2**dim),
+        weighted=weighted,
+        moments=moments,
+        pairs=pairs.reshape(len(powers), -1),
+        ridges=np.take(_RIDGES, powers.sum(1)),
+        derivatives=np.hstack(derivatives).astype(float),
+        ladder=np.column_stack([earlier, axes]).astype(np.uint8),
+    )
 
 
-def recovered(problem: Problem, facets: Facets, u: Tensor) -> tuple[Tensor, Tensor]:
-    """At each distinct vertex: u, [component, vertex], and its gradient, [component, axis, vertex].
+def _margin() -> int:
+    """Return how many nodes a window reaches beyond its cell."""
+    return int(_REACH - 0.5)
 
-    A vertex gets the mean of the fits of all the cells that it lies on.
+
+def recovered_gradient(sample: Problem, facets: Facets, sites: Sites, u: Tensor) -> Tensor:
+    """Return the gradient of u, (components, *nodes), as [component, axis, site]."""
+    grid = sample.grid
+    nodes, numbers = np.flatnonzero(sample.active.numpy()), np.zeros(grid.shape, np.uint32)
+    numbers.put(nodes, np.arange(1, len(nodes) + 1))
+    values = [each.take(torch.from_numpy(nodes)).double() for each in u]
+    table = pad(torch.stack([_trust(sample, facets, numbers, nodes), *values], 1), (0, 0, 1, 0))
+    windows = _Windows(grid, sample.mask[0, 0].numpy(), numbers, sites)
+    sums = _Slopes.apply(table, (sites.local - 0.5) / _WIDTH, windows)
+    means = (sums.T / torch.from_numpy(sites.sizes)).unflatten(0, (len(u), grid.dim))
+    return means / (_WIDTH * means.new_tensor(grid.spacing)[:, None])
+
+
+def cut_fractions(sample: Problem, facets: Facets) -> tuple[np.ndarray, Tensor]:
+    """Return the part's cut cells, [cell, axis], and the share of each that is inside."""
+    if facets.cut is None:
+        return facets.cells[:0], torch.zeros(0, dtype=torch.float64)
+    cells = facets.cut.cells[sample.mask[0, 0].numpy()[*facets.cut.cells.T]]
+    return cells, sample.fields[SHARES][0][:, *cells.T].double().mean(0)
+
+
+def _trust(sample: Problem, facets: Facets, numbers: np.ndarray, nodes: np.ndarray) -> Tensor:
+    """Return how much each of the `nodes` counts: 1 inside the part, and less outside it.
+
+    An outer node's value is as sound as the material that holds it, so it counts by the volume that
+    is inside round it, over the half that a node on the surface has.
     """
-    grid, (numbers, count) = problem.grid, facets.mesh
-    flat = np.ravel_multi_index(tuple(facets.cells.T), grid.cells)
-    pairs, first = np.unique(flat[:, None] * count + numbers, return_index=True)
-    cells, owners = np.unique(pairs // count, return_inverse=True)
-    local, vertices = facets.local.flatten(0, 1)[first], torch.from_numpy(pairs % count)
-    trust, cells = _trust(problem, facets), np.transpose(np.unravel_index(cells, grid.cells))
-    fit = _Fit(problem, trust.detach().numpy(), cells)
-    coefficients = _Fitted.apply(u.flatten(1).T, trust, fit).mT
-    parts = [
-        _terms(points) @ coefficients[some]
-        for points, some in zip(
-            local.split(_CHUNK), torch.from_numpy(owners).split(_CHUNK), strict=True
+    grid, (cells, fractions) = sample.grid, cut_fractions(sample, facets)
+    corners = torch.from_numpy(numbers.take(facets.nodes_of(cells)).astype(int) - 1).flatten()
+    void = (1 - fractions).repeat_interleave(2**grid.dim)
+    void = void.new_zeros(len(nodes)).index_add(0, corners, void)
+    inside = sample.touching.take(torch.from_numpy(nodes)) - void
+    half = np.full(len(nodes), 2.0 ** (grid.dim - 1))
+    for axis, along in enumerate(np.unravel_index(nodes, grid.shape)):
+        half[(along % (grid.shape[axis] - 1) == 0) & (not grid.periodic[axis])] /= 2
+    trust = (inside / torch.from_numpy(half)).clamp(0, 1) ** _FADING
+    return trust.where(void > 0, 1.0)
+
+
+class _Windows:
+    """Finds the nodes of each cell's window. `numbers` has 0 for a node that is void."""
+
+    def __init__(self, grid: Grid, mask: np.ndarray, numbers: np.ndarray, sites: Sites) -> None:
+        self.sites, self._grid, self.window = sites, grid, _window(grid.dim)
+        numbers, doors = self._padded(numbers), self._padded(_doors(mask, sites.interfaces))
+        strides, offsets = np.array(doors.strides), self.window.offsets
+        self._places = (sites.cells + _margin()) @ strides
+        steps = offsets @ strides, (offsets - (offsets > 0)) @ strides
+        self._given = (
+            numbers.ravel(),
+            doors.ravel(),
+            (*steps, self.window.inwards, self.window.faces),
         )
-    ]
-    sums = u.new_zeros(count, 1 + grid.dim, len(u)).index_add(0, vertices, torch.cat(parts))
-    means = (sums / vertices.bincount()[:, None, None]).permute(2, 1, 0)
-    return means[:, 0], means[:, 1:] / (_WIDTH * u.new_tensor(grid.spacing)[:, None])
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        """Return nodes' or cells' values in one larger shape, where a window is a list of steps."""
+        wraps, margins = self._grid.periodic, (_margin(), _margin() + 1)
+        if any(wraps):
+            values = np.pad(values, [margins if on else (0, 0) for on in wraps], "wrap")
+        missing = np.add(self._grid.shape, sum(margins)) - values.shape
+        return np.ascontiguousarray(
+            np.pad(values, [(n and margins[0], n and n - margins[0]) for n in missing])
+        )
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
+        """Yield for each block of cells: its nodes, [cell, node], with 0 for one that does not
+        count; its pairs; and their cells' places in the block."""
+        owners, reached = self.sites.owners, np.zeros(len(self.window.offsets), np.uint8)
+        for start in range(0, len(self._places), _BLOCK):
+            places = self._places[start : start + _BLOCK]
+            found = np.empty((len(places), len(reached)), np.uint32)
+            fitting.flood(found, reached, places, *self._given)
+            pairs = slice(*owners.searchsorted([start, start + _BLOCK]))
+            yield found, pairs, owners[pairs] - start
 
 
-def _terms(local: Tensor) -> Tensor:
-    """[point, value or derivative, term]"""
-    x, powers = (local.T - 0.5) / _WIDTH, _window(local.shape[1]).powers
-    ladder = torch.stack([torch.ones_like(x), x, x * x, x * x * x])
-    terms = reduce(torch.mul, (ladder[each, axis] for axis, each in enumerate(powers.T)))
-    return (terms.T @ _derivatives(local.shape[1])).unflatten(1, (-1, len(powers)))
+def _doors(mask: np.ndarray, interfaces: Interfaces | None) -> np.ndarray:
+    """Return for each cell the faces by which a fit may enter it: a bit for each axis's low face,
+    and the next for its high one. A cell that blends two materials is neither entered nor left."""
+    doors = mask * np.uint8(255)
+    if interfaces:
+        for axis, faces in enumerate(interfaces.faces):
+            high = faces | interfaces.blended | np.roll(interfaces.blended, -1, axis)
+            doors &= ~(np.roll(high, 1, axis) * np.uint8(1 << 2 * axis))
+            doors &= ~(high * np.uint8(2 << 2 * axis))
+    return doors
 
 
-@cache
-def _derivatives(dim: int) -> Tensor:
-    """From the terms to themselves, and to their derivatives along each axis."""
-    powers = _window(dim).powers
-    lowered = [
-        (powers[:, None] + step == powers).all(2) * powers[:, k]
-        for k, step in enumerate(np.eye(dim))
-    ]
-    return torch.from_numpy(np.hstack([np.eye(len(powers)), *lowered]))
+class _Slopes(torch.autograd.Function):
+    """The sum of the fits' gradients at each site, [site, component * axis], per width of a window.
 
+    Its inputs are the `table` of `fitting.weigh`, and each pair's point from its cell's centre. The
+    forward pass is compiled. The backward pass repeats each block in torch, so it keeps no graph.
+    """
 
-def _trust(problem: Problem, facets: Facets) -> Tensor:
-    """How much each node counts, from 0 to 1."""
-    trust, distance = problem.active[0, 0].float(), facets.distance
-    if distance is None or not facets.is_cut.any():
-        return trust
-    corners = distance.take(torch.from_numpy(facets.nodes_of(facets.cells[facets.is_cut])))
-    slope = (corners @ corners.new_tensor(facets.corners - 0.5)).norm(dim=1).mean()
-    near = 1 - distance.float() * (2 ** (problem.grid.dim - 2) / (_OUTSIDE * slope)).float()
-    # Outside a curved support, the solution is not continued.
-    return trust * near.clamp(0, 1) * ~((distance > 0) & problem.dirichlet[0].any(0))
-
-
-class _Fitted(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, trust: Tensor, fit: "_Fit") -> Tensor:
-        given = np.ascontiguousarray(values.detach().numpy())
-        coefficients = np.empty((len(fit.places), values.shape[1], len(fit.ridges)))
-        ctx.fit, ctx.before, ctx.shape = fit, (coefficients, given), trust.shape
-        fit(coefficients, given, (*ctx.before, np.zeros(0)))
-        return torch.from_numpy(coefficients)
+    def forward(ctx: Any, table: Tensor, points: Tensor, windows: _Windows) -> Tensor:
+        ctx.windows, window, groups = windows, windows.window, windows.sites.groups
+        ctx.save_for_backward(table, points)
+        rows, places = table.detach().numpy(), points.detach().contiguous().numpy()
+        components, count, terms = (
+            table.shape[1] - 1,
+            len(window.ridges),
+            np.empty(len(window.ladder)),
+        )
+        out = np.zeros((len(windows.sites), components * points.shape[1]))
+        data, lower = np.empty((0, 0, 0)), np.empty((count, count, _BLOCK))
+        for found, pairs, owners in windows:
+            if data.shape[1] != len(found):
+                data = np.empty((1 + components, *found.shape))
+            fitting.weigh(data, found, rows, window.floors)
+            right = window.weighted @ data[1:].reshape(-1, found.shape[1]).T
+            right = right.reshape(count, components, -1)
+            fitting.solve(right, lower, window.moments @ data[0].T, window.pairs, window.ridges)
+            slopes = (right.T.reshape(-1, count) @ window.derivatives).reshape(
+                len(found), -1, len(terms)
+            )
+            fitting.add_slopes(
+                out, terms, slopes, owners, groups[pairs], places[pairs], window.ladder
+            )
+        return torch.from_numpy(out)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None]:
-        by_values, by_trust = np.zeros_like(ctx.before[1]), np.zeros(ctx.shape)
-        ctx.fit(grads[0].contiguous().numpy(), by_values, (*ctx.before, by_trust.ravel()))
-        return torch.from_numpy(by_values), torch.from_numpy(by_trust).float(), None
-
-
-class _Fit:
-    """Arrays are padded, so that a window is a list of steps from its cell's place."""
-
-    def __init__(self, problem: Problem, trust: np.ndarray, cells: np.ndarray) -> None:
-        self._grid = grid = problem.grid
-        numbers = np.arange(trust.size, dtype=np.int32).reshape(trust.shape)
-        strides, window = np.cumprod([1, *np.add(grid.shape, 7)[:0:-1]])[::-1], _window(grid.dim)
-        self.places, self.ridges = (cells + 3) @ strides, np.take(_RIDGES, window.powers.sum(1))
-        tables = window.inwards, window.weighted, window.moments, window.pairs, self.ridges
-        trust = self._padded(trust)
-        # On a flat face, many cells see the same.
-        seen = trust[self.places[:, None] + window.offsets[:: grid.dim + 2] @ strides]
-        self._given = (
-            np.argsort((seen * np.sqrt(2 + np.arange(seen.shape[1]))).sum(1), kind="stable"),
-            (trust, self._padded(numbers)),
-            tuple(map(np.ascontiguousarray, (window.offsets @ strides, *tables))),
-            self._moduli(problem, cells),
+        table, points = (each.detach() for each in ctx.saved_tensors)
+        by_table, by_points, windows = (
+            torch.zeros_like(table),
+            torch.zeros_like(points),
+            ctx.windows,
         )
+        for found, pairs, owners in windows:
+            if not (weights := grads[0][windows.sites.groups[pairs]]).any():
+                continue
+            numbers = torch.from_numpy(found.astype(int))
+            with torch.enable_grad():
+                given = table[numbers].requires_grad_(), points[pairs].requires_grad_()
+                slopes = _slopes_in_torch(windows.window, *given, owners)
+                by_rows, by_points[pairs] = torch.autograd.grad(slopes, given, weights)
+            by_table.index_add_(0, numbers.flatten(), by_rows.flatten(0, 1))
+        return by_table, by_points, None
 
-    def __call__(
-        self, coefficients: np.ndarray, values: np.ndarray, before: tuple[np.ndarray, ...]
-    ) -> None:
-        nodes, moments = _window(self._grid.dim).moments.shape
 
-        def some(start: int, stop: int) -> None:
-            shapes = nodes, moments, (len(self.ridges),) * 2, coefficients.shape[1:]
-            given = coefficients, values, self.places, *self._given, before
-            fitting.fit(start, stop, tuple(map(np.zeros, shapes)), *given)
-
-        # Transposed, threads would add to the same values.
-        threads.spread(some, len(self.places), 0 if len(before[2]) else nodes * len(self.places))
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        wraps = self._grid.periodic
-        values = (
-            np.pad(values, [(3, 4) if on else (0, 0) for on in wraps], "wrap")
-            if any(wraps)
-            else values
-        )
-        return np.pad(values, [(0, 0) if on else (3, 4) for on in wraps]).ravel()
-
-    def _moduli(self, problem: Problem, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As `fitting.fit` takes them."""
-        if "coefficient" not in problem.by_cell:
-            return (np.zeros(0),) * 3
-        values, mask = (
-            problem.fields["coefficient"][0, 0].detach().numpy(),
-            problem.mask[0, 0].numpy(),
-        )
-        if values.max(where=mask, initial=0) <= _ALIKE * values.min(where=mask, initial=np.inf):
-            return (np.zeros(0),) * 3
-        beyond, ends = [(0, 1 - on) for on in self._grid.periodic], []
-        for sign in (-1, 1):
-            signed = np.pad(np.where(mask, sign * values, -np.inf), beyond, constant_values=-np.inf)
-            round_nodes = ndimage.maximum_filter(signed, 2, mode="wrap")
-            ends.append(self._padded(sign * round_nodes * _ALIKE**sign))
-        return values[*cells.T], *ends
+def _slopes_in_torch(window: _Window, rows: Tensor, points: Tensor, owners: np.ndarray) -> Tensor:
+    """Return [pair, component * axis], from the table's rows for a block, [cell, node, column]."""
+    tensor = rows.new_tensor
+    weights = rows[..., 0] + tensor(window.floors)
+    sums = weights @ tensor(window.moments).T
+    matrices = sums[:, window.pairs] + sums[:, :1, None] * tensor(window.ridges).diag()
+    right = tensor(window.weighted) @ (weights[..., None] * (rows - rows[:, :1])[..., 1:])
+    slopes = torch.linalg.solve(matrices, right).mT @ tensor(window.derivatives)
+    terms = [torch.ones_like(points[:, 0])]
+    for earlier, axis in window.ladder[1:].tolist():
+        terms.append(terms[earlier] * points[:, axis])
+    return (slopes.reshape(len(rows), -1, len(terms))[owners] * torch.stack(terms, 1)[:, None]).sum(
+        2
+    )

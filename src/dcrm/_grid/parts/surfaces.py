@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
-from dcrm._grid.parts import doubts, locking
+from dcrm._grid.grid import Grid
+from dcrm._grid.parts import doubts
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.outputs import on_surface
+from dcrm._grid.parts.outputs import MEASURES, on_surface, sizes_of
+from dcrm._grid.parts.recovery import cut_fractions
 from dcrm._grid.parts.resultants import of_conditions
-from dcrm._grid.problem import SHARES, Problem
+from dcrm._grid.problem import Problem
 from dcrm._support.errors import warn
 from dcrm.physics import Physics
 
@@ -24,47 +26,52 @@ PREFIX = "surface_"
 def each_sample(
     physics: Physics, problem: Problem, outputs: Mapping[str, Any], *, warns: bool = True
 ) -> Iterator[dict[str, Tensor]]:
-    """For the `solution` and `reaction` in these outputs; after several steps, for the last."""
+    """Yield each sample's surface, volume and resultants; after several steps, those of the last.
+
+    `outputs` are the solve's, with an axis for the samples. With `warns`, one warning tells of all
+    the samples whose peak is singular.
+    """
     assert problem.part is not None
     law, origin = law_of(physics, problem.grid.dim, frozenset(problem.fields)), problem.part.origin
-    grid = problem.grid
-    counts = dict.fromkeys(["solution", "reaction"], law.components)
-    if law.is_averaged:
-        solid = {"stress": 3 * grid.dim - 3, "von_mises": 1}
-        counts |= solid if law.kinematics else {"flux": law.components * grid.dim}
-        counts = {k: f.components for k, f in law.history.items() if k != "strain"} | counts
+    names = ["solution", "reaction", *MEASURES, *(name for name in law.history if name != "strain")]
+    singular = dict[int, str]()
     for index in range(len(problem)):
         sample = problem[index : index + 1] if len(problem) > 1 else problem
-        nodal = {
-            name: torch.as_tensor(outputs[name][index]).reshape(-1, count, *grid.shape)[-1].double()
-            for name, count in counts.items()
-        }
-        u, reaction = nodal["solution"], nodal["reaction"]
+        nodal = {k: _last_step(outputs, k, index, problem.grid) for k in names if k in outputs}
         facets, actions = problem.part.surface(physics, sample)
         found = on_surface(law, sample, facets, actions, nodal)
         found["surface_points"] = found["surface_points"] + torch.from_numpy(origin)
-        if warns and not index:
-            sizes = found.get("surface_von_mises", found.get("surface_flux", u)).detach()
-            sizes = sizes.reshape(len(sizes), -1).norm(dim=1).numpy()
+        if warns:
+            by_vertex = {k: found[PREFIX + k] for k in MEASURES if PREFIX + k in found}
+            sizes = sizes_of({k: v.reshape(len(v), -1).T for k, v in by_vertex.items()}).numpy()
             if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
-                warn(doubt)
+                singular[index] = doubt
         found["volume"] = _volume(sample, facets)
+        u, reaction = nodal["solution"], nodal["reaction"]
         yield found | (of_conditions(actions, u, reaction) if actions else {})
+    if singular:
+        first, doubt = next(iter(singular.items()))
+        which = f" That is sample {first}; {len(singular)} of {len(problem)} have such a peak."
+        warn(doubt + which if len(problem) > 1 else doubt)
+
+
+def _last_step(outputs: Mapping[str, Any], name: str, sample: int, grid: Grid) -> Tensor:
+    """Return one sample's nodal output as (components, *nodes)."""
+    values = torch.as_tensor(outputs[name][sample])
+    has_steps = "trajectory" in outputs and name != "solution"
+    return (values[-1] if has_steps else values).reshape(-1, *grid.shape)
 
 
 def _volume(sample: Problem, facets: Facets) -> Tensor:
     """Return the volume that the energy is integrated over: in 2-D, the area."""
     grid = sample.grid
     cells = torch.tensor(float(np.count_nonzero(sample.mask.numpy())), dtype=torch.float64)
-    if SHARES in sample.fields:
-        cut = np.unique(np.ravel_multi_index(tuple(facets.cells[facets.is_cut].T), grid.cells))
-        shares = sample.fields[SHARES][0].flatten(1)[:, cut]
-        cells = cells + (shares.double().mean(0) - 1).sum()
+    cells = cells + (cut_fractions(sample, facets)[1] - 1).sum()
     return cells * math.prod(grid.spacing)
 
 
 def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Of one step, if there are conditions: (samples, conditions, ...)."""
+    """Return one step's `resultants`, (samples, conditions, ...), if there are conditions."""
     if not (problem.part and problem.part.conditions):
         return {}
     rows = []
@@ -75,12 +82,8 @@ def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -
 
 
 def of_all(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Any]:
-    """With an axis for the samples, or a list if their surfaces differ. It warns of locking."""
-    law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
-    if law.components == law.dim and law.kinematics:
-        u = torch.as_tensor(outputs["solution"][0]).detach().numpy()
-        if doubt := locking.about_locking(law, problem, u):
-            warn(doubt)
+    """Return what a part adds to the outputs, with an axis for the samples; or in a list, for
+    surfaces that differ among them. A law's own output of the same name is kept."""
     if problem.part is None:
         return {}
     rows = [*each_sample(physics, problem, outputs)]
