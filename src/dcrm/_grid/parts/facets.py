@@ -84,9 +84,17 @@ class Facets:
         return self.vertices.new_tensor(_RULES[self.grid.dim]) @ self.vertices
 
     def hats(self, some: np.ndarray) -> Tensor:
-        """Return [facet, point, corner]: each corner's hat function at those facets' points."""
-        local = self.local.new_tensor(_RULES[self.grid.dim]) @ self.local[some]
-        return hats_at(local)
+        """Return [facet, point, corner]: each corner's hat function at those facets' points.
+
+        On a triangle a hat function is cubic, and three points miss a little of its integral. That
+        is added to each value, so that their mean is exact, as the patch test needs.
+        """
+        vertices = self.local[some]
+        hats = hats_at(vertices.new_tensor(_RULES[self.grid.dim]) @ vertices)
+        if self.grid.dim == 2:
+            return hats
+        missed = (vertices - vertices.mean(1, keepdim=True)).prod(2).sum(1) * (1 / 30 - 1 / 24)
+        return hats + missed[:, None, None] * torch.from_numpy((2 * self.corners - 1).prod(1))
 
     def onto_nodes(self, some: np.ndarray, values: Tensor) -> Tensor:
         """Return the nodal forces, (components, *nodes), of forces at [facet, point, component]."""
