@@ -23,7 +23,9 @@ from dcrm._grid.problem import (
     GROUND,
     LOAD,
     NEUMANN,
+    TIES,
     Problem,
+    concatenated,
     repeated,
     total,
 )
@@ -187,8 +189,10 @@ def joined(problems: Sequence[Problem], *, masked: bool = False) -> Problem:
     parts = [p.fields | ({"mask": p.cells > 0} if masked else {}) for p in problems]
     for name in {name for part in parts for name in part} & {LOAD, GROUND}:  # none is kept if zero
         parts = [{name: torch.zeros_like(part["boundary"][:1])} | part for part in parts]
+    if tied := next((part for part in parts if TIES[0] in part), None):
+        parts = [{name: tied[name][:1, :, :0] for name in TIES} | part for part in parts]
     fields = {
-        name: torch.cat(
+        name: concatenated(
             [repeated(part[name], len(p)) for p, part in zip(problems, parts, strict=True)]
         )
         for name in parts[0]
