@@ -16,13 +16,16 @@ from torch import Tensor
 from dcrm._grid.parts.locking import Screening
 from dcrm._grid.problem import SHARES, Problem
 from dcrm._solvers import shear_locking
-from dcrm._solvers.comparing import TOLERANCE, TOO_STIFF, by_step, gaps, screened
+from dcrm._solvers.comparing import TOO_STIFF, by_step, gaps, screened
 from dcrm._solvers.request import Request
 from dcrm._solvers.schedule import Schedule
+from dcrm._solvers.tolerances import POOR_PREDICTION, REFINED_PREDICTION
 from dcrm._solvers.verification import Outputs
 from dcrm.physics import Elasticity, Physics
 from dcrm.physics._elements import chooses_element, remedy_for
 
+# A close call between two elements is decided on answers that are solved to this tolerance.
+_TIGHT = 1e-4
 #: Solves a problem with the locking-free element if its first argument is true, or else plainly.
 Solve = Callable[[bool, Problem, Request, Schedule], Outputs]
 
@@ -77,15 +80,22 @@ def _locked(
     locked = torch.zeros(len(problem), dtype=torch.bool)
     if not (suspects := [k for k, steps in enumerate(screenings) if _is_suspect(steps)]):
         return locked, {}
-    some, schedule = _restricted(problem, schedule, suspects)
-    is_tight = request.exact or 0 < (request.tolerance or 0) <= TOLERANCE
-    tight = request if is_tight else replace(request, tolerance=TOLERANCE)
-    compared = _rows(plain, suspects) if is_tight else solve(False, some, tight, schedule)
-    other = solve(True, some, tight, schedule)
+    some, their_schedule = _restricted(problem, schedule, suspects)
+    refined = replace(request, tolerance=REFINED_PREDICTION) if request.screens else request
+    other = solve(True, some, refined, their_schedule)
+    error = POOR_PREDICTION if request.screens else request.tolerance or 0.0
     for row, k in enumerate(suspects):
+        sample, alone = _restricted(problem, schedule, [k])
         energy = max(step.energy for step in screenings[k])
-        found = gaps(some[row : row + 1], _rows(compared, [row]), _rows(other, [row]), energy)
-        locked[k] = max(map(abs, found)) > TOO_STIFF
+        released, moved = gaps(sample, _rows(plain, [k]), _rows(other, [row]), energy)
+        is_plain_enough = max(abs(released), abs(moved)) <= TOO_STIFF and error <= POOR_PREDICTION
+        if error > _TIGHT and not (is_plain_enough or released > TOO_STIFF + error**2):
+            # The solver's own error may be what differs: a soft mode holds little energy.
+            tight = replace(request, tolerance=_TIGHT, dtype=np.float64, predicts=False)
+            with torch.no_grad():
+                answers = [solve(remedied, sample, tight, alone) for remedied in (False, True)]
+            released, moved = gaps(sample, answers[0], answers[1], energy)
+        locked[k] = max(abs(released), abs(moved)) > TOO_STIFF
     if request.screens:
         other["refined"] = torch.ones(len(suspects), dtype=torch.bool)
     return locked, _rows(other, locked[suspects].nonzero()[:, 0].tolist())

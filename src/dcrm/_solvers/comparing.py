@@ -13,8 +13,6 @@ from dcrm.physics import Physics
 
 #: Plain cells are kept while they change the energy and the displacement by at most this share.
 TOO_STIFF = 0.03
-#: Answers are compared only if they are solved at least to this tolerance.
-TOLERANCE = 0.01
 
 
 def by_step(outputs: Outputs) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from dcrm._grid.parts.locking import Screen
 from dcrm._grid.parts.oblique import oblique_excess
 from dcrm._grid.parts.selecting import place
 from dcrm._grid.problem import SHARES, Problem
-from dcrm._solvers.comparing import TOLERANCE, gaps, screened
+from dcrm._solvers.comparing import gaps, screened
 from dcrm._solvers.driver import Driver
 from dcrm._solvers.request import Request
 from dcrm._solvers.verification import Outputs
@@ -27,7 +27,9 @@ from dcrm.physics._elements import PLAIN, remedy_for
 from dcrm.physics._linearised import ReducedHooke
 
 # A problem is refused if its best element is too stiff by more than this share.
-_REFUSED = 0.05
+_REFUSED = 0.04
+# That of the linear solves that test a nonlinear solid.
+_TOLERANCE = 1e-3
 
 
 class ShearLocking(InputError):
@@ -43,7 +45,7 @@ def check_nonlinear(physics: Any, sample: Problem) -> None:
     enhanced = Elasticity(poisson_ratio=ratio, plane="strain", element="enhanced")
 
     def solved(law: Physics) -> Outputs:
-        return Driver(law)(discretise(law, sample), Request(TOLERANCE))
+        return Driver(law)(discretise(law, sample), Request(_TOLERANCE))
 
     stiff, soft = solved(own), solved(enhanced)
     energy = screened(enhanced, sample, soft)[0][0].energy

@@ -19,6 +19,7 @@ from dcrm._support.errors import InputError
 from dcrm._support.result import Result
 from dcrm.cases import Case
 from dcrm.cases._splitting import splits_of
+from dcrm.physics._elements import element_of
 from dcrm.training._composing import (
     Place,
     check_strings,
@@ -29,6 +30,7 @@ from dcrm.training._composing import (
 )
 from dcrm.training._config import SAMPLING_KEYS, Config, check_trusted, validate
 from dcrm.training._datasets import EvaluationSet, Labeller
+from dcrm.training._element import on_element
 from dcrm.training._evaluation import all_errors
 from dcrm.training._memory.modes import require_for_scoring_modes
 from dcrm.training._memory.stages import require_for_scoring
@@ -145,6 +147,7 @@ def _key_of_test_file(keys: list[str], is_files: bool) -> str | None:
 
 def _score_network(model: Surrogate, config: Config) -> Result:
     case, sampling, operator = config.make_case(), config.sampling(), model._operator
+    case = on_element(case, element_of(model.physics))
     if describe_physics(case.physics) != describe_physics(model.physics):
         raise InputError(
             f"The model was trained on {model.physics}, and this case has {case.physics}. Score "

@@ -22,6 +22,7 @@ from dcrm.models._base import Network
 from dcrm.training import _sweeps as sweeps
 from dcrm.training._composing import CONF, resolve
 from dcrm.training._data import ProblemData
+from dcrm.training._element import with_chosen_element
 from dcrm.training._family import train_family
 from dcrm.training._memory.stages import require_for_training
 from dcrm.training._module import SurrogateModule
@@ -76,6 +77,7 @@ def build_network_training(run: Run) -> tuple[Trainer, SurrogateModule, ProblemD
     config = run.config
     case = config.make_case()
     describe_physics(case.physics)  # which refuses one that could not be saved
+    case = with_chosen_element(case, run.checkpoint)
     torch.manual_seed(config.seed)
     method = build(config.method, "method", Method)
     require_for_training(config, case, method)

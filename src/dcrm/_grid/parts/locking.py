@@ -100,8 +100,3 @@ class Screen:
             aspect = max(grid.spacing[k] for k in grid.others(axis)) / height
             worst = max(worst, (stiffening(lam, mu, aspect) - 1) * (runs / count) ** 2)
         return worst
-
-
-def about_locking(law: Law, problem: Problem, u: np.ndarray) -> str | None:
-    """Return nothing. It remains only until `surfaces.of_all` stops calling it."""
-    return None

@@ -17,7 +17,7 @@ import numpy as np
 from dcrm._compiler import forms
 from dcrm._compiler.laws import Law
 from dcrm._grid.energy.compiled import cells_of
-from dcrm._grid.problem import Problem
+from dcrm._grid.problem import SHIFTS, Problem
 
 
 def oblique_excess(law: Law, sample: Problem, u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -40,12 +40,19 @@ def oblique_excess(law: Law, sample: Problem, u: np.ndarray) -> tuple[float, np.
         # Each cell takes the mean over its two neighbours, by how much of them is inside.
         own = [shear for shear, pair in zip(shears, pairs, strict=True) if axis in pair]
         total, weights = np.zeros((2, len(solid)))
+        centroids = np.zeros(grid.shape, np.float32)  # from each cell's centre, in cells
+        if SHIFTS in sample.fields:
+            ends = sample.fields[SHIFTS][0, 2 * axis : 2 * axis + 2].numpy()
+            centroids[*map(slice, grid.cells)] = ends.sum(0) / 4
         for step in (-1, 1):
             beside = [place + step * (k == axis) for k, place in enumerate(places)]
             other = np.ravel_multi_index(beside, grid.shape, "wrap")
             weight = np.minimum(share, fractions.take(other))
             jumps = sum((shear.take(other) - shear.take(solid)) ** 2 for shear in own)
-            total += weight * jumps / np.maximum(modulus.take(solid), modulus.take(other))
+            apart = (1 + step * (centroids.take(other) - centroids.take(solid))).clip(min=0.5)
+            total += (
+                weight * jumps / apart**2 / np.maximum(modulus.take(solid), modulus.take(other))
+            )
             weights += weight
         squares += np.divide(total, weights, np.zeros_like(total), where=weights > 0)
     energies = squares * share * np.prod(grid.spacing) / 6
