@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from dcrm._support import collector as _collector
 
 if TYPE_CHECKING:
+    from dcrm._api.convergence.study import convergence
     from dcrm._api.effective.properties import effective
     from dcrm._api.energy_loss import EnergyLoss
     from dcrm._api.loading import load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from dcrm.training._score import score
 
 _HOMES = {
+    "_api.convergence.study": ["convergence"],
     "_api.effective.properties": ["effective"],
     "_api.energy_loss": ["EnergyLoss"],
     "_api.loading": ["load"],
@@ -51,6 +53,7 @@ __all__ = [
     "Result",
     "Solver",
     "Surrogate",
+    "convergence",
     "effective",
     "load",
     "output",

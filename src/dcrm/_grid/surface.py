@@ -128,6 +128,14 @@ class Surface:
         normals = self._axes if normal is None else self._axes[normal : normal + 1]
         return self._placed(self._integral(NEUMANN, self._values, normals, lumped))
 
+    def lumped(self, kind: int, values: Tensor, normal: int) -> Tensor:
+        """Return each node's share of the integral of nodal values, by the trapezoid rule.
+
+        The integral is over the faces normal to that axis on which a kind of condition acts.
+        """
+        normals = self._axes[normal : normal + 1]
+        return self._placed(self._integral(kind, self._taken(values), normals, True))
+
     def film(self, coefficient: Tensor) -> tuple[Tensor, Tensor]:
         """Each unknown node's conductance to the ambient, by the trapezoid rule; and that value."""
         conductance, ambient, area = (

@@ -1,0 +1,1 @@
+"""Grid convergence: the error that the grid leaves in quantities of a result."""
