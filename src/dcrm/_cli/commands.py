@@ -17,7 +17,7 @@ from dcrm._api.results import warn_if_unconverged
 from dcrm._api.solver import ClassicalSolver, Solver, checked_request
 from dcrm._api.support import Support
 from dcrm._batch.table import Table
-from dcrm._cli import each
+from dcrm._cli import convergence, each
 from dcrm._cli.batch import BatchJob, exit_if_unconverged
 from dcrm._cli.options import physics_from, physics_if_named, reading_from, schedule_from
 from dcrm._files.dataset import Dataset, field_names
@@ -29,7 +29,8 @@ from dcrm._solvers.verification import MEASURES
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
 
-Numbers = dict[str, np.ndarray]
+#: A command's arrays that are no fields; and with --convergence, its report under that name.
+Numbers = dict[str, Any]
 
 
 def predict(options: Namespace) -> None:
@@ -59,7 +60,11 @@ def solve(options: Namespace) -> None:
 
 def _solved(options: Namespace) -> Numbers:
     solver = ClassicalSolver(physics_from(options))
-    return _answered(solver, BatchJob(options, solver.physics, "solution"), options)
+    job = BatchJob(options, solver.physics, "solution")
+    numbers = _answered(solver, job, options)
+    if "convergence" in options:
+        numbers["convergence"] = convergence.of_first_sample(job)
+    return numbers
 
 
 def _request(solver: Solver, options: Namespace) -> Request:
@@ -91,7 +96,9 @@ def _run(
             else options.output
         )
         check_suffix(output, SUFFIXES)
-        table = partial(Table, columns=["output", "energy", *MEASURES, "iterations"])
+        columns = ["output", "energy", *MEASURES, "iterations"]
+        columns += ["convergence"] if "convergence" in options else []
+        table = partial(Table, columns=columns, optional=["convergence"])
         outputs, row = {"output": output, "picture": options.picture}, partial(_row, anywhere)
         outputs["surface"] = options.surface
         code, frames = [physics, *layers], schedule_from(options, physics).frames
@@ -101,12 +108,22 @@ def _run(
         if name in numbers:
             values = numbers[name][np.isfinite(numbers["energy"])]  # a path may have stalled
             print(f"{name}: mean {values.mean():.3g}, worst {values.max():.3g}.")
+    for element in numbers.keys() & {"enhanced", "reduced"}:
+        if count := numbers[element].sum():
+            samples = len(numbers[element])
+            print(
+                f"Plain cells lock in {count:,} of {samples:,}, which took the {element} element."
+            )
     if (work := numbers.get("iterations")) is not None:
         refined = numbers.get("refined", work > 0)
         print(
             f"Refined {refined.sum():,} of {work.size:,}, in {work.sum():,} CG iterations (at "
             f"most {work.max():,} for a sample)."
         )
+    if "convergence" in numbers:
+        if (samples := len(numbers["energy"])) > 1:
+            print(f"--convergence takes the first of the {samples:,} samples.")
+        print(numbers["convergence"])
     return exit_if_unconverged(numbers)
 
 
@@ -118,6 +135,8 @@ def _row(work: Callable[..., Numbers], options: Namespace) -> dict[str, Any]:
         "converged": np.all,
     }
     row = {name: summary(numbers[name]) for name, summary in summaries.items() if name in numbers}
+    if "convergence" in numbers:
+        row["convergence"] = convergence.as_cell(numbers["convergence"])
     energy = numbers["energy"].reshape(len(numbers["energy"]), -1)[:, -1]
     return row | {"output": str(options.output), "energy": energy.squeeze()}
 

@@ -322,6 +322,12 @@ def make_parser() -> argparse.ArgumentParser:
     solve = command("solve", "run the reference solver")
     _add_files(solve)
     solve.add_argument("--tolerance", type=float, metavar="T", help="stop at this estimated error")
+    solve.add_argument(
+        "--convergence",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="also estimate the grid's error in the first sample's peak, energy and resultants",
+    )
     _add_physics(solve.add_argument, "poisson")
 
     _add_effective(command("effective", "a material's conductivity, tortuosity or stiffness"))

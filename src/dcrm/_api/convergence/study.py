@@ -21,6 +21,7 @@ from dcrm._solvers.schedule import in_time
 from dcrm._support.errors import AccuracyWarning, InputError
 from dcrm._support.result import Result
 from dcrm.physics import Physics
+from dcrm.physics._elements import PLAIN, with_element
 
 # Stress is trusted from the whole part's grids if one of them is this many times finer.
 _FINE_ENOUGH = 3
@@ -66,6 +67,9 @@ def convergence(
             "The steps end early on the given grid, so there is no result to compare with other "
             "grids'. End the load path before the step that fails."
         )
+    # An element that changed from grid to grid would hide the trend.
+    if used := {*np.ravel(vars(result).get("element", [])).tolist()}:
+        physics = with_element(physics, min(used, key=lambda element: element == PLAIN))
     at = in_time(physics, fields)
     statement = Statement.of(physics, at(0) if at else fields, bool(result._context.sample_axes))
     return _Study(Quantities(quantities, result), Grids(statement, fields, result)).report()
