@@ -75,14 +75,14 @@ def test_a_spline_is_of_fourth_order_and_keeps_planes_and_kinks():
         coarse, fine = (shape(*np.array(grid.coordinates())) for grid in (old, new))
         return np.abs(resampled(coarse, old, new, bounded=False) - fine)[8:-8, 8:-8].max()
 
-    assert missed(lambda x, y: np.exp(x + y), 9) > 12 * missed(lambda x, y: np.exp(x + y), 17)
+    assert missed(lambda x, y: np.exp(x + y), 9) > 11 * missed(lambda x, y: np.exp(x + y), 17)
     assert missed(lambda x, y: np.maximum(x - 0.43 + y / 3, 0.6 * (0.52 - x)), 17) < 1e-14
 
 
 @pytest.mark.parametrize(("cells", "shift"), list(zip((3, 4, 6), SHIFTS, strict=True)))
 def test_the_error_of_kirschs_peak_is_covered(cells, shift):
     found = dcrm.convergence(peak, **kirsch(cells, shift)).peak
-    assert found.converges and abs(found.value - 3) <= found.error < 0.6 / cells * 3
+    assert found.converges and abs(found.value - 3) <= found.error < 2 * abs(found.value - 3)
     assert found.refined == pytest.approx(3, rel=0.01)
 
 

@@ -21,6 +21,8 @@ _HIGHEST_ORDER, _LEAST_ORDER = 2.0, 0.4
 _SCATTER, _GROWTH = 0.03, 0.08
 # Values follow a power law if none is further from it than this share of their last change.
 _MISFIT = 0.1
+# A weak singularity at a node follows one this closely, which scatter seldom does.
+_EXACT = 0.02
 # A value under this share of its field's largest is near zero, and its changes are not compared
 # with itself.
 _SMALL = 0.1
@@ -70,12 +72,16 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
     ratio = factors[-1] / factors[middle]
     order, misfit = _power_law(factors, values, middle)
     change = float(np.ptp(values[middle:]))
-    growth = change / math.log2(ratio) / max(np.abs(values).max(), _SMALL * scale)
+    size = max(np.abs(values).max(), _SMALL * scale)
+    growth = change / math.log2(ratio) / size
+    mean_growth = np.ptp(values) / math.log2(factors[-1] / factors[0]) / size
     is_regular, falls = misfit <= _MISFIT * change, order >= _LEAST_ORDER
     # A singular peak scatters so widely that a few of its values may seem to level off.
-    rises = is_stress and growth > _GROWTH and abs(finest) > abs(values[0])
+    rises = is_stress and max(growth, mean_growth) > _GROWTH
+    if rises and np.abs(values[1:]).mean() > abs(values[0]):
+        return Limit(finest, math.inf, False, doubtful=True)
 
-    if is_regular and falls and not rises:
+    if is_regular and falls:
         used = min(order, _HIGHEST_ORDER)
         step = (finest - values[middle]) / (ratio**used - 1)
         # An order above the highest is luck, so the step may be that of a first-order error.
@@ -83,9 +89,10 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
         doubtful = growth > _SCATTER and (is_stress or order < 1)
         return Limit(finest + step, slack + misfit, True, order, doubtful)
     # Three values always lie on some power law, so they cannot tell a slow growth from scatter.
-    is_scatter = growth < _SCATTER and not (is_regular and len(values) > 3)
+    creeps = len(values) > 3 and misfit <= _EXACT * change and not falls
+    is_scatter = growth < _SCATTER and not creeps
     shrinks = change < 2**-_LEAST_ORDER * np.ptp(values[: middle + 1]) and growth < _GROWTH
-    if is_scatter or shrinks:
+    if is_scatter or (shrinks and not creeps):
         safety = SAFETY if factors[-1] >= 2 else BLIND_SAFETY
         spread = change if factors[-1] >= 2 else float(np.ptp(values))
         return Limit(finest, safety * spread, True, doubtful=growth > _SCATTER)

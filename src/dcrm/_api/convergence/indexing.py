@@ -3,6 +3,7 @@
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dcrm._support.errors import InputError
 from dcrm._support.result import Result
 
 #: By the place in the user's code and the axis: each index that was used, with that axis' length.
-Indices = dict[tuple[str, int, int, int], set[tuple[Any, int]]]
+Indices = dict[tuple[str, int, Any, int], set[tuple[Any, int]]]
 
 # What these index for their own ends, such as a finite difference, is right on any grid.
 _LIBRARIES = ("numpy", "scipy", "dcrm")
@@ -32,7 +33,9 @@ def indices_used(quantities: Quantities, result: Result) -> Indices:
         def __getitem__(self, key: Any) -> Any:
             caller = sys._getframe(1)
             if caller.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
-                site = caller.f_code.co_filename, caller.f_lineno, caller.f_lasti
+                # An instruction's offset changes as Python optimises it, and its columns do not.
+                columns = next(islice(caller.f_code.co_positions(), caller.f_lasti // 2, None))
+                site = caller.f_code.co_filename, caller.f_lineno, columns
                 for axis, index in _numbered(key, self.ndim):
                     found[*site, axis].add((index, self.shape[axis]))
             return super().__getitem__(key)

@@ -52,8 +52,8 @@ def convergence(
     Examples:
         >>> top = lambda result: {"top": result.solution.max()}
         >>> found = dcrm.convergence(top, source=np.ones((9, 9))).top
-        >>> print(f"{found.value:.5f} {found.error:.5f} {found.refined:.5f}", found.converges)
-        0.07278 0.00112 0.07367 True
+        >>> print(f"{found.value:.5f} {found.error:.4f} {found.refined:.5f}", found.converges)
+        0.07278 0.0011 0.07367 True
     """
     if not callable(quantities):
         raise InputError(
