@@ -1,13 +1,12 @@
 """What one condition does to one sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from dcrm._grid.parts.mortar import Means
 from dcrm._grid.ties import Ties
 
 
@@ -32,10 +31,8 @@ class Action:
     rest: Tensor | None = None
     stiffness: Tensor | None = None
     load: Tensor | None = None
-    #: A support's means on cut facets, and by node the area of those that the node stands for. That
-    #: is infinite where the node itself is held.
-    means: Means | None = None
-    held_areas: Tensor | None = None
+    #: A support's: from points, [point, axis], to its value there, [point, component].
+    value_at: Callable[[np.ndarray], Tensor] | None = None
     #: A support's, [component, node]: its share of each value, among the supports that hold it.
     shares: Tensor | None = None
     #: The ties of all the sample's supports.

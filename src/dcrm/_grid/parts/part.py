@@ -79,7 +79,7 @@ class Part:
         self.needs_gradient |= any(v.requires_grad for a in actions for v in a.tensors().values())
         if not torch.is_grad_enabled():
             actions = [action.detached() for action in actions]
-        means = supports.combined(actions, law.components)
+        means = supports.combine(actions, facets, self.origin)
         ties = mortar.ties_of(means, math.prod(sample.grid.shape))
         return [replace(action, ties=ties) for action in actions]
 
@@ -119,7 +119,7 @@ def derived_fields(physics: Physics, problem: Problem, part: Part) -> dict[str, 
         ties.append(actions[0].ties if actions else Ties())
         if bounded is not None:
             types = rows[-1].get("boundary_type", sample.fields["boundary_type"][0].flatten(1))
-            means = contact.bounded_means(law, facets, bounded & (types != DIRICHLET))
+            means = contact.bounded_means(law, facets, bounded & (types != DIRICHLET), ties[-1])
             ties[-1] = ties[-1].plus(mortar.ties_of(means, math.prod(grid.shape)))
     for name in rows[0]:
         values = torch.stack([row[name] for row in rows]) if rows[1:] else rows[0][name][None]

@@ -5,8 +5,9 @@ holds a weighted mean of the cell's nodes (`mortar`), and the outer node stands 
 (`dcrm._grid.ties`).
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from torch import Tensor
 
 from dcrm._compiler.laws import Law
 from dcrm._grid.grid import AXES, Grid
-from dcrm._grid.parts import mortar
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets, hats_at
+from dcrm._grid.parts.mortar import CutSurface, Means
 from dcrm._grid.parts.selecting import chosen_among, values_at
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
@@ -30,42 +31,96 @@ _STEP = 1e-4
 def fix(
     action: Action, condition: Fixed, law: Law, problem: Problem, facets: Facets, origin: np.ndarray
 ) -> None:
-    """Fill in what the support does on the facets that `action` has selected."""
+    """Fill in what the support does on the facets that `action` has selected.
+
+    What it does on cut facets depends on the other supports too, so `combine` adds that.
+    """
     grid, some = problem.grid, action.facets
-    action.components = components = _components(condition.components, law.components)
-
-    def values(points: np.ndarray) -> Tensor:
-        """Return [point, component]. The condition may give only the components that it fixes."""
-        try:
-            return values_at("value", condition.value, points, law.components, spread=True)
-        except InputError:
-            given = values_at("value", condition.value, points, len(components))
-            return given.new_zeros(len(points), law.components).index_copy(
-                1, torch.tensor(components), given
-            )
-
-    pinned = nodes_on(facets, some[~facets.is_cut[some]])
+    action.components = _components(condition.components, law.components)
+    action.value_at = values = partial(_values, condition.value, action.components, law.components)
+    action.fixed = nodes_on(facets, some[~facets.is_cut[some]])
     if not len(some) and not isinstance(condition.where, str):
-        pinned = action.nodes = _single_nodes(condition.where, facets, origin)
+        action.fixed = action.nodes = _single_nodes(condition.where, facets, origin)
     assert action.nodes is not None
     action.values = values(action.points.reshape(-1, grid.dim)).unflatten(0, (len(some), grid.dim))
+    action.rest = torch.zeros(law.components, len(action.nodes)).double()
+    if len(action.fixed):
+        points = np.transpose(np.unravel_index(action.fixed, grid.shape)) * grid.spacing + origin
+        action.rest = action.rest.index_copy(1, _places(action, action.fixed), values(points).T)
 
-    count = len(action.nodes)
-    rest, areas = torch.zeros(count, law.components).double(), torch.zeros(count).double()
-    if len(cut := some[facets.is_cut[some]]):
-        action.means = means = mortar.means_on(facets, cut)
-        places = torch.from_numpy(np.searchsorted(action.nodes, means.nodes))
-        weights = means.weights.sum(1)
-        found = _at_moving_points(values, means.points + torch.from_numpy(origin), grid)
-        areas = areas.index_add(0, places, weights)
-        rest = rest.index_add(0, places, found * (weights / areas[places])[:, None])
-    if len(pinned):
-        places = torch.from_numpy(np.searchsorted(action.nodes, pinned))
-        points = np.transpose(np.unravel_index(pinned, grid.shape)) * grid.spacing + origin
-        rest = rest.index_copy(0, places, values(points))
-        areas = areas.index_fill(0, places, math.inf)
-    action.rest, action.held_areas = rest.T, areas
-    action.fixed = action.nodes[areas.detach().numpy() > 0]
+
+def combine(actions: list[Action], facets: Facets, origin: np.ndarray) -> list[list[Means]]:
+    """Complete the supports among these actions, and return the means of each component.
+
+    Where several hold one value, a support that holds the node itself overrules those that hold a
+    mean, and equals share alike. Means are added up, so each counts by its area.
+    """
+    if not (supports := [action for action in actions if action.fixed is not None]):
+        return []
+    count = supports[0].values.shape[2]
+    nodes = np.unique(np.concatenate([a.nodes for a in supports if a.nodes is not None]))
+    is_pinned = np.zeros((count, len(nodes)), bool)
+    for action in supports:
+        is_pinned[action.components] |= np.isin(nodes, action.fixed)
+
+    by_component: list[list[Means]] = [[] for _ in range(count)]
+    places, claims = [], []
+    for action, means in zip(supports, _means_of(supports, facets), strict=True):
+        places.append(np.searchsorted(nodes, action.nodes))
+        pins = torch.from_numpy(np.isin(action.nodes, action.fixed)).double()
+        areas = 0 * pins if means is None else _hold_means(action, means, facets.grid, origin)
+        is_held = torch.from_numpy(np.isin(range(count), action.components))[:, None]
+        claims.append(pins.where(torch.from_numpy(is_pinned[:, places[-1]]), areas) * is_held)
+        if means is not None:
+            for c in action.components:
+                by_component[c].append(means[~is_pinned[c, np.searchsorted(nodes, means.nodes)]])
+    total = torch.zeros(is_pinned.shape).double()
+    total = total.index_add(1, torch.from_numpy(np.concatenate(places)), torch.cat(claims, 1))
+    for action, claim, at in zip(supports, claims, places, strict=True):
+        action.shares = claim / total[:, at].where(claim > 0, 1.0)
+    return by_component
+
+
+def _means_of(supports: list[Action], facets: Facets) -> list[Means | None]:
+    """Return each support's means on its cut facets, such that no master is tied by another."""
+    cut = [action.facets[facets.is_cut[action.facets]] for action in supports]
+    surfaces = {k: CutSurface(facets, some) for k, some in enumerate(cut) if len(some)}
+    tied = {k: surface.outer_nodes() for k, surface in surfaces.items()}
+    rivals = [
+        (k, other)
+        for k, other in permutations(surfaces, 2)
+        if {*supports[k].components} & {*supports[other].components}
+    ]
+    for _ in range(len(surfaces) - 1):
+        for k, other in rivals:
+            tied[k] = np.union1d(tied[k], tied[other][np.isin(tied[other], surfaces[k].nodes)])
+    return [surfaces[k].means(tied[k]) if k in surfaces else None for k in range(len(supports))]
+
+
+def _hold_means(action: Action, means: Means, grid: Grid, origin: np.ndarray) -> Tensor:
+    """Add these means to what the support fixes. Return the area that each of its nodes holds."""
+    assert action.value_at and action.rest is not None and action.fixed is not None
+    places, weights = _places(action, means.nodes), means.weights.sum(1)
+    areas = weights.new_zeros(action.rest.shape[1]).index_add(0, places, weights)
+    values = _at_moving_points(action.value_at, means.points + torch.from_numpy(origin), grid)
+    shares = weights / areas[places] * torch.from_numpy(~np.isin(means.nodes, action.fixed))
+    action.rest = action.rest.index_add(1, places, values.T * shares)
+    action.fixed = np.union1d(action.fixed, means.nodes)
+    return areas
+
+
+def _places(action: Action, nodes: np.ndarray) -> Tensor:
+    assert action.nodes is not None
+    return torch.from_numpy(np.searchsorted(action.nodes, nodes))
+
+
+def _values(given: Any, components: Sequence[int], count: int, points: np.ndarray) -> Tensor:
+    """Return [point, component]. A condition may give all components, or those that it fixes."""
+    try:
+        return values_at("value", given, points, count, spread=True)
+    except InputError:
+        some = values_at("value", given, points, len(components))
+        return some.new_zeros(len(points), count).index_copy(1, torch.tensor(components), some)
 
 
 def nodes_on(facets: Facets, flat: np.ndarray) -> np.ndarray:
@@ -73,42 +128,6 @@ def nodes_on(facets: Facets, flat: np.ndarray) -> np.ndarray:
     # At the centroid, unlike at a quadrature point, the other corners' functions are exactly zero.
     touched = hats_at(facets.local[flat].detach().mean(1)).numpy() != 0
     return np.unique(facets.nodes_of(facets.cells[flat])[touched])
-
-
-def combined(actions: list[Action], components: int) -> list[list[mortar.Means]]:
-    """Divide each value among the supports that hold it, and return the means of each component.
-
-    A support that holds the node itself overrules those that hold a mean, and equals share alike.
-    Means are added up, so each counts by its area. This sets every support's `shares`.
-    """
-    supports = [action for action in actions if action.fixed is not None]
-    if not supports:
-        return [[] for _ in range(components)]
-    nodes = np.unique(np.concatenate([a.nodes for a in supports if a.nodes is not None]))
-    places, areas = [], []
-    is_pinned = torch.zeros(components, len(nodes), dtype=torch.bool)
-    for action in supports:
-        assert action.nodes is not None and action.held_areas is not None
-        places.append(torch.from_numpy(np.searchsorted(nodes, action.nodes)))
-        is_held = torch.tensor([c in action.components for c in range(components)])
-        areas.append(action.held_areas.where(is_held[:, None], 0.0))
-        is_pinned[:, places[-1]] |= areas[-1].isinf()
-    claims = [
-        area.isinf().double().where(is_pinned[:, at], area)
-        for area, at in zip(areas, places, strict=True)
-    ]
-    total = (
-        torch.zeros(is_pinned.shape).double().index_add(1, torch.cat(places), torch.cat(claims, 1))
-    )
-    total = total.where(total > 0, 1.0)
-    by_component: list[list[mortar.Means]] = [[] for _ in range(components)]
-    for action, claim, at in zip(supports, claims, places, strict=True):
-        action.shares = claim / total[:, at]
-        if (means := action.means) is not None:
-            overruled = is_pinned.numpy()[:, np.searchsorted(nodes, means.nodes)]
-            for c in action.components:
-                by_component[c].append(means[~overruled[c]])
-    return by_component
 
 
 def _components(given: Any, count: int) -> list[int]:
