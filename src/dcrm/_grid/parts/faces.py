@@ -28,7 +28,7 @@ _CHAMFER = 3.6
 # The first keeps the bluntest edges apart, and the last reaches those between tightly curved faces.
 _CALM = np.radians([4, 9, 16])
 # Any patch of a chamfer is within so many links of the cores on both sides.
-_STEPS = 4
+_STEPS = 5
 # A patch whose normal is further than this from any blend of the faces nearby is no chamfer.
 _OWN_FACE = np.radians(40)
 # A core that is narrower than this many cells in every direction may be part of a chamfer.
@@ -59,7 +59,8 @@ class Faces:
     normals: np.ndarray
     #: Whether each patch is a chamfer.
     is_chamfer: np.ndarray
-    #: Each patch's largest kink with the core of its own face, which measures that's curvature.
+    #: The angle by which each patch's main face turns from one patch to the next there. For a face
+    #: that is too narrow to tell, it is the feature angle.
     bends: np.ndarray
 
 
@@ -78,6 +79,8 @@ def _split(patches: Patches, *, is_mask: bool) -> Faces:
     if is_mask:
         is_smooth |= patches.staircase_links()
     own = _grown(patches, is_core, is_smooth)
+    # A chamfer may tilt the patch beside it too little to be noticed, so the rim is left out.
+    own[(patches.largest(~is_smooth) > 0) & ~patches.is_planar] = -1
     is_core, normals = own >= 0, patches.normals.copy()
     blend = _Blend.of(patches, own, normals, ~is_core)
     for splits in (True, True, False):
@@ -90,18 +93,19 @@ def _split(patches: Patches, *, is_mask: bool) -> Faces:
     own = _rejoined(patches, own, normals, blend.sources[:, 0], is_core)
 
     # Beside an exact edge, a patch differs from its face's core only by that face's curvature.
-    bends = patches.largest(patches.kinks * (is_smooth & is_core[patches.links[0]]))
-    bends *= patches.is_cut
+    bends = patches.largest(patches.kinks * (is_smooth & is_core[patches.links].all(0)))
+    bends *= ~patches.is_planar
     main = blend.sources[:, 0]
     reach = 1 + norm(patches.centres - patches.centres.take(main, 0))
     is_chamfer = angle(patches.normals, normals.take(main, 0)) > reach * bends[main] + 1e-6
     is_chamfer &= blend.weights[:, 1] > 0
+    bends = np.where(is_core[main], bends[main], SHARP)
     is_used = (blend.weights > 0) & is_chamfer[:, None]
     is_used[:, 0] = True
     numbers = np.where(is_used, own[blend.sources], -1)
     sources = np.where(is_chamfer[:, None], blend.sources, np.arange(len(patches))[:, None])
     weights = np.where(is_chamfer[:, None], blend.weights, is_used)
-    return Faces(patches, numbers, sources, weights, normals, is_chamfer, bends[main])
+    return Faces(patches, numbers, sources, weights, normals, is_chamfer, bends)
 
 
 def _grown(patches: Patches, is_core: np.ndarray, is_smooth: np.ndarray) -> np.ndarray:
@@ -224,7 +228,7 @@ def _on_blunt_edges(patches: Patches, is_calm: np.ndarray, is_rounded: np.ndarra
     calm = np.flatnonzero(is_calm)
     calm_links = patches.links[:, is_calm[patches.links].all(0) & (patches.kinks < SHARP)]
     labels = components(len(patches), calm_links)
-    reached, found = patches.nearest(calm, labels[calm], is_rounded & ~is_calm, _STEPS - 1)
+    reached, found = patches.nearest(calm, labels[calm], is_rounded & ~is_calm, 3)
     between, near = table(reached, calm[found], SLOTS)
     pairs = _pairs(near)
     between = np.tile(between, pairs.shape[1] // max(len(between), 1))
