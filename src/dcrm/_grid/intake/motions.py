@@ -1,9 +1,11 @@
 """The null space of the operator: motions of a domain's parts that its supports leave free."""
 
+from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse import csgraph
 
 from dcrm._grid.grid import AXES, Grid
 
@@ -33,11 +35,13 @@ class FreeMotions:
         for site, node in zip(sites, nodes, strict=True):
             self._sites[node] = site
         component, *held = np.nonzero(fixed)
-        rows = [self._values(self._sites[*held], component)]
+        rows, joints = [self._values(self._sites[*held], component)], []
         for site, node in zip(sites, nodes, strict=True):
             joint = (site != self._sites[node]).any(1)
             ends = site[joint], self._sites[node][joint]
             rows += [self._values(ends[0], c) - self._values(ends[1], c) for c in range(len(fixed))]
+            joints.append(np.c_[ends[0][:, 0], ends[1][:, 0]])
+        self._joints = np.concatenate(joints)
         gram = (constraints := sparse.vstack(rows)).T @ constraints
         self._scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1) ** -0.5
         scale = sparse.diags_array(self._scale)
@@ -61,24 +65,60 @@ class FreeMotions:
     def _projected(self, forces: np.ndarray) -> np.ndarray:
         for _ in range(3):
             forces = _SHIFT * self._factors.solve(forces)
-        return np.abs(forces).reshape(len(self._origins), -1)
+        return forces
 
     def any(self) -> bool:
-        return self._projected(np.random.default_rng(0).normal(size=len(self._scale))).max() > 1e-4
+        noise = np.random.default_rng(0).normal(size=len(self._scale))
+        return bool(np.abs(self._projected(noise)).max() > 1e-4)
 
-    def driven_by(self, load: np.ndarray) -> tuple[tuple[int, ...], str] | None:
-        """A cell of the part that the load moves most without end, and how it moves."""
+    def is_driven_by(self, load: np.ndarray) -> bool:
+        """Return whether nodal loads, (components, *nodes), do work on any free motion."""
         component, *node = np.nonzero(load)
         values, load = self._values(self._sites[*node], component), load[component, *node]
-        motions = self._projected(self._scale * (values.T @ load))
-        if not motions.max() > _NOISE * (self._scale * (abs(values).T @ abs(load))).max():
-            return None
-        motion = motions[part := motions.max(1).argmax()]
-        shifts, spins = motion[: self._components], motion[self._components :]
-        how = f"shift along {AXES[shifts.argmax()]}" if self._spins else "shift its level"
-        if self._spins and spins.max() > 1e-3 * shifts.max():
-            how = f"turn about {AXES[3 - sum(self._spins[spins.argmax()])]}"
-        return tuple(self._origins[part].tolist()), how
+        work = np.abs(self._projected(self._scale * (values.T @ load))).max()
+        return bool(work > _NOISE * (self._scale * (abs(values).T @ abs(load))).max())
+
+    def acceleration(self, load: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the free motion whose inertia balances the load, by node.
+
+        It is (components, *nodes), with its turn in each plane of two axes, (planes, *nodes).
+        """
+        nodes = np.nonzero(masses)
+        sites, scale = self._sites[nodes], sparse.diags_array(self._scale)
+        values = [self._values(sites, c) @ scale for c in range(self._components)]
+        inertia = sum(v.T @ sparse.diags_array(masses[nodes]) @ v for v in values)
+        work = sum(v.T @ along[nodes] for v, along in zip(values, load, strict=True))
+        operator = sparse.linalg.LinearOperator(
+            inertia.shape, lambda m: self._projected(inertia @ self._projected(m)), dtype=float
+        )
+        found = sparse.linalg.cg(operator, self._projected(work), rtol=_NOISE, maxiter=2000)[0]
+        motion, acceleration, spins = (
+            self._projected(found),
+            0 * load,
+            np.zeros((len(self._spins), *masses.shape)),
+        )
+        acceleration[:, *nodes] = [v @ motion for v in values]
+        turns = (self._scale * motion).reshape(len(self._origins), -1)[:, self._components :]
+        spins[:, *nodes] = turns[sites[:, 0]].T / min(self._grid.spacing)
+        return acceleration, spins
+
+    @cached_property
+    def bodies(self) -> np.ndarray:
+        """Each node's body: parts that share a node are in the same one."""
+        shape = (len(self._origins),) * 2
+        graph = sparse.coo_array((np.ones(len(self._joints)), tuple(self._joints.T)), shape)
+        return csgraph.connected_components(graph, directed=False)[1][self._sites[..., 0]]
+
+    def described(self, motion: np.ndarray, spins: np.ndarray) -> tuple[tuple[int, ...], str]:
+        """Return a cell of the part that moves most in an `acceleration`, and how it moves."""
+        sizes = np.linalg.norm(motion, axis=0)
+        node = np.unravel_index(sizes.argmax(), sizes.shape)
+        cell = tuple(self._origins[self._sites[node][0]].tolist())
+        if not self._spins:
+            return cell, "shift its level"
+        if (turns := np.abs(spins[:, *node])).max() * max(self._grid.size) > 1e-3 * sizes[node]:
+            return cell, f"turn about {AXES[3 - sum(self._spins[turns.argmax()])]}"
+        return cell, f"shift along {AXES[np.abs(motion[:, *node]).argmax()]}"
 
 
 def holds_one_part(fixed: np.ndarray, grid: Grid, *, rotates: bool) -> bool:

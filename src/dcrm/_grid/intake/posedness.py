@@ -13,9 +13,10 @@ from dcrm._compiler.laws import Law, law_of
 from dcrm._grid.bounds import Bounds
 from dcrm._grid.components import find_components
 from dcrm._grid.energy.closed_forms import discretise
+from dcrm._grid.intake.balance import balanced_load, has_conditions, inertia_relief
 from dcrm._grid.intake.frame import field_components
 from dcrm._grid.intake.motions import FreeMotions, holds_one_part
-from dcrm._grid.problem import CONTACT, CONVECTION, GROUND, NEUMANN, Problem, repeated, total
+from dcrm._grid.problem import CONTACT, CONVECTION, GROUND, LOAD, NEUMANN, Problem, repeated
 from dcrm._support.errors import InputError, warn
 from dcrm.physics import Physics
 
@@ -23,11 +24,16 @@ _ROUNDING = 1e-9
 
 
 def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Problem, Counter[str]]:
-    """The problem without its isolated pieces; and counts for `report_notes`."""
+    """Return the problem, and counts for `report_notes`; or refuse one that has no solution.
+
+    Its isolated pieces are left out. Where conditions load a free body, and balance but for the
+    grid's error, a small body force makes up the difference.
+    """
     law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
     _check_fields_are_read(law)
     _check_film(physics, problem)
     notes, masks, sample = Counter[str](), [], first
+    reliefs = dict[int, np.ndarray]()
     if problem.film is not None and "film_coefficient" not in physics.inputs:
         convects = bool(problem.fields["boundary_type"].max() == CONVECTION)
         notes.update(films=int(problem.film.any()), convecting=int(convects))
@@ -41,17 +47,23 @@ def well_posed(physics: Physics, problem: Problem, first: int = 0) -> tuple[Prob
             for index, group in enumerate(
                 batch.groups("boundary_type", "mask", "film_coefficient", GROUND, CONTACT)
             ):
-                kept = _kept_cells(physics, group, sample + index, notes, law)
+                relieves = has_conditions(group)
+                kept, found = _kept_cells(physics, group, sample + index, notes, relieves=relieves)
                 masks.append(repeated(kept, len(group)))
+                reliefs |= found
         elif shifts and not batch.anchored:
-            _balanced_load(physics, batch, sample)
+            balanced_load(discretise(physics, batch), sample)
         sample += len(batch)
     if notes["isolated"]:
         mask = torch.cat(masks)
-        fields = problem.fields | {"mask": mask[:1] if (mask == mask[:1]).all() else mask}
-        facts: dict[str, Any] = {"by_cell": problem.by_cell, "has_flux": problem.has_flux}
-        facts["part"] = problem.part
-        problem = Problem(problem.grid, fields, problem.solution, **facts)
+        mask = mask[:1] if (mask == mask[:1]).all() else mask
+        problem = _with_facts_of(problem, problem.fields | {"mask": mask})
+    if reliefs:
+        load = problem.boundary.new_zeros(len(problem), *problem.boundary.shape[1:])
+        load += problem.fields.get(LOAD, 0.0)
+        for number, relief in reliefs.items():
+            load[number - first] += torch.from_numpy(relief)
+        problem = _with_facts_of(problem, problem.fields | {LOAD: load})
     if not problem.anchored:
         problem.anchored = not any(batch.unanchored.any() for batch in problem.batches())
     return problem, notes
@@ -62,7 +74,7 @@ def is_held(physics: Physics, problem: Problem) -> bool:
     law = law_of(physics, problem.grid.dim, frozenset(problem.fields))
     try:
         if physics.shift_invariant or law.ignores_shifts:
-            _kept_cells(physics, problem, 0, Counter(), law)
+            _kept_cells(physics, problem, 0, Counter(), relieves=False)
     except InputError:
         return False
     return True
@@ -158,62 +170,60 @@ def _is_vector(physics: Physics, problem: Problem) -> bool:
 
 
 def _kept_cells(
-    physics: Physics, problem: Problem, first: int, notes: Counter[str], law: Law
-) -> Tensor:
-    """For samples that share mask and boundary types, each of which is judged on its own.
+    physics: Physics, problem: Problem, first: int, notes: Counter[str], *, relieves: bool
+) -> tuple[Tensor, dict[int, np.ndarray]]:
+    """Check samples that share mask and boundary types, each of which is judged on its own.
 
     Only a piece that shares no node with a support or a load provably carries nothing.
+
+    Returns:
+        The cells that are kept; and by the sample's number, the nodal loads that relieve an
+        imbalance within the grid's error. Unless it `relieves`, such an imbalance is refused.
     """
     grid, cells, fixed = problem.grid, problem.mask[0, 0].numpy(), problem.anchors[0].numpy()
     if _is_one_held_part(problem):
-        return problem.mask
+        return problem.mask, {}
     pieces, kept, known = find_components(cells, grid.periodic, by_corners=True), [], {}
-    system = discretise(physics, problem)
+    system, reliefs = discretise(physics, problem), {}
     loads = (
         repeated(load, len(problem)) for load in (system.applied_load(), system.external_load())
     )
     for index, (applied, load) in enumerate(zip(*loads, strict=True)):
+        sample = problem[index : index + 1] if len(problem) > 1 else problem
         nodes = ((applied != 0) | problem.anchors[0]).any(0)
         touched = grid.centres(nodes.float()).numpy() > 0
         if "thermal_strain" in problem.fields.keys() - physics.inputs.keys():
-            touched |= problem[index : index + 1].in_cells("thermal_strain")[0, 0].numpy() != 0
+            touched |= sample.in_cells("thermal_strain")[0, 0].numpy() != 0
         used = np.bincount(pieces.labels[touched & cells], minlength=pieces.count + 1) > 0
         used[np.bincount(pieces.labels[cells]).argmax()] |= not used.any()
         kept.append(pieces.cells_of(used))
-        if (loose := problem.unanchored[0].flatten().numpy()).any():
-            fields = problem[index : index + 1].fields | {
-                "mask": torch.tensor(kept[-1])[None, None]
-            }
-            alone = Problem(grid, fields, by_cell=problem.by_cell)
-            load = _balanced_load(physics, alone, first + index)[0]
+        if not used[1:].all():
+            fields = sample.fields | {"mask": torch.tensor(kept[-1])[None, None]}
+            sample = _with_facts_of(sample, fields)
+        loose = problem.unanchored[0].flatten().numpy()
+        even = balanced_load(discretise(physics, sample), first + index)[0] if loose.any() else load
+        rotates = system.law.kinematics is not None
         if (key := used.tobytes()) not in known:
             pinned = fixed.copy()  # where a component has no support, its mean is fixed
             pinned[loose, *np.argwhere(kept[-1])[0]] = True
-            known[key] = FreeMotions(kept[-1], pinned, grid, rotates=law.kinematics is not None)
-        if (free := known[key].any()) and (driven := known[key].driven_by(load.numpy() * ~fixed)):
-            raise InputError(
-                f"In sample {first + index}, the part of the domain that holds cell {driven[0]} is "
-                f"free to shift or turn, and carries a load that makes it {driven[1]}, so there is "
-                "no solution. Hold it with Dirichlet nodes (boundary_type 1), or mask it out."
+            known[key] = FreeMotions(kept[-1], pinned, grid, rotates=rotates)
+        free = known[key].any()
+        is_driven = free and known[key].is_driven_by(even.numpy() * ~fixed)
+        # An even spread would load a cut cell's sliver as much as a whole cell.
+        is_spread = relieves and (even - load).abs().sum() > _ROUNDING * load.abs().sum()
+        if is_driven or is_spread:
+            reliefs[first + index] = inertia_relief(
+                discretise(physics, sample),
+                FreeMotions(kept[-1], fixed, grid, rotates=rotates) if loose.any() else known[key],
+                (load if relieves else even).numpy() * ~fixed,
+                first + index,
+                allowed=relieves,
             )
         notes.update(isolated=int((~used[1:]).sum()), free=int(free))
-    return torch.from_numpy(np.stack(kept))[:, None]
+    return torch.from_numpy(np.stack(kept))[:, None], reliefs
 
 
-def _balanced_load(physics: Physics, problem: Problem, first: int) -> Tensor:
-    """With no Dirichlet node, the loads must cancel, up to the quadrature's second-order error."""
-    load = (system := discretise(physics, problem)).external_load()
-    tolerance = min(0.05, max(1e-4, 4 / min(problem.grid.cells) ** 2))
-    tolerance = tolerance if physics.shift_invariant else _ROUNDING  # only then is it spread out
-    net = total(load)
-    unbalanced = problem.unanchored & (net.abs() > tolerance * total(load.abs()))
-    if unbalanced.any():
-        sample, component = unbalanced.nonzero()[0, :2].tolist()
-        raise InputError(
-            f"Sample {first + sample} admits no solution: the whole domain is free to shift "
-            f"(component {component}), as it has no Dirichlet node. So source and "
-            "boundary flux must integrate to zero, and they integrate to "
-            f"{float(net.expand_as(unbalanced)[sample, component]):.3g}. Subtract the imbalance "
-            "from the source (case.balance=true in the built-in cases), or make an edge Dirichlet."
-        )
-    return system._balanced(load)
+def _with_facts_of(problem: Problem, fields: dict[str, Tensor]) -> Problem:
+    """Return a problem with other fields, the mask too, that is otherwise like this one."""
+    facts: dict[str, Any] = {"by_cell": problem.by_cell, "has_flux": problem.has_flux}
+    return Problem(problem.grid, fields, problem.solution, part=problem.part, **facts)
