@@ -84,7 +84,7 @@ def _split(patches: Patches, *, is_mask: bool) -> Faces:
     is_core, normals = own >= 0, patches.normals.copy()
     blend = _Blend.of(patches, own, normals, ~is_core)
     for splits in (True, True, False):
-        if not (is_narrow := _unexplained(patches, blend.residuals, own < 0)).any():
+        if not (is_narrow := _unexplained(patches, blend, own < 0)).any():
             continue
         found, directions = _narrow_faces(patches, is_narrow, blend.residuals, splits=splits)
         normals[found >= 0] = directions[found >= 0]
@@ -94,12 +94,12 @@ def _split(patches: Patches, *, is_mask: bool) -> Faces:
 
     # Beside an exact edge, a patch differs from its face's core only by that face's curvature.
     bends = patches.largest(patches.kinks * (is_smooth & is_core[patches.links].all(0)))
-    bends *= ~patches.is_planar
     main = blend.sources[:, 0]
     reach = 1 + norm(patches.centres - patches.centres.take(main, 0))
-    is_chamfer = angle(patches.normals, normals.take(main, 0)) > reach * bends[main] + 1e-6
+    tilts = angle(patches.normals, normals.take(main, 0))
+    is_chamfer = tilts > reach * (bends * ~patches.is_planar)[main] + 1e-6
     is_chamfer &= blend.weights[:, 1] > 0
-    bends = np.where(is_core[main], bends[main], SHARP)
+    bends = np.where(is_core[main], np.maximum(bends[main], tilts / reach * ~is_chamfer), SHARP)
     is_used = (blend.weights > 0) & is_chamfer[:, None]
     is_used[:, 0] = True
     numbers = np.where(is_used, own[blend.sources], -1)
@@ -126,7 +126,7 @@ def _grown(patches: Patches, is_core: np.ndarray, is_smooth: np.ndarray) -> np.n
 
     grow()
     areas = np.bincount(own + 1, np.where(patches.is_cut, patches.areas, np.inf))
-    own[areas[own + 1] < _BROAD ** (patches.normals.shape[1] - 1)] = -1
+    own[areas[own + 1] < _BROAD ** (patches.dim - 1)] = -1
     grow()
     if not (contacts := own[links[:, own[links[0]] != own[links[1]]]]).size:
         return own
@@ -166,15 +166,15 @@ def _pairs(near: np.ndarray) -> np.ndarray:
     return np.concatenate([*combinations(near.T, 2)], 1)
 
 
-def _unexplained(patches: Patches, residuals: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+def _unexplained(patches: Patches, blend: "_Blend", is_open: np.ndarray) -> np.ndarray:
     """Return whether each patch is in a stretch that the faces nearby do not explain."""
-    sines = norm(residuals) * is_open
+    sines = norm(blend.residuals) * is_open
     if not (is_sure := sines > np.sin(_OWN_FACE)).any():
         return is_sure
     links = patches.links[:, (sines > np.sin(SHARP))[patches.links].all(0)]
     stretches = components(len(patches), links)
-    is_large = np.bincount(stretches, sines * patches.areas) > _SPECK ** (residuals.shape[1] - 1)
-    is_kept = is_large[stretches] | (sines > 1 - 1e-9)
+    is_large = np.bincount(stretches, sines * patches.areas) > _SPECK ** (patches.dim - 1)
+    is_kept = is_large[stretches] | (blend.sources[:, 0] == np.arange(len(patches)))
     return np.isin(stretches, stretches[is_sure & is_kept])
 
 

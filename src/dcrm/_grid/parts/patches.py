@@ -38,21 +38,14 @@ class Patches:
 
     @classmethod
     def of(cls, facets: Facets, sharp: float) -> "Patches":
-        """Join the facets within each cell, except across an edge of the angle `sharp` or more.
-
-        Only a cell's own sides, or facets with a vertex off the cell's edges, can have one.
-        """
+        """Join the facets within each cell, except across a kink of `sharp` or more."""
         areas, normals = facets.areas.detach().numpy(), facets.normals.detach().numpy()
         vertices, vertex_count = facets.mesh
         first, second = pairs = _facets_that_touch(vertices, vertex_count)
         cells = np.ravel_multi_index(tuple(facets.cells.T), facets.grid.cells)
         alike = (cells[first] == cells[second]) & (facets.is_cut[first] == facets.is_cut[second])
         local = facets.local.detach().numpy()
-        is_inner = np.einsum("fva->fv", ((local > 0) & (local < 1)).view(np.uint8)) > 1
-        has_edge = ~facets.is_cut
-        has_edge[np.flatnonzero(is_inner) // facets.grid.dim] = True
-        doubtful = alike & has_edge[first] & has_edge[second]
-        alike[doubtful] = dot(*normals.take(pairs[:, doubtful], 0)) > np.cos(sharp)
+        alike[alike] = dot(*normals.take(pairs[:, alike], 0)) > np.cos(sharp)
         of_facet = components(len(facets), pairs[:, alike])
         patch_areas = np.bincount(of_facet, areas)
         centres = np.einsum("fva->fa", local) / facets.grid.dim
@@ -70,6 +63,10 @@ class Patches:
 
     def __len__(self) -> int:
         return len(self.areas)
+
+    @property
+    def dim(self) -> int:
+        return self.normals.shape[1]
 
     @cached_property
     def kinks(self) -> np.ndarray:
@@ -132,7 +129,7 @@ class Patches:
         At such a corner one side is a riser, a single cell between two treads that face the same
         way. Where the slope passes 45 degrees, both sides may be risers of two cells.
         """
-        dim, both_ways = self.normals.shape[1], np.c_[self.links, self.links[::-1]]
+        dim, both_ways = self.dim, np.c_[self.links, self.links[::-1]]
         start, end = both_ways
         along = (self.centres[end] - self.centres[start]) * (np.abs(self.normals[start]) < 0.5)
         axis = np.abs(along).argmax(1)
