@@ -10,6 +10,9 @@ from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.portions import portion_of
 from dcrm.conditions import Load
 
+# An edge between flat faces is found to within this share of a cell.
+_EDGE = 0.005
+
 
 def volume_errors(facets: Facets) -> Tensor:
     """Return a bound on the volume between the facets and the true surface, (1, *nodes)."""
@@ -64,9 +67,14 @@ def _area_errors(load: Load, facets: Facets, origin: np.ndarray) -> np.ndarray:
     cover /= np.bincount(patches.of_facet)
     is_border = np.abs(np.subtract(*cover[patches.links])) > 1e-9
     is_within_a_face = np.equal(*faces.numbers[patches.links, 0])
-    # A region's border falls anywhere in a cell. A face's is exact, but for its curvature, and for
-    # the corners at which three chamfers meet.
+    # A region's border falls anywhere in a cell.
     shares += patches.largest(is_border & is_within_a_face) / 2
-    is_rim = (patches.largest(is_border) > 0) | (faces.is_chamfer & (cover < 1))
-    shares += is_rim * (faces.bends + (faces.numbers[:, -1] >= 0))
+    # A face's border is off by as much as the face tilts near it, and by the sag of its chords
+    # where the next face is curved. Where three chamfers meet, part of the corner is lost.
+    is_rim = (patches.largest(is_border) > 0) | faces.is_chamfer
+    nearby = patches.largest(
+        faces.bends[patches.links].max(0) * np.where(is_within_a_face, 1, 1 / 8)
+    )
+    is_corner = faces.numbers[:, -1] >= 0
+    shares += is_rim * patches.is_cut * (nearby + _EDGE) / patches.areas.clip(0.1, 1) + is_corner
     return shares[patches.of_facet]
