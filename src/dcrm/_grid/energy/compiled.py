@@ -12,7 +12,7 @@ from dcrm._compiler.cells import Cells
 from dcrm._compiler.cut_cells import CutCells
 from dcrm._compiler.definition import POINT_COUNT, Points
 from dcrm._compiler.laws import Law
-from dcrm._grid.problem import SHARES, Problem
+from dcrm._grid.problem import SHARES, SHIFTS, Problem
 
 
 def cells_of(law: Law, problem: Problem, index: int = 0) -> Cells:
@@ -22,7 +22,7 @@ def cells_of(law: Law, problem: Problem, index: int = 0) -> Cells:
     fields = {name: sample(problem.fields[name]) for name in law.fields}
     solid = sample(problem.mask)[0] if "mask" in problem.fields else None
     if SHARES in problem.fields:
-        rule = [sample(problem.fields[k]) for k in (SHARES, "_shifts") if k in problem.fields]
+        rule = [sample(problem.fields[k]) for k in (SHARES, SHIFTS) if k in problem.fields]
         return CutCells(law, problem.grid, fields, problem.by_cell, solid, *rule)
     return Cells(law, problem.grid, fields, problem.by_cell, solid, problem.mean_gradient)
 

@@ -14,7 +14,6 @@ from dcrm._grid.intake.footprint import Footprint
 from dcrm._grid.intake.frame import Frame, as_array, check_names, field_components
 from dcrm._grid.intake.materials import refuse_labels
 from dcrm._grid.intake.posedness import report_notes, well_posed
-from dcrm._grid.parts.cut import Cutter
 from dcrm._grid.parts.part import Part, derived_fields
 from dcrm._grid.problem import (
     CONVECTION,
@@ -159,7 +158,7 @@ def _solid_cells(
 ) -> Tensor:
     """Return the cells that hold any of the part and are in the `mask`, (N, 1, *cells)."""
     samples = []
-    for cut in Cutter()(grid, level_sets):
+    for cut in part.cutter(grid, level_sets):
         samples.append(cut.solid)
     solid = torch.from_numpy(np.stack(samples))[:, None] & (True if mask is None else mask)
     if not solid.flatten(1).any(1).all():

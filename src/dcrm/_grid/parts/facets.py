@@ -23,8 +23,7 @@ class Facets:
     Coordinates are the grid's. The tensors are differentiable in the cut's level set.
     """
 
-    def __init__(self, grid: Grid, mask: np.ndarray, cut: Cut | Tensor | None) -> None:
-        cut = Cut(grid, cut) if isinstance(cut, Tensor) else cut
+    def __init__(self, grid: Grid, mask: np.ndarray, cut: Cut | None) -> None:
         self.grid, self.cut = grid, cut
         cut = cut or Cut(grid, torch.full(grid.shape, -1.0))
         #: [corner, axis]

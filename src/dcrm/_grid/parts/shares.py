@@ -14,15 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.grid import Grid
-from dcrm._grid.parts.cut import Cut, Cutter, area_vectors
-from dcrm._grid.problem import SHARES
+from dcrm._grid.parts.cut import Cut, area_vectors
+from dcrm._grid.problem import SHARES, SHIFTS
 
 # No cell counts for less than this fraction of a whole one, so that its stiffness is not zero.
 _LEAST_VOLUME = 1e-9
-# Gauss points stay this fraction of a cell from their centroid, so that a sliver's far nodes
-# follow its near ones. The patch test does not depend on it.
-_LEAST_SPREAD = 0.05
+# A cell's second moments are raised to this fraction of a whole cell's, so that a sliver's far
+# nodes follow its near ones. It stiffens only non-uniform strain, so the patch test still holds.
+_LEAST_MOMENT = 0.01
 # No Gauss point has less than this fraction of its cell's mean share.
 _LEAST_SHARE = 0.2
 _CHUNK = 8192
@@ -47,20 +46,7 @@ def quadrature_fields(cuts: Iterable[Cut], rule: str) -> dict[str, Tensor]:
         return whole
 
     fields = {SHARES: on_grid(np.ones, shares)}
-    return fields if shifts[0] is None else fields | {"_shifts": on_grid(np.zeros, shifts)}
-
-
-def continued(distance: Tensor, grid: Grid) -> Tensor:
-    return distance
-
-
-def shares_of(distance: Tensor, grid: Grid, rule: str) -> Tensor:
-    return quadrature_fields(Cutter()(grid, distance), rule)[SHARES]
-
-
-def inside_and_cut(distance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    cut = (shares_of(distance, grid, "corners") - 1).abs().amax(1, keepdim=True) > 1e-9
-    return cut, cut
+    return fields if shifts[0] is None else fields | {SHIFTS: on_grid(np.zeros, shifts)}
 
 
 def _fitted(cut: Cut, rule: str) -> tuple[Tensor, Tensor | None]:
@@ -82,7 +68,8 @@ def _fitted(cut: Cut, rule: str) -> tuple[Tensor, Tensor | None]:
     moments = moments + (_LEAST_VOLUME - moments[:, :1]).clamp(min=0) * of_whole_cell
     volume = moments[:, :1]
     centroid, squares, products = (moments[:, 1:] / volume).split([dim, dim, pairs.shape[1]], 1)
-    spread = (squares - centroid**2).clamp(min=_LEAST_SPREAD**2).sqrt()
+    least = (_LEAST_MOMENT / volume).clamp(max=1) / 12
+    spread = torch.maximum(squares - centroid**2, least).sqrt()
     correlations = (products - centroid[:, pairs].prod(1)) / spread[:, pairs].prod(1)
     signs = torch.from_numpy(2.0 * cut.corners - 1)
     uneven = correlations @ signs[:, pairs].prod(1).T
