@@ -19,6 +19,8 @@ sys.path.append(str(Path(__file__).parents[3] / "examples" / "p_laplacian"))
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 _LEVEL_SETS = ("distance", "sloped", "squared", "saturating", "clipped", "huge")
+# A margin, in cells, beyond which no node bears on the part.
+_AMPLE = 4
 # Cells across the smallest feature, by the number of axes and whether the shape is slender.
 _RESOLUTIONS = {(2, False): (6, 24), (2, True): (1.5, 5), (3, False): (5, 8), (3, True): (2, 3.5)}
 
@@ -280,7 +282,7 @@ def pose(rng: Generator, problem: Problem) -> Posing:
         problem,
         spacing,
         _phase(rng, problem, spacing, flush),
-        rng.integers(0, 3, (dim, 2)),
+        rng.choice([0, 1, 2, _AMPLE, _AMPLE, _AMPLE], (dim, 2)),
         flush,
         _signed_permutation(rng, dim),
         _level_set(rng, problem),
@@ -291,11 +293,15 @@ def pose(rng: Generator, problem: Problem) -> Posing:
 
 
 def mirrored(rng: Generator, posing: Posing) -> Posing:
-    """Return the same cells, mirrored or transposed, and shifted by whole cells."""
+    """Return the same cells, mirrored or transposed, and shifted by whole cells.
+
+    Only an ample margin grows. A narrow one would gain nodes that say more about the surface.
+    """
     axes = posing.axes
     while (axes == posing.axes).all():
         axes = _signed_permutation(rng, len(axes))
-    return replace(posing, axes=axes, margins=rng.integers(0, 4, posing.margins.shape))
+    more = rng.integers(0, 4, posing.margins.shape) * (posing.margins == _AMPLE)
+    return replace(posing, axes=axes, margins=posing.margins + more)
 
 
 def shifted(rng: Generator, posing: Posing) -> Posing:
