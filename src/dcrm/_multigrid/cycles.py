@@ -201,12 +201,16 @@ class Solids(Multigrid):
         levels = self._network.levels(Level(grid, moduli, ratios, fixed[None]))
         sweeps = [self._network.sweeps(depth).numpy() for depth in range(len(levels))]
         self._levels, self._tried = Hierarchy(levels, sweeps, *finest), False
+        self._slivers = _values_of_slivers(operator, levels[0], 1.0 if finest else self._scale)
         self._operator = weakref.ref(operator)  # the levels may serve longer than it does
 
     def __call__(self, residual: np.ndarray, out: np.ndarray, k: int = -1) -> None:
         assert self._levels is not None
         cycle = partial(self._levels, aggregates=self._aggregates if k < 0 else None)
         _in_float32(cycle, residual, out, self._single, self._scale)
+        if k < 0:
+            places, compliance = self._slivers
+            out.put(places, out.take(places) + compliance * residual.take(places))
         places, diagonal = self._springs
         out.put(places, residual.take(places) / diagonal)
 
@@ -216,6 +220,26 @@ class Solids(Multigrid):
             return False
         self._tried, self._aggregates = True, self._levels.aggregates()
         return self._aggregates is not None
+
+
+def _values_of_slivers(
+    operator: CellOperator, finest: Level, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat places of the values that cut cells hold more loosely than the levels do,
+    and the compliance that the levels lack there, for one additive Jacobi step.
+
+    The levels take a cut cell for a whole one of a lower modulus. That makes the nodes on its far
+    side several times too stiff, and CG would take three times the steps.
+    """
+    if np.ndim(fractions := operator.cells.fractions) == 0:
+        return np.zeros(0, int), np.zeros(0)
+    by_cut = operator.cells.grid.around(torch.from_numpy(fractions < 1)).numpy()
+    places = np.flatnonzero(operator.free & by_cut)
+    operator.diagonal(diagonal := operator.work)
+    stiffness = diagonal.take(places)
+    assumed = finest.inverse.numpy().take(places) * float(finest.top) / np.float64(scale)
+    soft = (stiffness > 0) & (assumed > 0) & (assumed * stiffness < 1)
+    return places[soft], 1 / stiffness[soft] - assumed[soft]
 
 
 def _stiff_springs(operator: LinearOperator) -> tuple[np.ndarray, np.ndarray]:
