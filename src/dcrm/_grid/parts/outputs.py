@@ -11,7 +11,7 @@ from dcrm._compiler.measures import stress_and_strain
 from dcrm._grid.energy.measures import of_solid
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.pointwise import SLIGHT, Response
+from dcrm._grid.parts.pointwise import Response
 from dcrm._grid.parts.recovery import recovered_gradient
 from dcrm._grid.parts.sites import Sites
 from dcrm._grid.parts.tractions import Tractions, tractions_of
@@ -28,7 +28,7 @@ _SETTLED = 1e-7
 # the others too. That is lambda / (lambda + 2 mu), at a Poisson's ratio of 0.44.
 _INCOMPRESSIBLE = 0.8
 # So many sites are evaluated at a time, which keeps torch's temporaries in the cache.
-_CHUNK = 8192
+_CHUNK = 16384
 
 
 def on_surface(
@@ -43,7 +43,7 @@ def on_surface(
     u, by_vertex = sites.interpolated(nodal["solution"]), sites.reported(np.zeros(len(sites)))
     tractions = tractions_of(law, sample, facets, actions, u[:, by_vertex], nodal["reaction"])
     tractions = tractions.at(sites.vertices if sites.interfaces else slice(None))
-    grad = recovered_gradient(sample, facets, sites, nodal["solution"])
+    grad = recovered_gradient(sample, sites, nodal["solution"])
     fields = {name: sites.field(name) for name in law.fields.keys() - law.history.keys()}
     for name, field in law.history.items():
         fields[name] = u.new_tensor(field.default or 0.0).expand(field.components, len(sites))
@@ -114,15 +114,13 @@ def _balanced(
     normals, values, known = tractions
     units = torch.eye(len(grad), dtype=grad.dtype)
     scale = float(grad.detach().nan_to_num().abs().max())
-    size = max(scale, 1.0) if law.is_quadratic else SLIGHT * (scale or 1.0)
 
     def missing(nominal: Tensor) -> Tensor:
         return (values - (nominal * normals).sum(1)).where(known, 0.0)
 
     nominal, damping = response.nominal(grad), torch.ones_like(grad[0, 0])
     for _ in range(_NEWTON_STEPS):
-        moved = [response.nominal(grad + size * unit[:, None, None] * normals) for unit in units]
-        changes = (torch.stack(moved) - nominal) / size
+        changes = response.changes(grad, nominal, normals)
         tangents = (changes * normals).sum(2).transpose(0, 1)
         tangents = tangents.where(known & known[:, None], units[..., None])
         steps = damping * _solved(tangents, missing(nominal))

@@ -5,13 +5,15 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dcrm._compiler.definition import density_of, in_space
 from dcrm._compiler.laws import Law
 from dcrm._grid.energy.autograd import derivative
 
-#: A strain so small that any law is linear across it, and so large that its digits are kept.
-SLIGHT = 1e-6
+# A change of the gradient by this share is so small that any law is linear across it, and so large
+# that its digits are kept.
+_SLIGHT = 1e-6
 
 
 class Response:
@@ -33,6 +35,28 @@ class Response:
         """Return the density's derivative by the gradient: nominal stress, or minus the flux."""
         density = partial(density_of, self._law.physics, self._u, fields=self._fields)
         return derivative(density, self._laid(grad), self._tied).flatten(2)
+
+    def changes(self, grad: Tensor, nominal: Tensor, normals: Tensor) -> Tensor:
+        """Return the derivative of the `nominal` stress at `grad` by each component's derivative
+        along the `normals`, [that component, component, axis, point]."""
+        law, scale = self._law, float(grad.detach().nan_to_num().abs().max())
+        if law.is_quadratic and not any(self._fields[k].stride(3) for k in law.stiffness_fields):
+            return self._uniform_tangent() @ normals
+        size = max(scale, 1.0) if law.is_quadratic else _SLIGHT * (scale or 1.0)
+        steps = size * torch.eye(len(grad), dtype=grad.dtype)[..., None, None] * normals
+        return (torch.stack([self.nominal(grad + step) for step in steps]) - nominal) / size
+
+    def _uniform_tangent(self) -> Tensor:
+        """Return a uniform linear law's tangent, [changed component, component, axis, changed]."""
+        components, dim = self._law.components, self._law.dim
+        units = pad(torch.eye(components * dim, dtype=torch.float64), (1, 0))
+
+        def first(values: Tensor) -> Tensor:
+            return values.flatten(1)[:, :1].expand(-1, units.shape[1])
+
+        probe = Response(self._law, first(self._u), {k: first(v) for k, v in self._fields.items()})
+        stress = probe.nominal(units.unflatten(0, (components, dim)))
+        return (stress[..., 1:] - stress[..., :1]).unflatten(2, (components, dim)).movedim(2, 0)
 
     def across(self, grad: Tensor) -> Tensor:
         """Return the nominal stress across the plane, [point]: zero, but in plane strain."""

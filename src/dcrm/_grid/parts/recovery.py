@@ -18,20 +18,18 @@ from torch.nn.functional import pad
 
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import fitting
-from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.interfaces import Interfaces
 from dcrm._grid.parts.sites import Sites
-from dcrm._grid.problem import SHARES, Problem
+from dcrm._grid.parts.slivers import void_round_nodes
+from dcrm._grid.problem import Problem
 
 # A fit takes the nodes within so many cells of its cell's centre, with a Gaussian's weights.
-_REACH, _WIDTH = 3.6, 1.3
+_REACH, _WIDTH = 3.0, 1.3
 _DEGREE = 3
 # By degree: the ridge that keeps down the terms that a thin part has too few nodes for.
 _RIDGES = (0.0, 1e-12, 1e-9, 1e-6)
 # A cell's own corners have at least this weight, so that every fit has a gradient.
 _FLOOR = 1e-9
-# An outer node counts by this power of the volume that is inside round it.
-_FADING = 2
 # So many cells are fitted at a time, which keeps their windows in the cache.
 _BLOCK = 128
 
@@ -107,43 +105,32 @@ def _margin() -> int:
     return int(_REACH - 0.5)
 
 
-def recovered_gradient(sample: Problem, facets: Facets, sites: Sites, u: Tensor) -> Tensor:
+def recovered_gradient(sample: Problem, sites: Sites, u: Tensor) -> Tensor:
     """Return the gradient of u, (components, *nodes), as [component, axis, site]."""
     grid = sample.grid
     nodes, numbers = np.flatnonzero(sample.active.numpy()), np.zeros(grid.shape, np.uint32)
     numbers.put(nodes, np.arange(1, len(nodes) + 1))
     values = [each.take(torch.from_numpy(nodes)).double() for each in u]
-    table = pad(torch.stack([_trust(sample, facets, numbers, nodes), *values], 1), (0, 0, 1, 0))
+    table = pad(torch.stack([_trust(sample, numbers, len(nodes)), *values], 1), (0, 0, 1, 0))
     windows = _Windows(grid, sample.mask[0, 0].numpy(), numbers, sites)
     sums = _Slopes.apply(table, (sites.local - 0.5) / _WIDTH, windows)
     means = (sums.T / torch.from_numpy(sites.sizes)).unflatten(0, (len(u), grid.dim))
     return means / (_WIDTH * means.new_tensor(grid.spacing)[:, None])
 
 
-def cut_fractions(sample: Problem, facets: Facets) -> tuple[np.ndarray, Tensor]:
-    """Return the part's cut cells, [cell, axis], and the share of each that is inside."""
-    if facets.cut is None:
-        return facets.cells[:0], torch.zeros(0, dtype=torch.float64)
-    cells = facets.cut.cells[sample.mask[0, 0].numpy()[*facets.cut.cells.T]]
-    return cells, sample.fields[SHARES][0][:, *cells.T].double().mean(0)
-
-
-def _trust(sample: Problem, facets: Facets, numbers: np.ndarray, nodes: np.ndarray) -> Tensor:
-    """Return how much each of the `nodes` counts: 1 inside the part, and less outside it.
+def _trust(sample: Problem, numbers: np.ndarray, count: int) -> Tensor:
+    """Return how much each of the numbered nodes counts: 1 inside the part, and less outside it.
 
     An outer node's value is as sound as the material that holds it, so it counts by the volume that
     is inside round it, over the half that a node on the surface has.
     """
-    grid, (cells, fractions) = sample.grid, cut_fractions(sample, facets)
-    corners = torch.from_numpy(numbers.take(facets.nodes_of(cells)).astype(int) - 1).flatten()
-    void = (1 - fractions).repeat_interleave(2**grid.dim)
-    void = void.new_zeros(len(nodes)).index_add(0, corners, void)
+    grid, (nodes, void) = sample.grid, void_round_nodes(sample)
     inside = sample.touching.take(torch.from_numpy(nodes)) - void
     half = np.full(len(nodes), 2.0 ** (grid.dim - 1))
     for axis, along in enumerate(np.unravel_index(nodes, grid.shape)):
         half[(along % (grid.shape[axis] - 1) == 0) & (not grid.periodic[axis])] /= 2
-    trust = (inside / torch.from_numpy(half)).clamp(0, 1) ** _FADING
-    return trust.where(void > 0, 1.0)
+    rows = torch.from_numpy(numbers.take(nodes).astype(int) - 1)
+    return void.new_ones(count).index_copy(0, rows, (inside / torch.from_numpy(half)).clamp(0, 1))
 
 
 class _Windows:

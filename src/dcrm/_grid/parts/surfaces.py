@@ -11,10 +11,9 @@ from torch import Tensor
 from dcrm._compiler.laws import law_of
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import doubts
-from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.outputs import MEASURES, on_surface, sizes_of
-from dcrm._grid.parts.recovery import cut_fractions
 from dcrm._grid.parts.resultants import of_conditions
+from dcrm._grid.parts.slivers import cut_cells
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import warn
 from dcrm.physics import Physics
@@ -46,7 +45,7 @@ def each_sample(
             sizes = sizes_of({k: v.reshape(len(v), -1).T for k, v in by_vertex.items()}).numpy()
             if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
                 singular[index] = doubt
-        found["volume"] = _volume(sample, facets)
+        found["volume"] = _volume(sample)
         u, reaction = nodal["solution"], nodal["reaction"]
         yield found | (of_conditions(actions, u, reaction) if actions else {})
     if singular:
@@ -62,12 +61,10 @@ def _last_step(outputs: Mapping[str, Any], name: str, sample: int, grid: Grid) -
     return (values[-1] if has_steps else values).reshape(-1, *grid.shape)
 
 
-def _volume(sample: Problem, facets: Facets) -> Tensor:
+def _volume(sample: Problem) -> Tensor:
     """Return the volume that the energy is integrated over: in 2-D, the area."""
-    grid = sample.grid
-    cells = torch.tensor(float(np.count_nonzero(sample.mask.numpy())), dtype=torch.float64)
-    cells = cells + (cut_fractions(sample, facets)[1] - 1).sum()
-    return cells * math.prod(grid.spacing)
+    cells = np.count_nonzero(sample.mask.numpy()) - cut_cells(sample)[1].sum()
+    return cells * math.prod(sample.grid.spacing)
 
 
 def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Tensor]:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dcrm._compiler.laws import Law
 from dcrm._grid.parts.action import Action
-from dcrm._grid.parts.facets import Facets
+from dcrm._grid.parts.facets import Facets, hats_at
 from dcrm._grid.problem import CONVECTION, DIRICHLET, FREE, NEUMANN, Problem
 from dcrm.physics._base import bounds_among
 
@@ -19,8 +20,8 @@ _SMOOTH = 0.95
 class Tractions(NamedTuple):
     #: [axis, vertex]: the outward unit normal.
     normals: Tensor
-    #: [component, vertex]: the traction, and whether the problem gives it. It does not on a sharp
-    #: edge, nor where a support, an obstacle or a point load acts.
+    #: [component, vertex]: the traction, and whether it is known. It is not on a sharp edge, nor
+    #: beside one where a support, an obstacle or a point load acts.
     values: Tensor
     known: Tensor
 
@@ -28,74 +29,147 @@ class Tractions(NamedTuple):
         return Tractions(*(each[:, vertices] for each in self))
 
 
+class _Forces(NamedTuple):
+    """What one load or film does to some facets."""
+
+    facets: np.ndarray
+    #: [facet, point, component]. Each quadrature point is the nearest to the vertex of its number.
+    values: Tensor
+    #: A film's inflow is part of the nodal `reaction`, and a load is not.
+    is_film: bool
+
+
 def tractions_of(
     law: Law, sample: Problem, facets: Facets, actions: list[Action], u: Tensor, reaction: Tensor
 ) -> Tractions:
-    """Return the tractions, given u as [component, vertex] and the nodal `reaction`.
-
-    A vertex takes the facets round it on which the most components are known. So where a free face
-    meets a plane of symmetry, it is the free face that tells the stress.
-    """
-    numbers, count = facets.mesh
-    unknown = _at_single_nodes(law, sample, facets, actions, reaction)
-    loaded = [
-        _of_action(action, u.T[numbers[action.facets]])
-        for action in actions
-        if action.fixed is None
-    ]
+    """Return the tractions, given u as [component, vertex] and the nodal `reaction`."""
+    at_nodes = [reaction]
+    if "point_load" in sample.fields and "point_load" not in law.physics.inputs:
+        at_nodes.append(sample.fields["point_load"][0])
+    unknown, forces = _at_single_nodes(law, sample, facets, actions, *at_nodes), []
     for action in actions:
-        unknown[np.ix_(action.facets, action.components)] = True
+        if action.fixed is not None:
+            unknown[np.ix_(action.facets, action.components)] = True
+            continue
+        values, film = action.values, action.coefficient
+        if film is not None:
+            values = film * (values - u.T[facets.mesh[0][action.facets]])
+        forces.append(_Forces(action.facets, values * action.areas[..., None], film is not None))
     if sample.part is None or sample.part.conditions is None:
-        loaded.append(_of_boundary_type(sample, facets, u, unknown))
+        forces += _of_boundary_type(sample, facets, u, unknown)
+    given, is_held = _given(facets, forces, unknown)
+    if not is_held.any():
+        return given
+    loads = [each for each in forces if not each.is_film]
+    return _with_reactions(given, is_held, facets, at_nodes, loads)
 
-    ranks, best = unknown.sum(1), np.full(count, len(u))
-    for rank in reversed(range(len(u))):
+
+def _given(
+    facets: Facets, forces: list[_Forces], unknown: np.ndarray
+) -> tuple[Tractions, np.ndarray]:
+    """Return the tractions that the problem gives, and the vertices where it leaves some open.
+
+    A vertex takes the facets round it on which the fewest components are `unknown`. So where a free
+    face meets a plane of symmetry, it is the free face that tells the stress.
+    """
+    (numbers, count), components = facets.mesh, unknown.shape[1]
+    ranks, best = unknown.sum(1), np.full(count, components)
+    for rank in reversed(range(components)):
         best[numbers[ranks == rank]] = rank
     used = ranks[:, None] == best[numbers]
-    known = np.ones((len(u), count), bool)
+    known = np.ones((components, count), bool)
     for row, some in zip(known, unknown.T, strict=True):
         row[numbers[some][used[some]]] = False
 
     index, taken = torch.from_numpy(numbers), torch.from_numpy(used)
     areas = facets.areas[:, None] * taken / numbers.shape[1]
-    sums = torch.stack(
-        [
-            areas.new_zeros(count).index_add_(0, index.flatten(), each.flatten())
-            for each in (areas, *(areas * normal[:, None] for normal in facets.normals.T))
-        ]
+    area, *vector = (
+        areas.new_zeros(count).index_add_(0, index.flatten(), each.flatten())
+        for each in (areas, *(areas * normal[:, None] for normal in facets.normals.T))
     )
-    forces = u.new_zeros(count, len(u))
-    for some, each in loaded:
-        forces = forces.index_add(
-            0, index[some].flatten(), (each * taken[some, :, None]).flatten(0, 1)
+    force = areas.new_zeros(count, components)
+    for some, values, _ in forces:
+        force = force.index_add(
+            0, index[some].flatten(), (values * taken[some, :, None]).flatten(0, 1)
         )
-    squares = sums[1:].square().sum(0)
+    normals, values, is_smooth = _means(area, torch.stack(vector), force.T)
+    return Tractions(normals, values, torch.from_numpy(known) & is_smooth), best > 0
+
+
+def _means(area: Tensor, vector: Tensor, force: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the normal and the traction of patches with this area, vector area and force; and
+    whether each is smooth. Dividing by the vector area makes them exact for a uniform stress."""
+    squares = vector.square().sum(0)
     lengths = squares.where(squares > 0, 1.0).sqrt()
-    smooth = squares > (_SMOOTH * sums[0]) ** 2
-    return Tractions(sums[1:] / lengths, forces.T / lengths, torch.from_numpy(known) & smooth)
+    return vector / lengths, force / lengths, squares > (_SMOOTH * area) ** 2
 
 
-def _of_action(action: Action, u: Tensor) -> tuple[np.ndarray, Tensor]:
-    """Return a load's or a film's facets, and each vertex's force, [facet, vertex, component].
+def _with_reactions(
+    given: Tractions,
+    is_held: np.ndarray,
+    facets: Facets,
+    at_nodes: list[Tensor],
+    loads: list[_Forces],
+) -> Tractions:
+    """Return the tractions, with those at the held vertices taken from the nodal forces.
 
-    A vertex takes the force of the quadrature point that is nearest to it.
+    A node's force is the traction's integral against its hat function. Over the same integral of
+    the area, it is several times more accurate than a fit's normal derivative.
     """
-    values = (
-        action.values if action.coefficient is None else action.coefficient * (action.values - u)
+    numbers, corners = facets.mesh[0], facets.nodes_of(facets.cells)
+    marks = np.zeros(at_nodes[0][0].numel(), np.uint8)
+    marks[corners] = 1
+    for forces in at_nodes:  # what acts in the volume too, as on a membrane, is no traction
+        if not all(marks[np.flatnonzero(each.detach().numpy() != 0)].all() for each in forces):
+            return given
+    places = np.flatnonzero(is_held[numbers])
+    vertices, first = np.unique(numbers.take(places), return_index=True)
+    own = corners[places[first] // facets.grid.dim]
+    nodes, own = np.unique(own, return_inverse=True)
+    marks[nodes] = 2
+    is_near = (marks[corners] == 2).any(1)
+
+    def onto_nodes(some: np.ndarray, values: Tensor) -> Tensor:
+        """Map forces at [facet, point, component] to [node, component], for the `nodes` alone."""
+        some, values = some[is_near[some]], values[is_near[some]]
+        rows = np.where(marks[corners[some]] == 2, nodes.searchsorted(corners[some]), len(nodes))
+        parts = (facets.hats(some).mT @ values).flatten(0, 1)
+        sums = parts.new_zeros(len(nodes) + 1, parts.shape[1])
+        return sums.index_add_(0, torch.from_numpy(rows).flatten(), parts)[:-1]
+
+    near, dim = np.flatnonzero(is_near), facets.grid.dim
+    areas = facets.areas[near, None] * pad(facets.normals[near], (1, 0), value=1.0) / dim
+    force = sum(
+        torch.stack([each.take(torch.from_numpy(nodes)) for each in f], 1) for f in at_nodes
     )
-    return action.facets, values * action.areas[..., None]
+    force = sum((onto_nodes(some, values) for some, values, _ in loads), force)
+    sums = torch.cat([onto_nodes(near, areas[:, None].expand(-1, dim, -1)), force], 1)
+    hats = hats_at(facets.local.flatten(0, 1)[places[first]])
+    means = (hats[:, None] @ sums[own.reshape(hats.shape)])[:, 0].T
+    normals, values, is_smooth = _means(means[0], means[1 : 1 + dim], means[1 + dim :])
+    chosen = torch.from_numpy(vertices)[is_smooth]
+    return Tractions(
+        given.normals.index_copy(1, chosen, normals[:, is_smooth]),
+        given.values.index_copy(1, chosen, values[:, is_smooth]),
+        given.known.index_fill(1, chosen, True),
+    )
 
 
 def _at_single_nodes(
-    law: Law, sample: Problem, facets: Facets, actions: list[Action], reaction: Tensor
+    law: Law,
+    sample: Problem,
+    facets: Facets,
+    actions: list[Action],
+    reaction: Tensor,
+    *loads: Tensor,
 ) -> np.ndarray:
     """Return [facet, component]: whether an obstacle, a point load or a pin acts on its cell."""
     acting = np.zeros(reaction.shape, bool)
     for name in bounds_among(law.physics, sample.fields):
         pressed = (reaction != 0) & sample.fields[name][0].isfinite() & ~sample.dirichlet[0]
         acting |= pressed.numpy()
-    if "point_load" in sample.fields and "point_load" not in law.physics.inputs:
-        acting |= (sample.fields["point_load"][0] != 0).numpy()
+    for load in loads:
+        acting |= (load != 0).numpy()
     acting = acting.reshape(len(acting), -1)
     for action in actions:
         if action.fixed is not None and not len(action.facets):
@@ -107,9 +181,9 @@ def _at_single_nodes(
 
 def _of_boundary_type(
     sample: Problem, facets: Facets, u: Tensor, unknown: np.ndarray
-) -> tuple[np.ndarray, Tensor]:
-    """Return as `_of_action` does, for the fluxes and films that `boundary_type` gives. Facets that
-    are fixed, or whose nodes are of several types, are marked as `unknown`."""
+) -> list[_Forces]:
+    """Return the fluxes and films that `boundary_type` gives. Facets that are fixed, or whose nodes
+    are of several types, are marked as `unknown`."""
     types, nodes = sample.fields["boundary_type"][0].numpy(), facets.nodes_of(facets.cells)
     types = np.stack(
         [each.take(nodes) for each in np.broadcast_to(types, (len(u), *types.shape[1:]))], 2
@@ -131,9 +205,9 @@ def _of_boundary_type(
             ).double()
         )
 
-    boundary = at_points(sample.boundary)
-    values = boundary.where(torch.from_numpy(given)[:, None], 0.0)
+    boundary, areas = at_points(sample.boundary), facets.areas[flat, None, None] / hats.shape[1]
+    forces = [_Forces(flat, (boundary * areas).where(torch.from_numpy(given)[:, None], 0.0), False)]
     if sample.film is not None:
-        inflow = at_points(sample.film) * (boundary - u.T[facets.mesh[0][flat]])
-        values = inflow.where(torch.from_numpy(cooled)[:, None], values)
-    return flat, values * facets.areas[flat, None, None] / hats.shape[1]
+        inflow = at_points(sample.film) * (boundary - u.T[facets.mesh[0][flat]]) * areas
+        forces.append(_Forces(flat, inflow.where(torch.from_numpy(cooled)[:, None], 0.0), True))
+    return forces
