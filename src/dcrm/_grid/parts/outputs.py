@@ -40,9 +40,8 @@ def on_surface(
     `MEASURES` that the law has, and its history fields.
     """
     sites = Sites(law, sample, facets)
-    u, by_vertex = sites.interpolated(nodal["solution"]), sites.reported(np.zeros(len(sites)))
-    tractions = tractions_of(law, sample, facets, actions, u[:, by_vertex], nodal["reaction"])
-    tractions = tractions.at(sites.vertices if sites.interfaces else slice(None))
+    u = sites.interpolated(nodal["solution"])
+    tractions = tractions_of(law, sample, sites, actions, u, nodal["reaction"])
     grad = recovered_gradient(sample, sites, nodal["solution"])
     fields = {name: sites.field(name) for name in law.fields.keys() - law.history.keys()}
     for name, field in law.history.items():

@@ -23,10 +23,11 @@ class Sites:
     """
 
     def __init__(self, law: Law, sample: Problem, facets: Facets) -> None:
-        self._sample, self._facets = sample, facets
+        self._sample, self.facets = sample, facets
         grid, (numbers, count) = sample.grid, facets.mesh
         flat = np.ravel_multi_index(tuple(facets.cells.T), grid.cells)
-        keys, first = np.unique(flat[:, None] * count + numbers, return_index=True)
+        by_facet = flat[:, None] * count + numbers
+        keys, first = np.unique(by_facet, return_index=True)
         flat, vertices = np.divmod(keys, count)
         is_new = np.diff(flat, prepend=-1) > 0
         #: [cell, axis]: the distinct cells; and for each pair, its cell's place among them.
@@ -38,17 +39,19 @@ class Sites:
         )
         #: For each pair, its site.
         self.groups, blended = vertices, np.zeros(len(keys), bool)
+        #: [facet, vertex]: its site.
+        self.numbers = numbers
         if self.interfaces:
             blended = self.interfaces.blended.take(flat)
             split = np.bincount(vertices, blended | self._on_interface(), count) > 0
             apart = vertices * len(keys) + split[vertices] * np.arange(len(keys))
             self.groups = np.unique(apart, return_inverse=True)[1]
+            self.numbers = self.groups[keys.searchsorted(by_facet)]
         #: For each site, the number of its pairs.
         self.sizes = np.bincount(self.groups)
         self._pairs = np.empty(len(self.sizes), int)  # one for each site
         self._pairs[self.groups] = np.arange(len(keys))
-        #: For each site, its vertex.
-        self.vertices, self._blended = vertices[self._pairs], blended[self._pairs]
+        self._vertices, self._blended = vertices[self._pairs], blended[self._pairs]
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -73,10 +76,11 @@ class Sites:
     @cached_property
     def corners(self) -> Tensor:
         """[site, corner]: the flat numbers of its cell's nodes."""
-        return torch.from_numpy(self._facets.nodes_of(self.cells)[self.owners[self._pairs]])
+        return torch.from_numpy(self.facets.nodes_of(self.cells)[self.owners[self._pairs]])
 
     @cached_property
-    def _hats(self) -> Tensor:
+    def hats(self) -> Tensor:
+        """[site, corner]: the hat functions of its cell's nodes."""
         return hats_at(self.local[self._pairs])
 
     def _weighted(self, values: Tensor, weights: Tensor) -> Tensor:
@@ -84,14 +88,19 @@ class Sites:
 
     def interpolated(self, values: Tensor) -> Tensor:
         """Map a continuous nodal field, (components, *nodes), to [component, site]."""
-        return self._weighted(values, self._hats)
+        return self._weighted(values, self.hats)
+
+    @cached_property
+    def mixed(self) -> Tensor:
+        """[site, corner]: whether that node touches more than one material."""
+        if not self.interfaces:
+            return torch.zeros(self.corners.shape, dtype=torch.bool)
+        return torch.from_numpy(self.interfaces.mixed_nodes(self._sample.grid)).take(self.corners)
 
     @cached_property
     def _one_sided_hats(self) -> Tensor:
-        if not self.interfaces:
-            return self._hats
-        mixed = torch.from_numpy(self.interfaces.mixed_nodes(self._sample.grid)).take(self.corners)
-        weights = (self._hats + 1e-6 * mixed.any(1, keepdim=True)) * (
+        mixed = self.mixed
+        weights = (self.hats + 1e-6 * mixed.any(1, keepdim=True)) * (
             ~mixed | mixed.all(1, keepdim=True)
         )
         return weights / weights.sum(1, keepdim=True)
@@ -108,7 +117,7 @@ class Sites:
             return same.flatten(1).double().expand(len(values), len(self))
         if name not in self._sample.by_cell:
             blended = torch.from_numpy(self._blended)[:, None]
-            return self._weighted(values, self._hats.masked_fill(blended, 1 / self._hats.shape[1]))
+            return self._weighted(values, self.hats.masked_fill(blended, 1 / self.hats.shape[1]))
         by_pair = values[:, *self.cells[self.owners].T].double()
         sums = by_pair.new_zeros(len(values), len(self))
         return sums.index_add(1, torch.from_numpy(self.groups), by_pair) / torch.from_numpy(
@@ -119,5 +128,5 @@ class Sites:
         """Return each vertex's site: of those in one material, the one with the largest size."""
         if not self.interfaces:
             return slice(None)
-        order = np.lexsort((-sizes, self._blended, self.vertices))
-        return order[np.diff(self.vertices[order], prepend=-1) > 0]
+        order = np.lexsort((-sizes, self._blended, self._vertices))
+        return order[np.diff(self._vertices[order], prepend=-1) > 0]

@@ -1,4 +1,4 @@
-"""What acts on the surface at each vertex: a force per area on a solid, and else an inflow."""
+"""What acts on the surface at each site: a force per area on a solid, and else an inflow."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from dcrm._compiler.laws import Law
 from dcrm._grid.parts.action import Action
-from dcrm._grid.parts.facets import Facets, hats_at
+from dcrm._grid.parts.facets import Facets
+from dcrm._grid.parts.sites import Sites
 from dcrm._grid.problem import CONVECTION, DIRICHLET, FREE, NEUMANN, Problem
 from dcrm.physics._base import bounds_among
 
@@ -18,15 +19,15 @@ _SMOOTH = 0.95
 
 
 class Tractions(NamedTuple):
-    #: [axis, vertex]: the outward unit normal.
+    #: [axis, site]: the outward unit normal.
     normals: Tensor
-    #: [component, vertex]: the traction, and whether it is known. It is not on a sharp edge, nor
+    #: [component, site]: the traction, and whether it is known. It is not on a sharp edge, nor
     #: beside one where a support, an obstacle or a point load acts.
     values: Tensor
     known: Tensor
 
-    def at(self, vertices: np.ndarray | slice) -> "Tractions":
-        return Tractions(*(each[:, vertices] for each in self))
+    def at(self, sites: slice) -> "Tractions":
+        return Tractions(*(each[:, sites] for each in self))
 
 
 class _Forces(NamedTuple):
@@ -40,10 +41,10 @@ class _Forces(NamedTuple):
 
 
 def tractions_of(
-    law: Law, sample: Problem, facets: Facets, actions: list[Action], u: Tensor, reaction: Tensor
+    law: Law, sample: Problem, sites: Sites, actions: list[Action], u: Tensor, reaction: Tensor
 ) -> Tractions:
-    """Return the tractions, given u as [component, vertex] and the nodal `reaction`."""
-    at_nodes = [reaction]
+    """Return the tractions, given u as [component, site] and the nodal `reaction`."""
+    facets, at_nodes = sites.facets, [reaction]
     if "point_load" in sample.fields and "point_load" not in law.physics.inputs:
         at_nodes.append(sample.fields["point_load"][0])
     unknown, forces = _at_single_nodes(law, sample, facets, actions, *at_nodes), []
@@ -53,26 +54,26 @@ def tractions_of(
             continue
         values, film = action.values, action.coefficient
         if film is not None:
-            values = film * (values - u.T[facets.mesh[0][action.facets]])
+            values = film * (values - u.T[sites.numbers[action.facets]])
         forces.append(_Forces(action.facets, values * action.areas[..., None], film is not None))
     if sample.part is None or sample.part.conditions is None:
-        forces += _of_boundary_type(sample, facets, u, unknown)
-    given, is_held = _given(facets, forces, unknown)
+        forces += _of_boundary_type(sample, sites, u, unknown)
+    given, is_held = _given(sites, forces, unknown)
     if not is_held.any():
         return given
     loads = [each for each in forces if not each.is_film]
-    return _with_reactions(given, is_held, facets, at_nodes, loads)
+    return _with_reactions(given, is_held, sites, at_nodes, loads)
 
 
 def _given(
-    facets: Facets, forces: list[_Forces], unknown: np.ndarray
+    sites: Sites, forces: list[_Forces], unknown: np.ndarray
 ) -> tuple[Tractions, np.ndarray]:
-    """Return the tractions that the problem gives, and the vertices where it leaves some open.
+    """Return the tractions that the problem gives, and the sites where it leaves some open.
 
-    A vertex takes the facets round it on which the fewest components are `unknown`. So where a free
+    A site takes the facets round it on which the fewest components are `unknown`. So where a free
     face meets a plane of symmetry, it is the free face that tells the stress.
     """
-    (numbers, count), components = facets.mesh, unknown.shape[1]
+    facets, numbers, count, components = sites.facets, sites.numbers, len(sites), unknown.shape[1]
     ranks, best = unknown.sum(1), np.full(count, components)
     for rank in reversed(range(components)):
         best[numbers[ranks == rank]] = rank
@@ -107,25 +108,26 @@ def _means(area: Tensor, vector: Tensor, force: Tensor) -> tuple[Tensor, Tensor,
 def _with_reactions(
     given: Tractions,
     is_held: np.ndarray,
-    facets: Facets,
+    sites: Sites,
     at_nodes: list[Tensor],
     loads: list[_Forces],
 ) -> Tractions:
-    """Return the tractions, with those at the held vertices taken from the nodal forces.
+    """Return the tractions, with those at the held sites taken from the nodal forces.
 
     A node's force is the traction's integral against its hat function. Over the same integral of
-    the area, it is several times more accurate than a fit's normal derivative.
+    the area, it is several times more accurate than a fit's normal derivative. But it
+    blends the two sides of a sharp edge or an interface, so those keep the fit.
     """
-    numbers, corners = facets.mesh[0], facets.nodes_of(facets.cells)
+    facets = sites.facets
+    corners = facets.nodes_of(facets.cells)
     marks = np.zeros(at_nodes[0][0].numel(), np.uint8)
     marks[corners] = 1
     for forces in at_nodes:  # what acts in the volume too, as on a membrane, is no traction
         if not all(marks[np.flatnonzero(each.detach().numpy() != 0)].all() for each in forces):
             return given
-    places = np.flatnonzero(is_held[numbers])
-    vertices, first = np.unique(numbers.take(places), return_index=True)
-    own = corners[places[first] // facets.grid.dim]
-    nodes, own = np.unique(own, return_inverse=True)
+    held = torch.from_numpy(np.flatnonzero(is_held))
+    held = held[(sites.hats[held] * sites.mixed[held]).sum(1) < 1e-9]
+    nodes, own = np.unique(sites.corners[held].numpy(), return_inverse=True)
     marks[nodes] = 2
     is_near = (marks[corners] == 2).any(1)
 
@@ -144,10 +146,10 @@ def _with_reactions(
     )
     force = sum((onto_nodes(some, values) for some, values, _ in loads), force)
     sums = torch.cat([onto_nodes(near, areas[:, None].expand(-1, dim, -1)), force], 1)
-    hats = hats_at(facets.local.flatten(0, 1)[places[first]])
+    hats = sites.hats[held]
     means = (hats[:, None] @ sums[own.reshape(hats.shape)])[:, 0].T
     normals, values, is_smooth = _means(means[0], means[1 : 1 + dim], means[1 + dim :])
-    chosen = torch.from_numpy(vertices)[is_smooth]
+    chosen = held[is_smooth]
     return Tractions(
         given.normals.index_copy(1, chosen, normals[:, is_smooth]),
         given.values.index_copy(1, chosen, values[:, is_smooth]),
@@ -180,10 +182,11 @@ def _at_single_nodes(
 
 
 def _of_boundary_type(
-    sample: Problem, facets: Facets, u: Tensor, unknown: np.ndarray
+    sample: Problem, sites: Sites, u: Tensor, unknown: np.ndarray
 ) -> list[_Forces]:
     """Return the fluxes and films that `boundary_type` gives. Facets that are fixed, or whose nodes
     are of several types, are marked as `unknown`."""
+    facets = sites.facets
     types, nodes = sample.fields["boundary_type"][0].numpy(), facets.nodes_of(facets.cells)
     types = np.stack(
         [each.take(nodes) for each in np.broadcast_to(types, (len(u), *types.shape[1:]))], 2
@@ -208,6 +211,6 @@ def _of_boundary_type(
     boundary, areas = at_points(sample.boundary), facets.areas[flat, None, None] / hats.shape[1]
     forces = [_Forces(flat, (boundary * areas).where(torch.from_numpy(given)[:, None], 0.0), False)]
     if sample.film is not None:
-        inflow = at_points(sample.film) * (boundary - u.T[facets.mesh[0][flat]]) * areas
+        inflow = at_points(sample.film) * (boundary - u.T[sites.numbers[flat]]) * areas
         forces.append(_Forces(flat, inflow.where(torch.from_numpy(cooled)[:, None], 0.0), True))
     return forces
