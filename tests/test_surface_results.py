@@ -318,3 +318,12 @@ def test_at_answers_at_the_corners_of_a_turned_square():
     on, beyond = result.at(np.stack([corners.real, corners.imag], 2)).solution
     np.testing.assert_allclose(on, 2)
     assert np.isnan(beyond).all()
+
+
+def test_at_reaches_a_bimetallic_strips_interface_from_either_side():
+    layers = 0.002 - 0.001 * (np.indices((20, 12))[1] > 5)
+    given = {"thermal_strain": layers, "cells": ["thermal_strain"], "size": (10, 0.1)}
+    law = Elasticity(poisson_ratio=0, element="enhanced")
+    result = dcrm.solve(physics=law, coefficient=200e3, conditions=[Fixed("left")], **given)
+    found = result.at([(5.1, y) for y in (0, 0.0499999, 0.0500001, 0.1)]).stress[:, 0]
+    np.testing.assert_allclose(found, [50, -100, 100, -50], 1e-3)

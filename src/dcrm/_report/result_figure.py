@@ -74,7 +74,8 @@ def _maps(context: Context, fields: dict[str, np.ndarray], grid: Grid) -> dict[s
 
 def _draw_surface(surface: dict[str, np.ndarray], grid: Grid, unit: str, axes: Axes) -> None:
     """A plane's outline; or a solid, seen from the side on which its peak lies."""
-    name, points = "von_mises" if "von_mises" in surface else "flux", surface["points"]
+    name = next(name for name in ("von_mises", "stress", "flux") if name in surface)
+    points = surface["points"]
     sizes, facets = (
         np.linalg.norm(surface[name].reshape(len(points), -1), axis=1),
         surface["facets"],

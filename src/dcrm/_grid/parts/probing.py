@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dcrm._compiler.laws import law_of
 from dcrm._grid.grid import Grid
@@ -41,15 +42,12 @@ class _Stencil(NamedTuple):
         taken = values[..., self.numbers.to(values.device)]
         return (taken * self.weights.to(taken)).sum(-1)
 
-    def without(self, mixed: Tensor, floor: float) -> "_Stencil":
-        """Return it with the `mixed` terms left out, unless a point has no others. The others'
-        weights are first raised by `floor`, so that they serve a point on a mixed term too."""
-        others = (self.weights + floor) * ~mixed
+    def without(self, mixed: Tensor) -> "_Stencil":
+        """Return it with the `mixed` terms left out, unless a point has no others."""
+        others = self.weights * ~mixed
         total = others.sum(1, keepdim=True)
-        changed = mixed.any(1, keepdim=True) & (total > 1e-9)
-        return self._replace(
-            weights=(others / total.where(changed, 1.0)).where(changed, self.weights)
-        )
+        weights = others / total.clamp(min=1e-9)
+        return self._replace(weights=weights.where(total > 1e-9, self.weights))
 
 
 @dataclass(frozen=True)
@@ -188,7 +186,7 @@ class _Probe:
         """Map each field from (..., nodes) to (..., points), with NaN outside the part."""
         cells, gaps = self._nearest_cells(places.detach().numpy())
         plain = self._interpolation(cells, places)
-        one_sided = self._within_material(plain)
+        one_sided = self._within_material(cells, plain)
         found = {k: (plain if k in _CONTINUOUS else one_sided)(v) for k, v in nodal.items()}
         inside = torch.from_numpy(gaps <= _ROUNDING)
         reach = self._grid.dim**0.5  # no point of a cut cell is further from the surface
@@ -200,6 +198,8 @@ class _Probe:
             inside[some] = on_surface | (inside[some] & ((distance < 0) | (distance > reach)))
             for name, change in self._towards_surface(nodal, places[some], nearest).items():
                 found[name] = found[name].index_add(-1, some.to(change.device), change)
+        if "von_mises" in found and (nodal["von_mises"] >= 0).all():  # extrapolation may pass zero
+            found["von_mises"] = found["von_mises"].clamp(min=0)
         return {k: v.where(inside.to(v.device), torch.nan) for k, v in found.items()}
 
     def _flat(self, nodes: np.ndarray) -> np.ndarray:
@@ -209,15 +209,17 @@ class _Probe:
     def _own_cells(self, places: np.ndarray) -> np.ndarray:
         return np.floor(places).clip(0, np.subtract(self._grid.cells, 1)).astype(int)
 
+    def _is_solid(self, cells: np.ndarray) -> np.ndarray:
+        wrapped = cells % self._grid.cells
+        return ((cells == wrapped) | self._grid.periodic).all(-1) & self._mask[*wrapped.T].T
+
     def _nearest_cells(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest solid cell among each point's own and its neighbours, and how far it
         is. A cell across a periodic seam keeps its index beyond the grid."""
         grid, rows = self._grid, np.arange(len(places))
         cells = self._own_cells(places)[:, None] + [*product((0, -1, 1), repeat=grid.dim)]
-        wrapped = cells % grid.cells
-        solid = ((cells == wrapped) | grid.periodic).all(2) & self._mask[*wrapped.T].T
         beyond = (abs(places[:, None] - cells - 0.5) - 0.5).clip(min=0).max(2)
-        gaps = np.where(solid, beyond, np.inf)
+        gaps = np.where(self._is_solid(cells), beyond, np.inf)
         best = gaps.argmin(1)
         return cells[rows, best], gaps[rows, best]
 
@@ -225,13 +227,31 @@ class _Probe:
         numbers = torch.from_numpy(self._flat(cells[:, None] + self._corners))
         return _Stencil(numbers, hats_at((places - torch.from_numpy(cells)).clamp(-0.5, 1.5)))
 
-    def _within_material(self, stencil: _Stencil) -> _Stencil:
-        if self._mixed is None:
+    def _within_material(self, cells: np.ndarray, stencil: _Stencil) -> _Stencil:
+        """Return an interpolation in these cells that takes nothing from another material.
+
+        A corner on an interface holds the mean of both sides. Its value is replaced by that of a
+        plane, fitted to the nodes of the cell's own material in the cell and the ring round it.
+        """
+        if self._mixed is None or not (is_mixed := self._mixed[stencil.numbers]).any():
             return stencil
-        positive = stencil._replace(weights=stencil.weights.clamp(min=0))
-        mixed = self._mixed[stencil.numbers]
-        weights = positive.without(mixed, 1e-6).weights
-        return stencil._replace(weights=weights.where(mixed.any(1, keepdim=True), stencil.weights))
+        grid, ring = self._grid, np.array([*product(range(-1, 3), repeat=self._grid.dim)])
+        numbers = torch.from_numpy(self._flat(cells[:, None] + ring))
+        # A node of the ring is joined to its nearest corner by one cell, of that corner's material.
+        nearest = np.ravel_multi_index(tuple(ring.clip(0, 1).T), (2,) * grid.dim)
+        is_joined = torch.from_numpy(self._is_solid(cells[:, None] + ring - ring.clip(0, 1)))
+        usable = is_joined & ~is_mixed[:, nearest] & ~self._mixed[numbers]
+        replaced = stencil.weights * (is_mixed & usable.any(1, keepdim=True))
+        terms, at_corners = (
+            pad(torch.from_numpy(x - 0.5), (1, 0), value=1.0) for x in (ring, self._corners)
+        )
+        weighted = (usable * torch.exp(-terms[:, 1:].square().sum(1)))[..., None] * terms
+        ridge = torch.tensor([1e-30, *[1e-9] * grid.dim]).diag()  # no slope where none can be seen
+        plane = torch.linalg.solve(terms.T @ weighted + ridge, (replaced @ at_corners)[..., None])
+        return _Stencil(
+            torch.cat([stencil.numbers, numbers], 1),
+            torch.cat([stencil.weights - replaced, (weighted @ plane)[..., 0]], 1),
+        )
 
     def _towards_surface(
         self, nodal: Mapping[str, Tensor], places: Tensor, nearest: Projection
@@ -242,14 +262,15 @@ class _Probe:
         vertices, on_facet = self._outline.vertices, _Stencil(nearest.numbers, nearest.weights)
         feet = on_facet(vertices.T).T
         fading = (1 - (feet - places).norm(dim=1)).clamp(min=0)
-        at_feet = self._within_material(self._around(feet))
+        cells = self._nearest_cells(feet.detach().numpy())[0]
+        at_feet = self._within_material(cells, self._interpolation(cells, feet))
         if (mixed := self._mixed) is not None:
             ends = self._around(vertices.detach()[nearest.numbers.flatten()])
             on_interface = ends(mixed.double()).view_as(nearest.numbers) > 1 - _ROUNDING
-            on_facet = on_facet.without(on_interface, 0.0)
+            on_facet = on_facet.without(on_interface)
             # A foot whose cell shares only mixed nodes with the point's is in another material.
             own = self._around(places).numbers
-            shared = (own[:, :, None] == at_feet.numbers[:, None]).any(2)
+            shared = (own[:, :, None] == at_feet.numbers[:, None, : own.shape[1]]).any(2)
             fading = fading * ((shared & ~mixed[own]).any(1) | shared.all(1) | (fading > 0.99))
         changes = {}
         for name in nodal.keys() & self._surface.keys() - {*_CONTINUOUS, "points", "facets"}:
