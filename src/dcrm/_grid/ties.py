@@ -113,10 +113,13 @@ class Ties:
 
         `diagonal` is that of the nodal Hessian. If a master moves by 1 and its tied value by -R,
         the link between them stores (1 + R)^2 times what it would with that value held at zero.
+        Coupled components make the link stiffer along the normal than the diagonal shows, and a
+        spring that is too soft makes a cycle overshoot. So the root of their number multiplies it.
         """
         flat, tied, masters, ratios = self._laid_out(diagonal)
         added = flat.gather(1, tied).abs() * ratios * (2 + _sums(flat, tied, ratios))
         springs = torch.zeros_like(flat).scatter_add(1, masters, added.detach())
+        springs = springs * diagonal.shape[1] ** 0.5
         return springs.unflatten(1, diagonal.shape[1:])
 
     def _laid_out(self, field: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
