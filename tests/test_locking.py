@@ -226,7 +226,7 @@ class Lever(dcrm.Family):
 
 
 def test_a_family_keeps_one_element_and_its_surrogate_stores_it(tmp_path):
-    trained(tmp_path / "run", case=Lever())
+    trained(tmp_path / "run", "model.solves=12", case=Lever())
     model = dcrm.load(tmp_path / "run")
     result = model.predict(across=[0, 0.5], family=Lever(), tolerance=1e-6)
     assert result.element == "enhanced"

@@ -23,7 +23,7 @@ from dcrm.physics import NeoHookean
 _BLOCK = 4
 # A strain under this share of the displacement over the grid's size is taken for rounding.
 _NO_STRAIN = 1e-6
-# The mean squared rotation over the mean squared strain, in a cantilever of 4 x 1.
+# The mean squared rotation over the mean squared strain, in a cantilever of 2 x 1.
 _SLENDER = 20
 
 
