@@ -42,7 +42,8 @@ def rough_media(physics):
 @pytest.mark.parametrize("physics", [Elasticity(), NeoHookean()])
 def test_only_poor_predictions_are_refined(physics):
     fields = rough_media(physics)
-    model, exact = untrained(physics, fields, cycles=5), dcrm.solve(physics=physics, **fields)
+    model = untrained(physics, fields, cycles=5)
+    exact = dcrm.solve(physics=model.physics, **fields)
     bare, result = model.predict(**fields, bound="none"), model.predict(**fields)
     assert result.refined.tolist() == (result.iterations > 0).tolist() == [False, True]
     assert np.array_equal(result.solution[0], bare.solution[0])

@@ -14,6 +14,9 @@ import dcrm
 from dcrm.models import BlockMultigrid, UNet
 from dcrm.physics import AllenCahn, Elasticity, NeoHookean, Poisson
 
+# Finite differences need one element throughout, and these grids are coarse enough to lock.
+HOOKE, RUBBER = Elasticity(element="multilinear"), NeoHookean(element="multilinear")
+
 REAL = ("source", "coefficient", "boundary", "point_load", "poisson_ratio", "previous")
 pytestmark = pytest.mark.filterwarnings("ignore::dcrm.AccuracyWarning")
 
@@ -70,14 +73,14 @@ def loaded(seed, physics, **options):
     return fields
 
 
-@pytest.mark.parametrize("physics", [Poisson(), Elasticity(), NeoHookean(), Stiffening()], ids=repr)
+@pytest.mark.parametrize("physics", [Poisson(), HOOKE, RUBBER, Stiffening()], ids=repr)
 @settings(max_examples=4)
 @given(seed=seeds, by_cell=st.booleans())
 def test_in_a_plane(physics, seed, by_cell):
     check(physics, loaded(seed, physics, by_cell=by_cell), tolerance=1e-9)
 
 
-@pytest.mark.parametrize("physics", [Poisson(), Elasticity(), NeoHookean(), Stiffening()], ids=repr)
+@pytest.mark.parametrize("physics", [Poisson(), HOOKE, RUBBER, Stiffening()], ids=repr)
 def test_in_a_volume(physics):
     rng, components = np.random.default_rng(0), physics._count_components(3)
     types = np.zeros((4, 3, 4))
@@ -112,9 +115,9 @@ def test_fields_that_are_shared_constant_equal_zero_or_void():
         "poisson_ratio": np.array(0.2),
     }
     fields["boundary"][:, 0] = 1
-    check(Elasticity(), fields, tolerance=1e-10)
+    check(HOOKE, fields, tolerance=1e-10)
     check(
-        Elasticity(),
+        HOOKE,
         fields | {"poisson_ratio": np.linspace(0, 0.4, 30).reshape(6, 5)},
         tolerance=1e-10,
     )
@@ -128,7 +131,7 @@ def test_with_no_tolerance_the_network_is_its_own_adjoint(name):
     check(surrogate.physics, fields, surrogate, within=0.05)
 
 
-@pytest.mark.parametrize("physics", [Poisson(), Elasticity()], ids=repr)
+@pytest.mark.parametrize("physics", [Poisson(), HOOKE], ids=repr)
 def test_a_unet_is_differentiated_directly(physics):
     fields = loaded(3, physics)
     surrogate = untrained(physics, fields, UNet, widths=(4, 4))

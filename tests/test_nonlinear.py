@@ -204,7 +204,8 @@ def test_a_grip_whose_first_guess_inverts_cells_is_still_solved(dim):
     fields = {"boundary": boundary, "boundary_type": types, "dim": dim}
     system = discretise(RUBBER, build_problem(RUBBER, fields))
     assert not system.energy(system.first_guess()).isfinite()
-    exact, surrogate = dcrm.solve(physics=RUBBER, **fields), untrained(RUBBER, fields, cycles=8)
+    surrogate = untrained(RUBBER, fields, cycles=8)
+    exact = dcrm.solve(physics=surrogate.physics, **fields)
     assert distance(surrogate.predict(**fields).solution, exact.solution) < 0.03
     assert distance(surrogate.predict(**fields, tolerance=1e-8).solution, exact.solution) < 1e-6
 

@@ -110,9 +110,9 @@ def test_linearity_and_the_operators_fields_come_from_the_trace(function, quadra
     [
         (Poisson, {}, 2),
         (Heat, {"time_step": 0.01}, 2),
-        (Elasticity, {}, 2),
-        (Elasticity, {"plane": "strain"}, 2),
-        (Elasticity, {}, 3),
+        (Elasticity, {"element": "multilinear"}, 2),
+        (Elasticity, {"element": "multilinear", "plane": "strain"}, 2),
+        (Elasticity, {"element": "multilinear"}, 3),
     ],
 )
 @pytest.mark.parametrize("tolerance", [None, 1e-8])

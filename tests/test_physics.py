@@ -68,7 +68,7 @@ def test_elasticity_agrees_with_scikit_fem(plane, domain):
     fem = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda x: x[0] == 0)))
 
     result = dcrm.solve(
-        physics=Elasticity(plane=plane),
+        physics=Elasticity(plane=plane, element="multilinear"),
         source=force,
         coefficient=modulus,
         boundary=traction * (CANTILEVER == 2),

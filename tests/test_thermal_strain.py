@@ -41,7 +41,7 @@ def test_a_block_expands_freely_or_presses_on_its_grips(dim, plane):
 @given(seeds)
 @settings(max_examples=4)
 def test_the_loops_the_closed_form_and_the_density_agree(dim, plane, seed):
-    physics = Elasticity(plane=plane)
+    physics = Elasticity(plane=plane, element="multilinear")
     fields = random_fields(seed, physics, dim=dim, by_cell=seed % 2 == 0)
     fields["thermal_strain"] = np.random.default_rng(seed).normal(size=fields["coefficient"].shape)
     exact, problem = dcrm.solve(physics=physics, **fields), build_problem(physics, fields)

@@ -23,10 +23,11 @@ from dcrm._solvers import conjugate_gradients, linear, set_up
 from dcrm._support import compiling
 from dcrm._support.devices import true_float32
 from dcrm.cases import Cantilever
-from dcrm.physics import NeoHookean, Poisson
+from dcrm.physics import Elasticity, Poisson
 from scripts.stress.drawing import Draw, draw
 from scripts.stress.trial import trial
 
+PLAIN = Elasticity(element="multilinear")
 HARD = ROOT / "tests" / "hard_cases"
 CELLS = {"cells": ["coefficient"]}
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -86,7 +87,7 @@ def test_pieces_that_hold_one_another_by_their_corners_all_count():
     young[[0, -1]] = 1
     grips = {"boundary_type": ends((33, 33), 0, -1), "boundary": pull, "size": (32, 32)}
     with pytest.warns(dcrm.AccuracyWarning, match="fixed only up to it"):
-        result = dcrm.solve(physics="elasticity", coefficient=young, **CELLS, **grips)
+        result = dcrm.solve(physics=PLAIN, coefficient=young, **CELLS, **grips)
     assert result.energy == pytest.approx(0.07920, rel=1e-3)
 
 
@@ -195,10 +196,10 @@ def test_the_bound_is_of_the_float32_field_that_is_returned():
 
 def test_arrays_that_the_caller_changes_later_change_nothing():
     fields = {"boundary_type": ends((33, 33), 0), "source": (0, 1), "mask": np.ones((32, 32), bool)}
-    fields["mask"][5, 5], model = False, dcrm.load("builtin:elasticity")
+    fields["mask"][5, 5], model = False, dcrm.load("builtin:elasticity", physics=PLAIN)
     model.predict(**fields, tolerance=0.1)
     fields["mask"][4:-4, 2:-2] = False
-    fresh = dcrm.load("builtin:elasticity").predict(**fields, tolerance=0.1)
+    fresh = dcrm.load("builtin:elasticity", physics=PLAIN).predict(**fields, tolerance=0.1)
     assert model.predict(**fields, tolerance=0.1).error_bound == pytest.approx(fresh.error_bound)
 
     source, buffer = torch.ones(9, 9, dtype=torch.float64, requires_grad=True), np.ones((9, 9))
@@ -247,7 +248,7 @@ def test_a_tolerance_controls_the_force_and_the_displacement():
     assert max(result.error_estimate, result.relative_residual) <= 1e-2
     assert result.reaction[0, 1, -1].sum() == pytest.approx(1.485, rel=0.02)
     beam = {"boundary_type": ends((129, 5), 0), "source": (0, 1e-8), "size": (128, 4)}
-    exact = dcrm.solve(physics=NeoHookean(), **beam).solution
+    exact = dcrm.solve(physics=model.physics, **beam).solution
     assert distance(model.predict(**beam, tolerance=1e-3).solution, exact) < 3e-3
 
 

@@ -114,7 +114,7 @@ def test_elasticity_agrees_with_scikit_fem(by_cell):
     fem = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda x: x[0] == 0)))
 
     result = dcrm.solve(
-        physics="elasticity",
+        physics=Elasticity(element="multilinear"),
         source=force,
         coefficient=modulus,
         poisson_ratio=ratio if by_cell else None,
