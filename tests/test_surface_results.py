@@ -327,3 +327,13 @@ def test_at_reaches_a_bimetallic_strips_interface_from_either_side():
     result = dcrm.solve(physics=law, coefficient=200e3, conditions=[Fixed("left")], **given)
     found = result.at([(5.1, y) for y in (0, 0.0499999, 0.0500001, 0.1)]).stress[:, 0]
     np.testing.assert_allclose(found, [50, -100, 100, -50], 1e-3)
+
+
+@pytest.mark.parametrize("ratio", [0.3, 0.49])
+def test_a_strip_one_cell_thick_has_its_bending_stress_on_its_edges_too(ratio):
+    ends = [Fixed("left"), Load("right", moment=(0, 0, 0.5))]
+    given = {"mask": np.ones((20, 1, 3)), "spacing": 1, "dim": 3, "conditions": ends}
+    result = dcrm.solve(physics=Elasticity(poisson_ratio=ratio, element="enhanced"), **given)
+    x, y, _ = result.surface_points.T
+    expected = np.outer(1 - 2 * y[x == 10], [1, 0, 0, 0, 0, 0])
+    np.testing.assert_allclose(result.surface_stress[x == 10], expected, atol=0.005)

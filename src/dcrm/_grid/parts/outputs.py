@@ -9,6 +9,8 @@ from dcrm._compiler.laws import Law
 from dcrm._compiler.measures import stress_and_strain
 from dcrm._grid.energy.measures import of_solid
 from dcrm._grid.parts.action import Action
+from dcrm._grid.parts.balancing import balanced
+from dcrm._grid.parts.edges import at_convex_edges
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.pointwise import Response
 from dcrm._grid.parts.recovery import recovered_gradient
@@ -20,9 +22,6 @@ from dcrm.physics._solid import VOIGT
 
 #: The outputs that the surface has of its own.
 MEASURES = ("stress", "von_mises", "flux")
-_NEWTON_STEPS = 8
-# Newton's method stops once no step is over this share of the largest gradient.
-_SETTLED = 1e-7
 # A solid is nearly incompressible if a strain along one axis causes this share of its stress along
 # the others too. That is lambda / (lambda + 2 mu), at a Poisson's ratio of 0.44.
 _INCOMPRESSIBLE = 0.8
@@ -40,23 +39,26 @@ def on_surface(
     """
     sites = Sites(law, sample, facets)
     u = sites.interpolated(nodal["solution"])
-    tractions = tractions_of(law, sample, sites, actions, u, nodal["reaction"])
+    tractions, forces, is_sharp = tractions_of(law, sample, sites, actions, u, nodal["reaction"])
     grad = recovered_gradient(sample, sites, nodal["solution"])
     fields = {name: sites.field(name) for name in law.fields.keys() - law.history.keys()}
     for name, field in law.history.items():
         fields[name] = u.new_tensor(field.default or 0.0).expand(field.components, len(sites))
 
-    chunks, doubts = [], []
-    for start in range(0, len(sites), _CHUNK):
-        some = slice(start, start + _CHUNK)
-        response = Response(law, u[:, some], {name: v[:, some] for name, v in fields.items()})
-        measures, doubted = _measures(
-            law, response, grad[..., some].contiguous(), tractions.at(some)
-        )
-        chunks.append(measures)
-        doubts.append(doubted)
+    def measured(some: slice | Tensor, acting: Tractions) -> tuple[dict[str, Tensor], Tensor]:
+        response = Response(law, u[:, some], {name: _taken(v, some) for name, v in fields.items()})
+        return _measures(response, grad[..., some].contiguous(), acting)
+
+    spans = [slice(start, start + _CHUNK) for start in range(0, len(sites), _CHUNK)]
+    chunks, doubts = zip(*(measured(some, tractions.at(some)) for some in spans), strict=True)
     outputs = {name: torch.cat([chunk[name] for chunk in chunks], 1) for name in chunks[0]}
-    if (doubted := torch.cat(doubts)).any() and "stress" in nodal:
+    doubted = torch.cat(doubts)
+    edges, on_faces = at_convex_edges(law, sites, forces, is_sharp)
+    if len(edges):
+        found = measured(edges, on_faces)[0]
+        outputs = {name: v.index_copy(1, edges, found[name]) for name, v in outputs.items()}
+        doubted[edges] = False
+    if doubted.any() and "stress" in nodal:
         excess = (outputs["stress"] - sites.one_sided(nodal["stress"]))[: law.dim].mean(0)
         outputs["stress"] = _with_pressure(outputs["stress"], excess * doubted)
     if law.history:
@@ -68,6 +70,11 @@ def on_surface(
     return rows | {"surface_facets": torch.from_numpy(facets.mesh[0])}
 
 
+def _taken(field: Tensor, some: slice | Tensor) -> Tensor:
+    """Return some sites of a field, [component, site]. A uniform one is not copied."""
+    return field[:, some if field.stride(1) or isinstance(some, slice) else slice(len(some))]
+
+
 def sizes_of(outputs: Mapping[str, Tensor]) -> Tensor:
     """Return the von Mises stress, or else the stress's or flux's norm, from [component, point]."""
     name = next(name for name in ("von_mises", *MEASURES) if name in outputs)
@@ -75,14 +82,14 @@ def sizes_of(outputs: Mapping[str, Tensor]) -> Tensor:
 
 
 def _measures(
-    law: Law, response: Response, grad: Tensor, tractions: Tractions
+    response: Response, grad: Tensor, tractions: Tractions
 ) -> tuple[dict[str, Tensor], Tensor]:
     """Return the law's `MEASURES`, each [component, site]; and where the pressure is in doubt.
 
     In a nearly incompressible solid the pressure is the fit's least accurate part times a huge
     modulus. It is sound only where the traction has set it.
     """
-    grad, nominal, changes = _balanced(law, response, grad, tractions)
+    law, (grad, nominal, changes) = response.law, balanced(response, grad, tractions)
     own = {k: response.output(k, grad) for k in marked(law.physics, "output") if k in MEASURES}
     doubted = torch.zeros(grad.shape[-1], dtype=torch.bool)
     if not law.kinematics:
@@ -91,59 +98,13 @@ def _measures(
     outputs = of_solid(law, *map(torch.stack, both))
     del outputs["strain"]
     if _has_pressure(law):
-        normals = tractions.normals.detach()
-        stretched = (changes.detach() * normals[:, None, None]).sum(0)
+        normals = tractions.normals[0].detach()
+        stretched = (changes[: law.dim].detach() * normals[:, None, None]).sum(0)
         along = (stretched * normals * normals[:, None]).sum((0, 1))
         across = (stretched.diagonal().sum(1) - along) / (law.dim - 1)
-        is_set = (normals.square() * tractions.known).sum(0) > 0.5
+        is_set = (normals.square() * tractions.known[0]).sum(0) > 0.5
         doubted = (across > _INCOMPRESSIBLE * along) & ~is_set
     return outputs | own, doubted
-
-
-def _balanced(
-    law: Law, response: Response, grad: Tensor, tractions: Tractions
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Correct the derivative along the normal, a fit's worst, so that the known tractions hold.
-
-    Returns:
-        The gradient and the nominal stress, both [component, axis, site]; and that stress's
-        derivative by each component's normal derivative, along a further first axis.
-    """
-    normals, values, known = tractions
-    units = torch.eye(len(grad), dtype=grad.dtype)
-    scale = float(grad.detach().nan_to_num().abs().max())
-
-    def missing(nominal: Tensor) -> Tensor:
-        return (values - (nominal * normals).sum(1)).where(known, 0.0)
-
-    nominal, damping = response.nominal(grad), torch.ones_like(grad[0, 0])
-    for _ in range(_NEWTON_STEPS):
-        changes = response.changes(grad, nominal, normals)
-        tangents = (changes * normals).sum(2).transpose(0, 1)
-        tangents = tangents.where(known & known[:, None], units[..., None])
-        steps = damping * _solved(tangents, missing(nominal))
-        trial = grad + steps[:, None] * normals
-        if law.is_quadratic:
-            return trial, nominal + (changes * steps[:, None, None]).sum(0), changes
-        reached = response.nominal(trial)
-        better = missing(reached).square().sum(0) <= missing(nominal).square().sum(0)
-        grad, nominal = trial.where(better, grad), reached.where(better, nominal)
-        damping = torch.where(better, 1.0, damping / 4)
-        if steps.detach().abs().max() <= _SETTLED * scale:
-            break
-    return grad, nominal, changes
-
-
-def _solved(matrices: Tensor, right: Tensor) -> Tensor:
-    """Solve [row, column, site] by elimination. A site that is not positive definite gets zero."""
-    sound = matrices[0, 0] > 0
-    pivot = matrices[0, 0].where(sound, torch.inf)
-    row, first = matrices[0, 1:] / pivot, right[:1] / pivot
-    if len(right) > 1:
-        column = matrices[1:, 0]
-        rest = _solved(matrices[1:, 1:] - column[:, None] * row, right[1:] - column * first)
-        first = torch.cat([first - (row * rest).sum(0), rest])
-    return first.where(first.isfinite().all(0), 0.0)
 
 
 def _has_pressure(law: Law) -> bool:
@@ -171,7 +132,7 @@ def _with_history(
     """
     outputs = {k: sites.one_sided(v) for k, v in nodal.items() if k not in ("solution", "reaction")}
     if _has_pressure(law) and law.kinematics == "small strain":
-        normals, values, known = tractions
+        normals, values, known = (each[0] for each in tractions)
         pairs = zip(outputs["stress"], VOIGT[law.dim], strict=True)
         normal = sum(part * normals[i] * normals[j] * (1 + (i != j)) for part, (i, j) in pairs)
         excess = (normal - (values * normals).sum(0)) * known.all(0)

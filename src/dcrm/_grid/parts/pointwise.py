@@ -23,7 +23,7 @@ class Response:
     """
 
     def __init__(self, law: Law, u: Tensor, fields: Mapping[str, Tensor]) -> None:
-        self._law, self._shape = law, (1, 1, -1, *[1] * (law.dim - 1))
+        self.law, self._shape = law, (1, 1, -1, *[1] * (law.dim - 1))
         self._u, self._fields = self._laid(u), {k: self._laid(v) for k, v in fields.items()}
         self._tied = torch.is_grad_enabled() and any(v.requires_grad for v in (u, *fields.values()))
 
@@ -33,13 +33,13 @@ class Response:
 
     def nominal(self, grad: Tensor) -> Tensor:
         """Return the density's derivative by the gradient: nominal stress, or minus the flux."""
-        density = partial(density_of, self._law.physics, self._u, fields=self._fields)
+        density = partial(density_of, self.law.physics, self._u, fields=self._fields)
         return derivative(density, self._laid(grad), self._tied).flatten(2)
 
     def changes(self, grad: Tensor, nominal: Tensor, normals: Tensor) -> Tensor:
         """Return the derivative of the `nominal` stress at `grad` by each component's derivative
         along the `normals`, [that component, component, axis, point]."""
-        law, scale = self._law, float(grad.detach().nan_to_num().abs().max())
+        law, scale = self.law, float(grad.detach().nan_to_num().abs().max())
         if law.is_quadratic and not any(self._fields[k].stride(3) for k in law.stiffness_fields):
             return self._uniform_tangent() @ normals
         size = max(scale, 1.0) if law.is_quadratic else _SLIGHT * (scale or 1.0)
@@ -48,29 +48,29 @@ class Response:
 
     def _uniform_tangent(self) -> Tensor:
         """Return a uniform linear law's tangent, [changed component, component, axis, changed]."""
-        components, dim = self._law.components, self._law.dim
+        components, dim = self.law.components, self.law.dim
         units = pad(torch.eye(components * dim, dtype=torch.float64), (1, 0))
 
         def first(values: Tensor) -> Tensor:
             return values.flatten(1)[:, :1].expand(-1, units.shape[1])
 
-        probe = Response(self._law, first(self._u), {k: first(v) for k, v in self._fields.items()})
+        probe = Response(self.law, first(self._u), {k: first(v) for k, v in self._fields.items()})
         stress = probe.nominal(units.unflatten(0, (components, dim)))
         return (stress[..., 1:] - stress[..., :1]).unflatten(2, (components, dim)).movedim(2, 0)
 
     def across(self, grad: Tensor) -> Tensor:
         """Return the nominal stress across the plane, [point]: zero, but in plane strain."""
         zero = torch.zeros_like(self._u[0])
-        if not self._law.is_plane_strain:
+        if not self.law.is_plane_strain:
             return zero.flatten()
 
         def whole(strain: Tensor) -> Tensor:
             given = in_space(self._u, self._laid(grad), strain, self._fields)
-            return density_of(self._law.physics, *given)
+            return density_of(self.law.physics, *given)
 
         return derivative(whole, zero, self._tied or grad.requires_grad).flatten()
 
     def output(self, name: str, grad: Tensor) -> Tensor:
         """Return one of the law's own outputs, [component, point]."""
-        values = getattr(self._law.physics, name)(self._u, self._laid(grad), self._fields)
+        values = getattr(self.law.physics, name)(self._u, self._laid(grad), self._fields)
         return values.reshape(-1, grad.shape[-1]).double()

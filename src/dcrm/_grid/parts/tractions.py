@@ -19,18 +19,19 @@ _SMOOTH = 0.95
 
 
 class Tractions(NamedTuple):
-    #: [axis, site]: the outward unit normal.
+    """The tractions on some planes through each site: its tangent plane, or several at an edge."""
+
+    #: [plane, axis, site]: the unit normal.
     normals: Tensor
-    #: [component, site]: the traction, and whether it is known. It is not on a sharp edge, nor
-    #: beside one where a support, an obstacle or a point load acts.
+    #: [plane, component, site]: the traction, and whether it is known.
     values: Tensor
     known: Tensor
 
     def at(self, sites: slice) -> "Tractions":
-        return Tractions(*(each[:, sites] for each in self))
+        return Tractions(*(each[..., sites] for each in self))
 
 
-class _Forces(NamedTuple):
+class Forces(NamedTuple):
     """What one load or film does to some facets."""
 
     facets: np.ndarray
@@ -42,8 +43,13 @@ class _Forces(NamedTuple):
 
 def tractions_of(
     law: Law, sample: Problem, sites: Sites, actions: list[Action], u: Tensor, reaction: Tensor
-) -> Tractions:
-    """Return the tractions, given u as [component, site] and the nodal `reaction`."""
+) -> tuple[Tractions, list[Forces], np.ndarray]:
+    """Find what acts on the surface, given u as [component, site] and the nodal `reaction`.
+
+    Returns:
+        The tractions on the tangent planes, which are known where the surface is smooth; the loads
+        and films; and which sites lie on a sharp edge whose faces' tractions are all given.
+    """
     facets, at_nodes = sites.facets, [reaction]
     if "point_load" in sample.fields and "point_load" not in law.physics.inputs:
         at_nodes.append(sample.fields["point_load"][0])
@@ -55,19 +61,19 @@ def tractions_of(
         values, film = action.values, action.coefficient
         if film is not None:
             values = film * (values - u.T[sites.numbers[action.facets]])
-        forces.append(_Forces(action.facets, values * action.areas[..., None], film is not None))
+        forces.append(Forces(action.facets, values * action.areas[..., None], film is not None))
     if sample.part is None or sample.part.conditions is None:
         forces += _of_boundary_type(sample, sites, u, unknown)
     given, is_held = _given(sites, forces, unknown)
-    if not is_held.any():
-        return given
-    loads = [each for each in forces if not each.is_film]
-    return _with_reactions(given, is_held, sites, at_nodes, loads)
+    is_sharp = ~is_held & ~given.known[0, 0].numpy()
+    is_sharp[sites.numbers[unknown.any(1)]] = False
+    if is_held.any():
+        loads = [each for each in forces if not each.is_film]
+        given = _with_reactions(given, is_held, sites, at_nodes, loads)
+    return given, forces, is_sharp
 
 
-def _given(
-    sites: Sites, forces: list[_Forces], unknown: np.ndarray
-) -> tuple[Tractions, np.ndarray]:
+def _given(sites: Sites, forces: list[Forces], unknown: np.ndarray) -> tuple[Tractions, np.ndarray]:
     """Return the tractions that the problem gives, and the sites where it leaves some open.
 
     A site takes the facets round it on which the fewest components are `unknown`. So where a free
@@ -94,7 +100,9 @@ def _given(
             0, index[some].flatten(), (values * taken[some, :, None]).flatten(0, 1)
         )
     normals, values, is_smooth = _means(area, torch.stack(vector), force.T)
-    return Tractions(normals, values, torch.from_numpy(known) & is_smooth), best > 0
+    return Tractions(
+        normals[None], values[None], torch.from_numpy(known)[None] & is_smooth
+    ), best > 0
 
 
 def _means(area: Tensor, vector: Tensor, force: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -110,7 +118,7 @@ def _with_reactions(
     is_held: np.ndarray,
     sites: Sites,
     at_nodes: list[Tensor],
-    loads: list[_Forces],
+    loads: list[Forces],
 ) -> Tractions:
     """Return the tractions, with those at the held sites taken from the nodal forces.
 
@@ -151,9 +159,9 @@ def _with_reactions(
     normals, values, is_smooth = _means(means[0], means[1 : 1 + dim], means[1 + dim :])
     chosen = held[is_smooth]
     return Tractions(
-        given.normals.index_copy(1, chosen, normals[:, is_smooth]),
-        given.values.index_copy(1, chosen, values[:, is_smooth]),
-        given.known.index_fill(1, chosen, True),
+        given.normals.index_copy(2, chosen, normals[None, :, is_smooth]),
+        given.values.index_copy(2, chosen, values[None, :, is_smooth]),
+        given.known.index_fill(2, chosen, True),
     )
 
 
@@ -183,7 +191,7 @@ def _at_single_nodes(
 
 def _of_boundary_type(
     sample: Problem, sites: Sites, u: Tensor, unknown: np.ndarray
-) -> list[_Forces]:
+) -> list[Forces]:
     """Return the fluxes and films that `boundary_type` gives. Facets that are fixed, or whose nodes
     are of several types, are marked as `unknown`."""
     facets = sites.facets
@@ -209,8 +217,8 @@ def _of_boundary_type(
         )
 
     boundary, areas = at_points(sample.boundary), facets.areas[flat, None, None] / hats.shape[1]
-    forces = [_Forces(flat, (boundary * areas).where(torch.from_numpy(given)[:, None], 0.0), False)]
+    forces = [Forces(flat, (boundary * areas).where(torch.from_numpy(given)[:, None], 0.0), False)]
     if sample.film is not None:
         inflow = at_points(sample.film) * (boundary - u.T[sites.numbers[flat]]) * areas
-        forces.append(_Forces(flat, inflow.where(torch.from_numpy(cooled)[:, None], 0.0), True))
+        forces.append(Forces(flat, inflow.where(torch.from_numpy(cooled)[:, None], 0.0), True))
     return forces
