@@ -105,7 +105,7 @@ def answer(
             unloaded and energy.norm <= max(4 * energy.nothing, check.noise)
         )
         row["converged"] = bool(sound and met and not fault)
-    work = 0.0 if guess is None else float(np.vdot(_sums(energy.applied), energy.level))
+    work = 0.0 if guess is None else float((_sums(energy.applied) * energy.level.ravel()).sum())
     return {"energy": check.energy - work, **derived, **row, "fault": fault or check.fault}
 
 
