@@ -8,6 +8,7 @@ from helpers import cli, distance, refused, smoke, solved
 import dcrm
 from dcrm._grid import resampling
 from dcrm._solvers import active_set, driver
+from dcrm._solvers.conjugate_gradients import ConjugateGradients
 from dcrm.physics import Elasticity
 from scripts.closed_forms import membrane
 from scripts.stress import paths
@@ -115,7 +116,12 @@ def test_an_exact_solve_factorises_only_if_cg_falls_short(monkeypatch):
     )
     by_cg = dcrm.solve(**fields)
     assert not factorised
-    monkeypatch.setattr(active_set.tolerances, "MOST_STEPS", 1)
+    run = ConjugateGradients.run
+
+    def falls_short(cg, precondition, rule, limit=None):
+        return run(cg, precondition, rule, limit if precondition.exact else 1)
+
+    monkeypatch.setattr(ConjugateGradients, "run", falls_short)
     assert distance(dcrm.solve(**fields).solution, by_cg.solution) < 1e-9
     assert factorised
 

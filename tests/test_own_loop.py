@@ -121,8 +121,9 @@ def test_a_part_with_conditions():
     conditions = [hole, Load("right", total=2.0), Film("left", coefficient=3.0, ambient=0.5)]
     part = {"distance": 0.23 - np.hypot(x - 0.5, y - 0.5), "conditions": conditions}
     assert_solves_as_solve_does(Poisson(), part | {"source": x}, ["source"])
+    assert_solves_as_solve_does(Poisson(), part | {"coefficient": 1 + x}, ["coefficient"])
     loss = pickle.loads(pickle.dumps(dcrm.EnergyLoss("poisson", x.shape, **part)))
-    for name in ("coefficient", "boundary", "mask", "distance"):
+    for name in ("boundary", "mask", "distance"):
         with pytest.raises(dcrm.InputError, match=f"{name} cannot be given in a call"):
             loss(torch.ones(1, 13, 13), **{name: 1.0})
 
