@@ -57,6 +57,14 @@ def test_each_side_of_a_polygon_is_one_face_of_its_true_length(count, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_bore_of_twelve_segments_is_one_face(seed):
+    at, angles = Placed((24, 24), seed), np.pi * np.arange(12) / 6
+    distance = 7.3 - np.tensordot(np.c_[np.cos(angles), np.sin(angles)], at.own, 1).max(0)
+    found = areas(at.face((7.3, 0)), distance=distance)
+    assert found == pytest.approx([24 * 7.3 * np.tan(np.pi / 12)], rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_the_faces_of_a_bush_have_their_true_areas(seed):
     at = Placed((28, 28, 28), seed, seed)
     r = np.hypot(*at.own[:2])

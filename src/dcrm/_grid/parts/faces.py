@@ -16,7 +16,10 @@ import numpy as np
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.patches import Patches, angle, components, dot, norm, table, unit
 
-#: The feature angle: faces that meet at more than this have an edge between them.
+# The feature angle: faces that meet at more than this, on average along their border, are two. It
+# is over the 30 degrees of a circle that a mesh file gives as twelve segments.
+_FEATURE = np.radians(35)
+#: A kink over this may be an edge. It is lower, so that no edge is missed at its bluntest place.
 SHARP = np.radians(25)
 # A radius of three cells turns the normal by less than this across a patch and its neighbours.
 _ROUNDED = np.radians(52)
@@ -60,7 +63,7 @@ class Faces:
     #: Whether each patch is a chamfer.
     is_chamfer: np.ndarray
     #: The angle by which each patch's main face turns from one patch to the next there. For a face
-    #: that is too narrow to tell, it is the feature angle.
+    #: that is too narrow to tell, it is `SHARP`.
     bends: np.ndarray
 
 
@@ -150,13 +153,18 @@ def _rejoined(
 ) -> np.ndarray:
     """Join the faces that continue each other, as the pieces of a rim of uneven width do.
 
-    `main` is each patch's nearest in the face that has most of it.
+    `main` has, for each patch, the nearest patch of the face that takes most of it.
     """
     pairs = main[patches.links]
-    pairs = pairs[:, (own[pairs[0]] != own[pairs[1]]) & (own[pairs] >= 0).all(0)]
+    is_border = (own[pairs[0]] != own[pairs[1]]) & (own[pairs] >= 0).all(0)
+    pairs, kinks = pairs[:, is_border], patches.kinks[is_border]
     keys = own[pairs].min(0) * (count := own.max() + 1) + own[pairs].max(0)
     keys, borders = np.unique(keys, return_inverse=True)
-    excess = angle(*normals[pairs]) - np.where(is_core[pairs].all(0), SHARP, _OWN_FACE)
+    turns, is_broad = angle(*normals[pairs]), is_core[pairs].all(0)
+    excess = np.where(is_broad, np.maximum(turns, kinks) - _FEATURE, turns - _OWN_FACE)
+    # Where both sides are tightly curved, their normals differ anyway, and only the kink tells.
+    is_tight = (patches.largest(patches.kinks) > _CALM[-1]) & ~patches.is_planar
+    excess = np.where(is_tight[pairs].all(0), np.minimum(excess, kinks - _FEATURE), excess)
     joined = np.stack(np.divmod(keys[np.bincount(borders, excess) < 0], count))
     return np.where(own >= 0, components(count, joined)[own], -1)
 
