@@ -13,6 +13,8 @@ from scipy.sparse import csgraph
 
 from dcrm._grid.parts.facets import Facets
 
+#: The most faces that share one patch, as they do at the corner of a box.
+SLOTS = 3
 # Unit normals whose mean is this long agree to a twentieth of a degree, which allows for float32.
 _COPLANAR = 1 - 1e-7
 
@@ -58,11 +60,17 @@ class Patches:
         is_planar[of_facet[np.flatnonzero(is_flat[vertices]) // vertices.shape[1]]] = True
         links = of_facet[pairs[:, ~alike]]
         centres /= patch_areas[:, None]
-        patch_areas /= np.prod(facets.grid.spacing) ** (1 - 1 / facets.grid.dim)
+        patch_areas /= cell_area(facets)
         return cls(of_facet, links, patch_areas, patch_normals, centres, is_cut, is_planar)
 
     def __len__(self) -> int:
         return len(self.areas)
+
+    def restricted(self, kept: np.ndarray) -> "Patches":
+        """Return the graph of the `kept` patches alone, numbered afresh, and with no facets."""
+        links = (kept.cumsum() - 1)[self.links[:, kept[self.links].all(0)]]
+        rows = self.areas, self.normals, self.centres, self.is_cut, self.is_planar
+        return Patches(self.of_facet[:0], links, *(values[kept] for values in rows))
 
     @property
     def dim(self) -> int:
@@ -145,6 +153,11 @@ class Patches:
         of_one = parallel(behind, end)
         of_two = parallel(behind, start) & parallel(further, end)
         return of_one.reshape(2, -1).any(0) | of_two.reshape(2, -1).all(0)
+
+
+def cell_area(facets: Facets) -> float:
+    """Return the area of a cell's side, or the geometric mean if they differ."""
+    return float(np.prod(facets.grid.spacing) ** (1 - 1 / facets.grid.dim))
 
 
 def _facets_that_touch(vertices: np.ndarray, count: int) -> np.ndarray:

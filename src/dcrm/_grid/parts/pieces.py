@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._grid.parts.faces import SLOTS, Faces
+from dcrm._grid.parts.faces import Faces
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import dot
+from dcrm._grid.parts.patches import SLOTS, cell_area, dot
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Pieces:
 
     surface: Facets
     faces: Faces
-    #: Its facet, that's patch, and its slot among the faces of that patch.
+    #: Its facet, the patch that holds it, and its slot among the faces of that patch.
     facets: np.ndarray
     patches: np.ndarray
     slots: np.ndarray
@@ -30,9 +30,13 @@ class Pieces:
     sources: np.ndarray
 
     @classmethod
-    def of(cls, surface: Facets, faces: Faces) -> "Pieces":
+    def of(cls, surface: Facets, faces: Faces, kept: np.ndarray | None = None) -> "Pieces":
+        """Return the pieces of all facets, or of those for which `kept` is true."""
         of_facet = faces.patches.of_facet
-        facets, slots = np.divmod(np.flatnonzero((faces.numbers >= 0).take(of_facet, 0)), SLOTS)
+        some = np.arange(len(surface)) if kept is None else np.flatnonzero(kept)
+        is_used = (faces.numbers >= 0).take(of_facet[some], 0)
+        rows, slots = np.divmod(np.flatnonzero(is_used), SLOTS)
+        facets = some[rows]
         keys = of_facet[facets] * SLOTS + slots
         numbers, sources = faces.numbers.take(keys), faces.sources.take(keys)
         return cls(surface, faces, facets, of_facet[facets], slots, numbers, sources)
@@ -54,8 +58,9 @@ class Pieces:
 
     @cached_property
     def areas(self) -> np.ndarray:
+        """Its area, in cells."""
         weights = self.faces.weights.take(self.patches * SLOTS + self.slots)
-        return self.surface.areas.detach().numpy()[self.facets] * weights
+        return self.surface.areas.detach().numpy()[self.facets] * weights / cell_area(self.surface)
 
     def laid_back(self, points: np.ndarray, some: np.ndarray) -> np.ndarray:
         """Return the points of `some` pieces, with a chamfer's projected onto the piece's face.

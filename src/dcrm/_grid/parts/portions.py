@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.grid import sides
-from dcrm._grid.parts.faces import SHARP, SLOTS, Faces, faces_of
+from dcrm._grid.parts.cores import SHARP
+from dcrm._grid.parts.faces import Faces, faces_of
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import components, dot, norm
+from dcrm._grid.parts.patches import SLOTS, components, dot, norm
 from dcrm._grid.parts.picking import faces_nearest
 from dcrm._grid.parts.pieces import Pieces
 from dcrm._grid.parts.selecting import chosen_among
@@ -101,7 +102,8 @@ def _region(where: Any, facets: Facets, origin: np.ndarray) -> Portion:
     points = facets.points.detach().numpy()
     if not (inside := chosen_among(where, points + origin)).any():
         return Portion.whole(facets, np.zeros(0, int))
-    pieces = Pieces.of(facets, faces_of(facets))
+    faces = faces_of(facets)
+    pieces = Pieces.of(facets, faces, inside.any(1) | faces.is_chamfer[faces.patches.of_facet])
     chosen = inside[pieces.facets]
     if len(shared := np.flatnonzero(pieces.is_shared)):
         chosen[shared] = chosen_among(where, pieces.laid_back(points, shared) + origin)
@@ -118,11 +120,8 @@ def _grazed(pieces: Pieces, chosen: np.ndarray) -> np.ndarray:
     """
     faces, patches = pieces.faces, pieces.faces.patches
     some = np.flatnonzero(chosen.any(1))
-    areas = pieces.areas
-    taken = np.bincount(pieces.numbers, areas * chosen.mean(1)) / np.bincount(
-        pieces.numbers, areas
-    ).clip(min=1e-300)
-    is_open = taken[pieces.numbers[some]] <= _MOST
+    taken = np.bincount(pieces.numbers, pieces.areas * chosen.mean(1), len(faces.areas))
+    is_open = (taken <= _MOST * faces.areas)[pieces.numbers[some]]
     if not is_open.any() or np.count_nonzero(taken) < 2:
         return some[:0]
     keys = pieces.patches[some] * SLOTS + pieces.slots[some]

@@ -42,8 +42,11 @@ def _within(ranges: Mapping[Any, Any], points: np.ndarray) -> np.ndarray:
     chosen = np.ones(len(points), bool)
     try:
         if "centre" in ranges:
-            offsets = points - np.array(ranges["centre"], float).reshape(points.shape[1])
-            measures["radius"] = np.linalg.norm(np.nan_to_num(offsets), axis=1)
+            centre = np.array(ranges["centre"], float).reshape(points.shape[1])
+            squares = [
+                (x - c) ** 2 for x, c in zip(points.T, centre, strict=True) if not np.isnan(c)
+            ]
+            measures["radius"] = np.sqrt(sum(squares))
         if not ranges or ("centre" in ranges and "radius" not in ranges):
             raise ValueError
         for name in ranges.keys() - {"centre"}:
