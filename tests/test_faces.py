@@ -111,6 +111,20 @@ def test_the_staircase_of_a_masks_bore_is_one_face(radius):
     assert areas(bore, top, mask=mask) == pytest.approx([4 * width * 3, mask[..., 0].sum()])
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_face_runs_on_across_a_periodic_seam(dim):
+    x, y = np.indices((20, 21, 4)[:dim])[:2]
+    part = {"distance": 5.3 - np.hypot((x + 8.3) % 20 - 10, y - 10)}
+    found = areas({"face": (7, 10, 1)[:dim]}, **part, periodic=(True, False, True)[:dim])
+    assert found == pytest.approx([2 * np.pi * 5.3 * 4 ** (dim - 2)], rel=0.01)
+
+
+def test_a_region_that_takes_a_small_fillet_whole_has_its_area():
+    distance = block(Placed((14, 14), 3).own, (3.6, 3.3), 1.5)
+    found = areas(lambda x, y: x > -1, distance=distance)
+    assert found == pytest.approx([4 * (6.9 - 3) + 3 * np.pi], rel=0.03)
+
+
 def test_a_region_leaves_out_what_it_grazes_and_keeps_what_it_means():
     wheres = {
         (lambda x, y, z: x > 11.4): 48,  # the end, without a band round the sides

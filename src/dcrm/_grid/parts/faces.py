@@ -16,7 +16,7 @@ import numpy as np
 from dcrm._grid.parts.blends import Blend
 from dcrm._grid.parts.cores import BLUNT, CALM, SHARP, cores_of, grown
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import Patches, angle, components, norm, unit
+from dcrm._grid.parts.patches import Patches, across_seams, angle, components, norm, unit
 
 # The feature angle: faces that meet at more than this, on average along their border, are two. It
 # is over the 30 degrees of a circle that a mesh file gives as twelve segments.
@@ -60,7 +60,12 @@ _FOUND: WeakKeyDictionary[Facets, Faces] = WeakKeyDictionary()
 def faces_of(facets: Facets) -> Faces:
     """Return the surface's faces, which are found once and kept for as long as `facets` lives."""
     if facets not in _FOUND:
-        _FOUND[facets] = _split(Patches.of(facets, SHARP), is_mask=not facets.is_cut.any())
+        faces = _split(Patches.of(facets, SHARP), is_mask=not facets.is_cut.any())
+        if (seams := faces.patches.of_facet[across_seams(facets)]).size:
+            is_smooth = angle(*faces.normals[faces.sources[seams, 0]]) < _FEATURE
+            joined = components(faces.numbers.max() + 1, faces.numbers[seams[:, is_smooth], 0])
+            faces.numbers = np.where(faces.numbers >= 0, joined[faces.numbers], -1)
+        _FOUND[facets] = faces
     return _FOUND[facets]
 
 

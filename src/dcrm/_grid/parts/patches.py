@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, spatial
 from scipy.sparse import csgraph
 
 from dcrm._grid.parts.facets import Facets
@@ -153,6 +153,23 @@ class Patches:
         of_one = parallel(behind, end)
         of_two = parallel(behind, start) & parallel(further, end)
         return of_one.reshape(2, -1).any(0) | of_two.reshape(2, -1).all(0)
+
+
+def across_seams(facets: Facets) -> np.ndarray:
+    """Return [2, pair]: the facets that meet where a periodic axis wraps round."""
+    grid, found = facets.grid, [np.zeros((2, 0), int)]
+    for axis in np.flatnonzero(grid.periodic):
+        vertices = facets.local.detach().numpy() + facets.cells[:, None]
+        ends, middles = [], []
+        for end in (0, grid.cells[axis]):
+            is_on = vertices[..., axis] == end
+            ends.append(np.flatnonzero(is_on.sum(1) == grid.dim - 1))
+            sums = (vertices[ends[-1]] * is_on[ends[-1], :, None]).sum(1)
+            middles.append(np.delete(sums, axis, 1))
+        if len(ends[0]) and len(ends[1]):
+            gaps, partners = spatial.KDTree(middles[1]).query(middles[0])
+            found.append(np.stack([ends[0], ends[1][partners]])[:, gaps < 1e-6])
+    return np.concatenate(found, 1)
 
 
 def cell_area(facets: Facets) -> float:

@@ -186,7 +186,9 @@ def _portion(pieces: Pieces, chosen: np.ndarray) -> Portion:
     # What the pieces leave of a facet's own normal goes with them in proportion. So a pressure on
     # all of them has just the facet's force, and one on a closed surface has none.
     rest = (facets.normals[some] - by_facet(vectors)) / by_facet(weights)[:, None]
-    normals = by_facet(vectors[:, None] * taken[..., None])
-    normals = normals / shares.where(shares > 0, 1.0)[..., None] + rest[:, None]
+    vectors = by_facet(vectors[:, None] * taken[..., None]) + shares[..., None] * rest[:, None]
+    # A facet that goes whole to one condition keeps its own area, as it may be a small fillet's.
+    shares = shares.where(by_facet((~taken).double()) > 0, 1.0)
+    normals = vectors / shares.where(shares > 0, 1.0)[..., None]
     cover = np.bincount(places, chosen[rows].mean(1) * pieces.is_main[rows], len(some))
     return Portion(some, shares * facets.areas[some, None] / dim, normals, cover)
