@@ -89,7 +89,7 @@ def inertia_relief(
 def _resultants(system: System, volumes: np.ndarray, forces: np.ndarray) -> str:
     """Describe the sum of nodal forces, and their moment about the centroid of `volumes`."""
     problem, nodes = system.problem, np.nonzero(volumes)
-    forces = forces[:, *nodes]
+    forces = forces[:, volumes != 0]
 
     def rounded(values: np.ndarray, scale: float) -> str:
         text = ", ".join(f"{v:.3g}" for v in np.where(np.abs(values) > 1e-6 * scale, values, 0))

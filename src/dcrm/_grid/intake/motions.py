@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -83,11 +84,11 @@ class FreeMotions:
 
         It is (components, *nodes), with its turn in each plane of two axes, (planes, *nodes).
         """
-        nodes = np.nonzero(masses)
+        nodes: Any = np.nonzero(masses)
         sites, scale = self._sites[nodes], sparse.diags_array(self._scale)
         values = [self._values(sites, c) @ scale for c in range(self._components)]
-        inertia = sum(v.T @ sparse.diags_array(masses[nodes]) @ v for v in values)
-        work = sum(v.T @ along[nodes] for v, along in zip(values, load, strict=True))
+        inertia: Any = sum(v.T @ sparse.diags_array(masses[nodes]) @ v for v in values)
+        work: Any = sum(v.T @ along[nodes] for v, along in zip(values, load, strict=True))
         operator = sparse.linalg.LinearOperator(
             inertia.shape, lambda m: self._projected(inertia @ self._projected(m)), dtype=float
         )

@@ -77,7 +77,7 @@ def _non_negative_fit(basis: np.ndarray, targets: np.ndarray) -> np.ndarray:
     best, fitted = np.zeros(cosines.shape), np.zeros(len(basis))
     is_distinct = (basis != basis[:, :1]).any(2) | (np.arange(SLOTS) == 0)
     for count in range(1, basis.shape[2] + 1):
-        for slots in map(list, combinations(range(SLOTS), count)):
+        for slots in map(np.array, combinations(range(SLOTS), count)):
             rows = np.flatnonzero(is_distinct[:, slots].all(1))
             matrices = gram[np.ix_(rows, slots, slots)]
             solvable = np.linalg.det(matrices) > _INDEPENDENT

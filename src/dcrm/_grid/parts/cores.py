@@ -54,10 +54,12 @@ def _on_blunt_edges(patches: Patches, is_calm: np.ndarray, is_rounded: np.ndarra
     between, near = table(reached, calm[found], SLOTS)
     pairs = _pairs(near)
     between = np.tile(between, pairs.shape[1] // max(len(between), 1))
+    between, pairs = between[pairs[0] != pairs[1]], pairs[:, pairs[0] != pairs[1]]
     step = np.subtract(*patches.centres[pairs])
     turn = angle(*patches.normals[pairs])
     # A curved patch is calm only a cell further from the edge than a planar one is.
     is_close = norm(step) < _CHAMFER + 0.7 * (~patches.is_planar[pairs]).sum(0)
+    is_close &= turn > CALM[1]
     is_close &= (turn < BLUNT) | (turn * _BROAD > norm(step))
     between, pairs, step, turn = (
         between[is_close],

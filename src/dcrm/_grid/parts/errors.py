@@ -63,8 +63,8 @@ def _area_errors(load: Load, facets: Facets, origin: np.ndarray) -> np.ndarray:
     # Facets are chords of a curved face, but have its vector area, which is all a pressure needs.
     is_uniform_pressure = load.pressure is not None and not callable(load.pressure)
     shares = faces.bends**2 / 2 * (not is_uniform_pressure)
-    cover = np.bincount(patches.of_facet[portion.facets], portion.cover, len(patches))
-    cover /= np.bincount(patches.of_facet)
+    taken = np.bincount(patches.of_facet[portion.facets], portion.cover, len(patches))
+    cover = taken / np.bincount(patches.of_facet)
     is_border = np.abs(np.subtract(*cover[patches.links])) > 1e-9
     is_within_a_face = np.equal(*faces.numbers[patches.links, 0])
     # A region's border falls anywhere in a cell.

@@ -60,8 +60,8 @@ class Patches:
         is_planar[of_facet[np.flatnonzero(is_flat[vertices]) // vertices.shape[1]]] = True
         links = of_facet[pairs[:, ~alike]]
         centres /= patch_areas[:, None]
-        patch_areas /= cell_area(facets)
-        return cls(of_facet, links, patch_areas, patch_normals, centres, is_cut, is_planar)
+        in_cells = patch_areas / cell_area(facets)
+        return cls(of_facet, links, in_cells, patch_normals, centres, is_cut, is_planar)
 
     def __len__(self) -> int:
         return len(self.areas)

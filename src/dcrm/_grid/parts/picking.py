@@ -70,6 +70,6 @@ def _closest_points(simplices: np.ndarray, point: np.ndarray) -> np.ndarray:
     if len(point) == 2:
         return closest
     normals = unit(np.cross(edges[:, 0], edges[:, 1]))
-    is_over = (dot(np.cross(edges, point - simplices), normals[:, None]) > 0).all(1)
+    is_over = dot(np.cross(edges, point - simplices), normals[:, None]).min(1) > 0
     below = point - dot(point - simplices[:, 0], normals)[:, None] * normals
     return np.where(is_over[:, None], below, closest)

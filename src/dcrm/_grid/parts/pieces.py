@@ -89,5 +89,5 @@ class Pieces:
         normals = sums / sums.norm(dim=1, keepdim=True)
         is_used = self.faces.numbers[patches, :, None] >= 0
         duals = np.linalg.pinv(self.faces.normals[self.faces.sources[patches]] * is_used)
-        duals = torch.from_numpy(duals[of_piece, :, self.slots[some[shared]]])
-        return weights.index_put((torch.from_numpy(shared),), (duals * normals[of_piece]).sum(1))
+        own = torch.from_numpy(duals[of_piece, :, self.slots[some[shared]]])
+        return weights.index_put((torch.from_numpy(shared),), (own * normals[of_piece]).sum(1))
