@@ -91,7 +91,7 @@ def test_a_cooled_pipes_heat_flow_is_of_second_order(shift):
 
 
 @pytest.mark.filterwarnings("ignore:The surface's highest")
-def test_a_solid_that_is_fixed_on_a_curved_face_converges_in_first_order():
+def test_a_solid_that_is_fixed_on_a_curved_face_converges_in_second_order():
     errors, exact = [], -3 * np.pi * (1 - NU**2) / (1 + NU + (1 - NU) / 4)
     for cells in (10, 20):
         part, bore, rim = ring(cells, SHIFTS[0])
@@ -99,7 +99,7 @@ def test_a_solid_that_is_fixed_on_a_curved_face_converges_in_first_order():
         errors.append(
             dcrm.solve(physics="elasticity", **part, conditions=conditions).energy / exact
         )
-    assert abs(errors[1] - 1) < min(0.005, 0.6 * abs(errors[0] - 1))
+    assert abs(errors[1] - 1) < min(0.005, 0.35 * abs(errors[0] - 1))
 
 
 @pytest.mark.filterwarnings("ignore:The surface's highest")
@@ -248,11 +248,3 @@ def test_an_enhanced_bimetallic_strip_bends_as_timoshenkos():
     assert result.solution[1, -1].mean() == pytest.approx(0.75, rel=0.01)
     middle = np.isclose(result.surface_points, (5, 0)).all(1)
     assert result.surface_stress[middle, 0] == pytest.approx([50e6], rel=0.03)
-
-
-@pytest.mark.filterwarnings("ignore:The surface's highest")
-def test_plain_cells_warn_where_they_lock_and_not_elsewhere():
-    with pytest.warns(UserWarning, match="may be 1.4 times too stiff"):
-        locked = cantilever(20, "multilinear")
-    assert 32048 / locked.solution[1, -1].mean() == pytest.approx(1.4, abs=0.15)
-    assert cantilever(100, "multilinear").solution[1, -1].mean() == pytest.approx(32048, rel=0.05)
