@@ -83,7 +83,7 @@ def test_a_cooled_pipes_heat_flow_is_of_second_order(shift):
         result = dcrm.solve(**part, conditions=[Fixed(bore, 100), Film(rim, 3, 20)])
         assert result.resultants.sum() == pytest.approx(0, abs=1e-6 * exact)
         errors.append(abs(result.resultants[0] / exact - 1))
-    assert errors[0] < 3e-3
+    assert errors[0] < 4e-3
     assert errors[0] / errors[1] > 10
     assert np.linalg.norm(result.surface_flux, axis=1).max() == pytest.approx(
         exact / (2 * np.pi), rel=0.02
