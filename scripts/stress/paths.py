@@ -89,6 +89,8 @@ def draw(seed: int, law: str | None = None, dim: int | None = None) -> Trip:
 def _answer(trip: Trip) -> dict[str, np.ndarray]:
     """The steps that converged."""
     options = {"plane": "strain"} if trip.law == "elasticity" else {}
+    if trip.law != "poisson":  # the independent solver has plain cells
+        options["element"] = "multilinear"
     physics = dcrm.physics._BUILT_IN[trip.law](**options)
     loads = {"boundary": trip.values[None], "point_load": trip.forces[None]}
     given: dict[str, Any] = {name: values[None] for name, values in trip.bounds.items()}

@@ -43,11 +43,13 @@ class Verdict:
 
 
 def _physics(law: str, plane: str) -> dcrm.Physics:
+    """Return the law with plain cells, which are those of the independent solver."""
     from mooney_rivlin import MooneyRivlin
     from p_laplacian import PLaplacian
 
     own = {
-        "elasticity": lambda: dcrm.physics.Elasticity(plane=plane),
+        "elasticity": lambda: dcrm.physics.Elasticity(plane=plane, element="multilinear"),
+        "neo_hookean": lambda: dcrm.physics.NeoHookean(element="multilinear"),
         "heat": lambda: dcrm.physics.Heat(time_step=_TIME_STEP),
         "mooney_rivlin": MooneyRivlin,
     }
@@ -60,7 +62,7 @@ def _surrogate(law: str, dim: int) -> dcrm.Surrogate:
     if law == "heat":
         return dcrm.load(f"builtin:poisson{'3d' * (dim == 3)}", physics=_physics(law, ""))
     if law in ("poisson", "elasticity"):
-        return dcrm.load(f"builtin:{law}{'3d' * (dim == 3)}")
+        return dcrm.load(f"builtin:{law}{'3d' * (dim == 3)}", physics=_physics(law, "stress"))
     torch.manual_seed(0)
     physics = _physics(law, "stress")
     problem = build_problem(
