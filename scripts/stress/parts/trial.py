@@ -194,6 +194,15 @@ def _ratios(case: Case, found: Answer, wanted: Answer, allowed: dict) -> dict[st
 
 
 def _is_real(case: Case, message: str) -> bool:
-    """Whether a refusal names a cause that the part has. Every drawn problem is well posed, so the
-    only one is a wall that is thinner than two cells."""
-    return "wall" in message and case.problem.shape.feature < 2 * case.first.cell
+    """Whether a refusal names a cause that the part has.
+
+    Every drawn problem is well posed, so only a slender bar has one: a wall of under two cells, or
+    shear locking, if it is a solid that is nonlinear or lies at an angle to the grid.
+    """
+    problem = case.problem
+    if not problem.shape.length or "wall" not in message:
+        return False
+    if "lock" not in message:
+        return problem.shape.feature < 2 * case.first.cell
+    is_oblique = abs(problem.rotation).max(0).min() < 1 - 1e-9
+    return problem.is_solid and (is_oblique or problem.law != "elasticity")
