@@ -16,6 +16,9 @@ _SMOOTH = 0.7
 # In cells, a curved face is within this multiple of its curvature of its facets: the sagitta of a
 # cell's diagonal, plus the error of the vertices.
 _SAGITTA = 0.6
+# A level set that is no distance moves even a plane by up to this share of a cell, unless the plane
+# passes through the nodes.
+_BETWEEN_NODES = 0.05
 
 
 class Projection(NamedTuple):
@@ -27,7 +30,7 @@ class Projection(NamedTuple):
     weights: Tensor
     #: The signed distance to it, negative inside.
     distance: Tensor
-    #: How far the true surface may be from the facets there. It is zero on a plane.
+    #: How far the true surface may be from the facets there. It is zero on a plane of nodes.
     uncertainty: Tensor
 
 
@@ -73,7 +76,10 @@ class Outline:
         curvature = (turns / (centres - centres[rows, best, None]).norm(dim=2).clamp(min=1)).amax(1)
         numbers = self._facets[candidates[rows, best]]
         weights = _nearest_to_origin(self.vertices[numbers] - points[:, None])[0]
-        return Projection(numbers, weights, distance, _SAGITTA * curvature)
+        facet = self.vertices.detach()[numbers]
+        on_nodes = ((facet - facet[:, :1].round()).abs() < 1e-4).all(1).any(1)
+        uncertainty = _SAGITTA * curvature + _BETWEEN_NODES * ~on_nodes
+        return Projection(numbers, weights, distance, uncertainty)
 
 
 def _nearest_to_origin(corners: Tensor) -> tuple[Tensor, Tensor]:

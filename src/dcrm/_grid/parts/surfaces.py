@@ -63,7 +63,7 @@ def _last_step(outputs: Mapping[str, Any], name: str, sample: int, grid: Grid) -
 
 def _volume(sample: Problem) -> Tensor:
     """Return the volume that the energy is integrated over: in 2-D, the area."""
-    cells = np.count_nonzero(sample.mask.numpy()) - cut_cells(sample)[1].sum()
+    cells = int(np.count_nonzero(sample.mask.numpy())) - cut_cells(sample)[1].sum()
     return cells * math.prod(sample.grid.spacing)
 
 

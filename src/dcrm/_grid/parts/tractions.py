@@ -186,7 +186,7 @@ def _at_single_nodes(
             acting[np.ix_(action.components, action.fixed)] = True
     if not acting.any():
         return np.zeros((len(facets), len(acting)), bool)
-    return acting[:, facets.nodes_of(facets.cells)].any(2).T
+    return np.asarray(acting[:, facets.nodes_of(facets.cells)].any(2).T)
 
 
 def _of_boundary_type(
@@ -204,7 +204,7 @@ def _of_boundary_type(
     unknown |= ((types == DIRICHLET) & inner[..., None]).any(1) & facets.is_cut[:, None]
     flat = np.flatnonzero(~facets.is_cut & (types != FREE).any((1, 2)))
     hats, types = facets.hats(flat), types[flat]
-    beside = (hats.detach().numpy() < 1e-12).all(1)[..., None]
+    beside = (hats.detach() < 1e-12).all(1)[..., None].numpy()
     free, given, cooled = (((types == k) | beside).all(1) for k in (FREE, NEUMANN, CONVECTION))
     unknown[flat] |= ~(free | given | cooled)
 
