@@ -96,6 +96,13 @@ def test_a_side_between_planes_of_nodes_passes_the_patch_test(seed):
     assert result.energy == pytest.approx(-2 * 18.6 * 6.8, rel=0.01)
 
 
+@pytest.mark.parametrize("end", [10.15, 10.6])
+def test_a_side_in_the_grids_last_cell_is_taken_whole(end):
+    x, y, z = np.indices((12, 16, 16))
+    distance = np.maximum(np.hypot(y - 7.4, z - 7.8) - 6.1, x - end)
+    assert areas("right", distance=distance) == pytest.approx([np.pi * 6.1**2], rel=0.03)
+
+
 def test_the_rim_of_a_thin_plate_is_a_face():
     at = Placed((22, 20, 8), 0, turned=False)
     found = areas("right", at.face((0, 7.2, 0)), distance=block(at.own, (8.3, 7.2, 1.3)))

@@ -17,7 +17,7 @@ from dcrm._grid.grid import sides
 from dcrm._grid.parts.cores import SHARP
 from dcrm._grid.parts.faces import Faces, faces_of
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import SLOTS, components, dot, norm
+from dcrm._grid.parts.patches import SLOTS, cell_area, components, dot, norm
 from dcrm._grid.parts.picking import faces_nearest
 from dcrm._grid.parts.pieces import Pieces
 from dcrm._grid.parts.selecting import chosen_among
@@ -26,6 +26,8 @@ from dcrm._support.errors import InputError, suggestion
 # A side is outermost to within this share of a cell, and its normal's cosine with the axis is over
 # the second.
 _LEVEL, _FACING = 0.02, 1 - 1e-6
+# A flat area under this share of a cell's side does not set the level of a side.
+_SPECK = 0.25
 # A region grazes a face if it reaches no more than this many cells beyond a face that it takes.
 _GRAZE = 1.0
 # A region that holds more than this share of a face means that face, however narrow it is.
@@ -77,19 +79,24 @@ def _side(name: str, facets: Facets) -> Portion:
     heights = facets.vertices[..., axis].detach().numpy() * (sign / facets.grid.spacing[axis])
     depths = heights.max() - heights
     is_flat = facets.normals[:, axis].detach().numpy() * sign > _FACING
+    # A rebuilt edge may stand out by up to a cell, so the level is that of the outermost flat area.
+    flat = np.flatnonzero(is_flat)
+    flat = flat[np.argsort(depths[flat, 0])]
+    enough = facets.areas.detach().numpy()[flat].cumsum() >= _SPECK * cell_area(facets)
+    if enough.any() and (level := depths[flat[enough.argmax()], 0]) <= 1:
+        depths = depths - level
     is_flat[is_flat] = depths[is_flat].max(1) <= _LEVEL
     if is_flat.any() and not facets.is_cut[is_flat].any():  # its edges are exact
         return Portion.whole(facets, np.flatnonzero(is_flat))
     pieces = Pieces.of(facets, faces_of(facets))
     cosines, depths = pieces.normals[:, axis] * sign, depths[pieces.facets].min(1)
-    is_near = depths < 1 + pieces.is_shared
-    is_steep = ~is_near | (cosines < np.cos(SHARP))
-    is_flat = is_flat[pieces.facets] & pieces.is_main
-    # The grid may leave no facet of a small face quite flat, though the face as a whole is.
-    count = pieces.numbers.max() + 1
-    areas = pieces.areas
+    is_near, is_flat = depths < 2, is_flat[pieces.facets] & pieces.is_main
+    # The grid may ripple a face near its rim, or leave no facet of a small one quite flat. So a
+    # face that is flat as a whole is taken whole.
+    count, areas = pieces.numbers.max() + 1, pieces.areas
     sums = np.stack([np.bincount(pieces.numbers, areas * n, count) for n in pieces.normals.T], 1)
-    is_whole = np.bincount(pieces.numbers, is_steep, count) == 0
+    is_whole = np.bincount(pieces.numbers, ~is_near, count) == 0
+    is_whole &= norm(sums) > np.cos(SHARP) * np.bincount(pieces.numbers, areas, count)
     is_whole &= np.bincount(pieces.numbers, depths <= _LEVEL, count) > 0
     is_whole &= sums[:, axis] * sign > np.cos(SHARP / 2) * norm(sums)
     is_rim = np.isin(pieces.numbers, pieces.numbers[is_flat]) & pieces.is_shared & is_near
