@@ -32,8 +32,8 @@ def locking_energies(element: Element, modulus: Term, lam: Term, mu: Term, finit
     """
     dim = element.dim
     ((modulus, lam, mu),) = element.evaluated([modulus, lam, mu], "centre")
-    vector = element.vector("u")
-    slopes = np.array(element.slopes(vector), object)
+    vector: Any = element.vector("u")
+    slopes: Any = np.array(element.slopes(vector), object)
 
     def plain(c: int, k: int, multiplied: tuple[int, ...]) -> Term:
         return slopes[c, k, *(int(axis in multiplied) for axis in range(dim))]

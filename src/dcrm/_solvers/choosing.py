@@ -52,7 +52,7 @@ def without_locking(
 
     for k, steps in enumerate(screenings):
         step = int(np.argmax([each.energy for each in steps]))
-        may_be_oblique = SHARES in problem.fields and steps[step].is_slender
+        may_be_oblique = SHARES in problem.fields and steps[step].turns
         is_linear = isinstance(physics, Elasticity)
         if may_be_oblique or (_is_suspect(steps) and not is_linear):
             sample = problem[k : k + 1] if len(problem) > 1 else problem

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from dcrm._compiler.laws import law_of
 from dcrm._grid.energy.closed_forms import discretise
-from dcrm._grid.parts.locking import Screen
-from dcrm._grid.parts.oblique import oblique_excess
+from dcrm._grid.parts.locking import SLENDER, Screen
+from dcrm._grid.parts.oblique import oblique_bending
 from dcrm._grid.parts.selecting import place
 from dcrm._grid.problem import SHARES, Problem
 from dcrm._solvers.comparing import gaps, screened
@@ -27,7 +27,7 @@ from dcrm.physics._elements import PLAIN, remedy_for
 from dcrm.physics._linearised import ReducedHooke
 
 # A problem is refused if its best element is too stiff by more than this share.
-_REFUSED = 0.04
+_REFUSED = 0.05
 # That of the linear solves that test a nonlinear solid.
 _TOLERANCE = 1e-3
 
@@ -69,10 +69,11 @@ def check_oblique(physics: Physics, hooke: Physics, sample: Problem, u: Tensor) 
         return
     sample, values = sample.map(Tensor.detach), u.detach().numpy()
     law = law_of(hooke, sample.grid.dim, frozenset(sample.fields))
-    if not (screening := Screen(law, sample, 0)(values)).is_slender:
+    energy = Screen(law, sample, 0)(values).energy
+    surplus, worst, turning = oblique_bending(law, sample, values)
+    if turning <= SLENDER * energy:  # a compact part is only coarse, which is no locking
         return
-    energy, worst = oblique_excess(law, sample, values)
-    if (excess := energy / max(screening.energy - energy, _REFUSED * energy)) > _REFUSED:
+    if (excess := surplus / max(energy - surplus, _REFUSED * surplus)) > _REFUSED:
         where = place(worst + (sample.part.origin if sample.part else np.zeros(len(worst))))
         raise ShearLocking(
             f"A thin wall near {where} bends at an angle to the grid, where every element locks in "

@@ -1,7 +1,7 @@
 """Cells with incompatible modes, in torch. `dcrm._compiler.incompatible` defines the modes."""
 
-import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 
 import torch
@@ -44,17 +44,17 @@ def with_modes(
         covariance = [[(weights * a * b).sum(0) for b in places] for a in places]
 
     # The points form a tensor grid, so the polynomial's coefficients follow axis by axis.
-    coefficients = {(): grad.unflatten(2, (2,) * dim)}
+    coefficients: dict[tuple[int, ...], Tensor] = {(): grad.unflatten(2, (2,) * dim)}
     for axis, (low, high) in enumerate(zip(places[:, 0], places[:, -1], strict=True)):
         for axes, values in list(coefficients.items()):
             at_low, at_high = values.unbind(2)
             slope = (at_high - at_low) / (high - low)
-            coefficients |= {axes: at_low - low * slope, (*axes, axis): slope}  # type: ignore[dict-item]
+            coefficients |= {axes: at_low - low * slope, (*axes, axis): slope}
 
     added = relaxation(lambda c, k, axes: coefficients[axes][c, k], dim, contraction, covariance)
     entries = {(c, k): grad[c, k] for c, k in product(range(dim), repeat=2)}
     for (c, k, axes), coefficient in added.items():
-        entries[c, k] = entries[c, k] + coefficient * math.prod(places[a] for a in axes)
+        entries[c, k] = entries[c, k] + reduce(torch.mul, (places[a] for a in axes), coefficient)
     return torch.stack(torch.broadcast_tensors(*entries.values())).unflatten(0, (dim, dim))
 
 

@@ -23,8 +23,8 @@ from dcrm.physics import NeoHookean
 _BLOCK = 4
 # A strain under this share of the displacement over the grid's size is taken for rounding.
 _NO_STRAIN = 1e-6
-# The mean squared rotation over the mean squared strain, in a cantilever of 2 x 1.
-_SLENDER = 20
+#: The variance of the rotation over the mean squared strain, in a cantilever of 3 x 1.
+SLENDER = 10
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class Screening:
     excess: float = 0.0
     #: The solution's strain energy, against which a change of energy is measured.
     energy: float = 0.0
-    #: Whether its rotations are far larger than its strains, as where a slender member bends.
-    is_slender: bool = False
+    #: Whether its rotations, rigid ones too, are far larger than its strains, as in bending.
+    turns: bool = False
 
 
 class Screen:
@@ -47,7 +47,7 @@ class Screen:
 
         physics: Any = law.physics
         self._grid = grid = problem.grid
-        fields = {k: sample(k) for k in ("coefficient", "poisson_ratio") if k in law.fields}
+        fields = {k: sample(k) for k in law.fields.keys() & {"coefficient", "poisson_ratio"}}
         solid = sample("mask")[0] if "mask" in problem.fields else None
         self._cells = Cells(law, grid, fields, problem.by_cell, solid)
         self._fractions = sample(SHARES).mean(0) if SHARES in problem.fields else None
@@ -80,7 +80,7 @@ class Screen:
         local = np.divide(excess, stored, np.zeros_like(stored), where=stored > 0)
         shares = excess.sum() / stored.sum(), local @ motion / motion.sum(), self._of_thin_part
         energy = float(stored.sum() * np.prod(grid.spacing))
-        return Screening(float(max(shares)), energy, turning.sum() > _SLENDER * stored.sum())
+        return Screening(float(max(shares)), energy, turning.sum() > SLENDER * stored.sum())
 
     def _by_thickness(self, lam: float, mu: float, solid: np.ndarray | None) -> float:
         """Return how much too stiff a member of the part's mean thickness would be in bending.
@@ -92,7 +92,7 @@ class Screen:
         if self._fractions is not None:
             count = self._fractions.sum(where=True if solid is None else solid)
         for axis, height in enumerate(grid.spacing):
-            runs = np.prod(grid.cells) / grid.cells[axis] * (not grid.periodic[axis])
+            runs: Any = np.prod(grid.cells) / grid.cells[axis] * (not grid.periodic[axis])
             if solid is not None:
                 lines = np.moveaxis(solid, axis, 0)
                 first = lines[0] > lines[-1] if grid.periodic[axis] else lines[0]

@@ -11,6 +11,7 @@ stress along each of its own two axes.
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,26 @@ from dcrm._grid.energy.compiled import cells_of
 from dcrm._grid.problem import SHIFTS, Problem
 
 
-def oblique_excess(law: Law, sample: Problem, u: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the energy that is stored in excess, and the centre of the cell that stores most.
+class Bending(NamedTuple):
+    #: The energy that is stored in excess.
+    excess: float
+    #: The centre of the cell that stores most of it.
+    worst: np.ndarray
+    #: The energy of a strain as large as the rotation's departure from its mean.
+    turning: float
+
+
+def oblique_bending(law: Law, sample: Problem, u: np.ndarray) -> Bending:
+    """Measure a solution's bending at an angle to the grid.
 
     `law` is Hooke's, `sample` has one sample, and u is its solution, (components, *nodes).
     """
     grid, cells = sample.grid, cells_of(law, sample)
     pairs = [*combinations(range(grid.dim), 2)]
-    terms = law.fields["coefficient"][0], *(law.slopes[c, 1 + k] for c, k in pairs)
+    grad = np.reshape(forms.slots(grid.dim, grid.dim), (grid.dim, -1))[:, 1:]
+    stresses = [law.slopes[c, 1 + k] for c, k in pairs]
+    rotations = [(grad[c, k] - grad[k, c]) / 2 for c, k in pairs]
+    terms = law.fields["coefficient"][0], law.lame[1], *stresses, *rotations
     dense = np.zeros((len(terms), *grid.shape))
     cells.run(forms.at_centres, terms, dense, u=np.ascontiguousarray(u, float))
     fractions = np.zeros(grid.shape, np.float32)
@@ -35,7 +48,8 @@ def oblique_excess(law: Law, sample: Problem, u: np.ndarray) -> tuple[float, np.
 
     solid = np.flatnonzero(fractions)
     places, share = np.unravel_index(solid, grid.shape), fractions.take(solid)
-    (modulus, *shears), squares = dense.reshape(len(terms), -1), np.zeros(len(solid))
+    flat, squares = dense.reshape(len(terms), -1), np.zeros(len(solid))
+    modulus, shears, angles = flat[0], flat[2 : -len(pairs)], flat[-len(pairs) :, solid]
     for axis in range(grid.dim):
         # Each cell takes the mean over its two neighbours, by how much of them is inside.
         own = [shear for shear, pair in zip(shears, pairs, strict=True) if axis in pair]
@@ -55,6 +69,9 @@ def oblique_excess(law: Law, sample: Problem, u: np.ndarray) -> tuple[float, np.
             )
             weights += weight
         squares += np.divide(total, weights, np.zeros_like(total), where=weights > 0)
-    energies = squares * share * np.prod(grid.spacing) / 6
+    volumes = share * np.prod(grid.spacing)
+    energies, stiffness = squares * volumes / 6, flat[:2, solid].prod(0) * volumes
     worst = np.array([place[energies.argmax()] for place in places])
-    return float(energies.sum()), (worst + 0.5) * grid.spacing
+    angles -= np.average(angles, 1, stiffness)[:, None]
+    turning = 2 * np.square(angles).sum(0) @ stiffness
+    return Bending(float(energies.sum()), (worst + 0.5) * grid.spacing, float(turning))
