@@ -15,6 +15,7 @@ from dcrm._grid.intake.frame import Frame, as_array, check_names, field_componen
 from dcrm._grid.intake.materials import refuse_labels
 from dcrm._grid.intake.posedness import report_notes, well_posed
 from dcrm._grid.parts.part import Part, derived_fields
+from dcrm._grid.parts.walls import check_walls_and_gaps
 from dcrm._grid.problem import (
     CONVECTION,
     DIRICHLET,
@@ -158,7 +159,11 @@ def _solid_cells(
 ) -> Tensor:
     """Return the cells that hold any of the part and are in the `mask`, (N, 1, *cells)."""
     samples = []
-    for cut in part.cutter(grid, level_sets):
+    for index, cut in enumerate(part.cutter(grid, level_sets)):
+        used = None if mask is None else mask[index % len(mask), 0].numpy()
+        in_batch = first > 0 or len(level_sets) > 1
+        name = f"sample {first + index}" if in_batch else "the part"
+        check_walls_and_gaps(cut, used, part.origin, name)
         samples.append(cut.solid)
     solid = torch.from_numpy(np.stack(samples))[:, None] & (True if mask is None else mask)
     if not solid.flatten(1).any(1).all():

@@ -60,7 +60,28 @@ def lines_through(level_set: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
     along = edges.inner // np.abs(step) % counts + steps * np.sign(step)
     exists = (along >= 0) & (along < counts)
     values = level_set.take(torch.from_numpy(edges.inner + steps * step * exists))
-    return values.clamp(-_HUGE, _HUGE), torch.from_numpy(exists)
+    values = values.clamp(-_HUGE, _HUGE)
+    # The grid may end just beyond a kink. The slope there is then taken from parallel edges.
+    slopes = values.detach().diff(dim=0).numpy()
+    for beyond, end, other, sign in ((4, 3, 1, 1), (1, 2, 3, -1)):
+        kinked = ~exists[beyond] & exists[5 - beyond] & (slopes[other] < 0.9 * slopes[2])
+        if len(some := np.flatnonzero(kinked)):
+            rise = _steepest_nearby(level_set, Edges(*(each[some] for each in edges)))
+            places = torch.tensor(beyond), torch.from_numpy(some)
+            values = values.index_put(places, values[end, some] + sign * rise)
+            exists[beyond, some] = True
+    return values, torch.from_numpy(exists)
+
+
+def _steepest_nearby(level_set: Tensor, edges: Edges) -> Tensor:
+    """Return the greatest rise along the cut edges that lie beside each, within two cells."""
+    shape, dim = tuple(level_set.shape), level_set.ndim
+    offsets = (np.argwhere(np.ones((5,) * dim)) - 2) * (np.arange(dim) != edges.axes[:, None, None])
+    nodes = np.transpose(np.unravel_index(edges.inner, shape))[:, None] + offsets
+    inner = nodes.clip(0, np.subtract(shape, 1)) @ strides_of(shape)
+    outer = inner + (edges.outer - edges.inner)[:, None]
+    low, high = (level_set.take(torch.from_numpy(k)).clamp(-_HUGE, _HUGE) for k in (inner, outer))
+    return ((high - low) * ((low <= 0) & (high >= 0))).amax(1)
 
 
 def zero_fractions(values: Tensor, exists: Tensor) -> Tensor:
@@ -80,7 +101,7 @@ def zero_fractions(values: Tensor, exists: Tensor) -> Tensor:
     # If the edge holds a kink, the zero is that of the smooth piece on one of its sides.
     near_in, near_out = near_in.where(known[1], near_out), near_out.where(known[2], near_in)
     rough_in, rough_out = far_in.where(known[0], far_out), far_out.where(known[3], far_in)
-    kink = (near_in * near_out).abs().clamp(1e-30, 1e30)
+    kink = near_in * near_out
     inner = _side(-values[2], slopes[1] * exists[1], far_in, rough_in, kink)
     outer = _side(values[3], slopes[3] * exists[4], -far_out, rough_out, kink)
     # A piece may be too short to look smooth, but must hold the zero if the other has none.
@@ -127,8 +148,10 @@ def _side(gap: Tensor, slope: Tensor, curvature: Tensor, roughness: Tensor, kink
     """
     rising = slope > 1e-70
     slope = slope.where(rising, 1.0)
-    relative = (roughness / slope).clamp(-1, 1) ** 2 / kink.clamp(max=1)
-    ratio = roughness**2 / kink
+    size = kink.abs().clamp(1e-30, 1e30)
+    relative = (roughness / slope).clamp(-1, 1) ** 2 / size.clamp(max=1)
+    # Second differences of opposite signs are a jump only if they dwarf those of a steep profile.
+    ratio = roughness**2 / size.where(kink > 0, size / 100)
     ratio = torch.minimum(ratio, relative.where(rising, ratio)).clamp(1 / 16, 1 / 4)
     smoothness = (1 - 4 * ratio) / 0.75
     zero = _root(gap / slope, 1 + curvature / slope / 2, curvature / slope)
@@ -137,12 +160,12 @@ def _side(gap: Tensor, slope: Tensor, curvature: Tensor, roughness: Tensor, kink
     return _Side(zero.clamp(0, 1), linear, on_edge, smoothness * on_edge)
 
 
-def snapped(level_set: Tensor) -> tuple[Tensor, Edges, Tensor]:
+def snapped(level_set: Tensor, edges: Edges) -> tuple[Tensor, Edges, Tensor]:
     """Return the level set with exact zeros at the nodes that the surface all but passes through.
 
-    Its `cut_edges` and their `zero_fractions` are returned too. A zero counts as inside.
+    `edges` are its `cut_edges`, with a zero counting as inside. The new ones are returned too, and
+    their `zero_fractions`.
     """
-    edges = cut_edges(level_set.detach().numpy() <= 0)
     values, exists = lines_through(level_set, edges)
     rises = values.detach()[1:5].diff(dim=0).abs().median(0).values.numpy()
     plain = level_set.detach().numpy().ravel()

@@ -13,6 +13,7 @@ from torch import Tensor
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import crossings, marching, sharp_edges
 from dcrm._grid.parts.crossings import Array
+from dcrm._grid.parts.profiles import straightened
 
 # A periodic axis is continued by this many nodes, so that nothing depends on where it starts.
 _MARGIN = 6
@@ -46,8 +47,10 @@ class Cut:
         for axis in np.flatnonzero(grid.periodic).tolist():
             nodes = torch.arange(-_MARGIN, grid.shape[axis] + _MARGIN + 1)
             values = values.index_select(axis, nodes % grid.shape[axis])
-        values, edges, fractions = crossings.snapped(values)
-        plain = values.detach().numpy()
+        edges = crossings.cut_edges(values.detach().numpy() <= 0)
+        values, edges, fractions = crossings.snapped(straightened(values, edges), edges)
+        #: The level set on the lattice, with exact zeros on the surface.
+        self.values = plain = values.detach().numpy()
         #: On the lattice: whether each node is strictly inside the part, and strictly outside.
         self.below, self.above = plain < 0, plain > 0
         self.strides = crossings.strides_of(plain.shape)

@@ -6,6 +6,7 @@ the order that makes its normal point outwards. In two dimensions a polygon is a
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,12 +31,14 @@ def table(dim: int, face: int | None) -> np.ndarray:
 
 def _polygons(dim: int, face: int | None, bits: int) -> list[list[Vertex]]:
     if dim == 2 and face is None:
-        return [[each[-1], each[0]] for each in _clipped((0, 2, 3, 1), bits) if _is_cut(each)]
+        return [[*cut] for cut in _cuts(_clipped((0, 2, 3, 1), bits))]
     if dim == 2:
         a, b = [(1, 0), (2, 3), (0, 2), (3, 1)][face or 0]
         ends = [(a, a) if bits >> a & 1 else (b, a), (b, b) if bits >> b & 1 else (a, b)]
         return [ends] if (bits >> a | bits >> b) & 1 else []
-    return _loops(bits) if face is None else _clipped(_cycle(face), bits)
+    if face is None:
+        return _loops(bits)
+    return [polygon] if (polygon := _clipped(_cycle(face), bits)) else []
 
 
 def _cycle(face: int) -> tuple[int, ...]:
@@ -45,31 +48,30 @@ def _cycle(face: int) -> tuple[int, ...]:
     return tuple(high * own + step for step in (0, first, first + second, second)[:: 2 * high - 1])
 
 
-def _clipped(cycle: tuple[int, ...], bits: int) -> list[list[Vertex]]:
-    """Return a polygon for each run of a square's corners that are inside.
+def _clipped(cycle: tuple[int, ...], bits: int) -> list[Vertex]:
+    """Return the polygon that is inside of a square, which may be empty.
 
-    Two inside corners on a diagonal stay apart, so cells that share the square agree on it.
+    Two inside corners on a diagonal are joined, so that an oblique wall of one cell stays whole.
     """
-    inside = [bool(bits >> corner & 1) for corner in cycle]
-    if all(inside):
-        return [[(corner, corner) for corner in cycle]]
-    polygons = []
-    for start in (k for k in range(4) if inside[k] and not inside[k - 1]):
-        turned = cycle[start:] + cycle[:start]
-        length = (inside[start:] + inside[:start]).index(False)
-        corners = [(corner, corner) for corner in turned[:length]]
-        polygons.append([(turned[0], turned[-1]), *corners, (turned[length - 1], turned[length])])
-    return polygons
+    polygon = []
+    for corner, following in pairwise((*cycle, cycle[0])):
+        if bits >> corner & 1:
+            polygon.append((corner, corner))
+        if (bits >> corner ^ bits >> following) & 1:
+            polygon.append((corner, following) if bits >> corner & 1 else (following, corner))
+    return polygon
 
 
-def _is_cut(polygon: list[Vertex]) -> bool:
-    return polygon[0][0] != polygon[0][1]
+def _cuts(polygon: list[Vertex]) -> list[tuple[Vertex, Vertex]]:
+    """Return the sides of a clipped square that run across it."""
+    sides = pairwise([*polygon, *polygon[:1]])
+    return [(start, end) for start, end in sides if start[0] != start[1] and end[0] != end[1]]
 
 
 def _loops(bits: int) -> list[list[Vertex]]:
     """Return the closed loops that the cuts across a cube's six faces form."""
-    polygons = (each for face in range(6) for each in _clipped(_cycle(face), bits))
-    following, loops = {each[0]: each[-1] for each in polygons if _is_cut(each)}, []
+    cuts = (cut for face in range(6) for cut in _cuts(_clipped(_cycle(face), bits)))
+    following, loops = {end: start for start, end in cuts}, []
     while following:
         loop = [next(iter(following))]
         while (vertex := following.pop(loop[-1])) != loop[0]:

@@ -69,11 +69,12 @@ def _fitted(cut: Cut, rule: str) -> tuple[Tensor, Tensor | None]:
     moments = moments + (_LEAST_VOLUME - moments[:, :1]).clamp(min=0) * of_whole_cell
     volume = moments[:, :1]
     centroid, squares, products = (moments[:, 1:] / volume).split([dim, dim, pairs.shape[1]], 1)
+    centroid = centroid.clamp(0, 1)  # facets can cross each other where a level set is noise
     least = (_LEAST_MOMENT / volume).clamp(max=1) / 12
-    spread = torch.maximum(squares - centroid**2, least).sqrt()
+    spread = torch.maximum(squares - centroid**2, least).clamp(max=0.25).sqrt()
     correlations = (products - centroid[:, pairs].prod(1)) / spread[:, pairs].prod(1)
     signs = torch.from_numpy(2.0 * cut.corners - 1)
-    uneven = correlations @ signs[:, pairs].prod(1).T
+    uneven = correlations.clamp(-1, 1) @ signs[:, pairs].prod(1).T
     # Points that are further apart give the same covariances with more even weights.
     widening = (-uneven.amin(1, keepdim=True) / (1 - _LEAST_SHARE)).clamp(min=1)
     moves = 2 * spread * widening.sqrt() - 3**-0.5

@@ -48,11 +48,17 @@ def find_bends(inside: np.ndarray, edges: Edges, numbers: np.ndarray, offsets: T
         following, squares = _following(inside, edges, numbers, own, plane)
         own, following = own[following >= 0], following[following >= 0]
         steps = (nodes[following] - nodes[own]) + (plain[following] - plain[own])
-        chosen = _chamfers(own, following, steps[:, plane], len(nodes))
+        chosen, quarters = _chamfers(own, following, steps[:, plane], len(nodes))
         before, chamfer, after = (
             torch.from_numpy(nodes[following[k]] - nodes[own[k]])
             + (offsets[following[k]] - offsets[own[k]])
             for k in chosen
+        )
+        turned = np.zeros((inside.ndim,) * 2)
+        turned[plane, plane[::-1]] = 1, -1
+        before, after = (
+            torch.where(torch.from_numpy(square[:, None]), run @ torch.from_numpy(turned), run)
+            for run, square in zip((before, after), quarters, strict=True)
         )
         first, second = own[chosen[1]], following[chosen[1]]
         reach = _cross(chamfer[:, plane], after[:, plane]) / _cross(
@@ -83,11 +89,11 @@ def _following(
     ahead = inner // strides[across] % counts + sign
     on_grid = (ahead >= 0) & (ahead < counts)
     step = sign * strides[across] * on_grid
-    turns_left, goes_on = ~flat[inner + step], ~flat[outer + step]
+    turns_right, goes_on = flat[outer + step], flat[inner + step]
     low = np.minimum(inner, outer)
     reached = np.where(
-        turns_left | ~goes_on,
-        numbers[across, np.where(turns_left, inner, outer) + step.clip(max=0)],
+        turns_right | ~goes_on,
+        numbers[across, np.where(turns_right, outer, inner) + step.clip(max=0)],
         numbers[axes, low + step],
     )
     squares = np.zeros(len(edges.axes), int)
@@ -95,8 +101,11 @@ def _following(
     return np.where(on_grid, reached, -1), squares
 
 
-def _chamfers(starts: np.ndarray, ends: np.ndarray, steps: np.ndarray, count: int) -> np.ndarray:
-    """Return [before, chamfer, after]: each chamfer's segment and its two neighbours.
+def _chamfers(
+    starts: np.ndarray, ends: np.ndarray, steps: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each chamfer's segment and those that give its faces, as [before, chamfer, after];
+    and for [before, after], whether the face is at right angles to that segment instead.
 
     Segment k runs by `steps[k]` from the crossing `starts[k]` to `ends[k]`, of `count` crossings.
     """
@@ -121,16 +130,36 @@ def _chamfers(starts: np.ndarray, ends: np.ndarray, steps: np.ndarray, count: in
         angles = np.abs(turns[before] + turns)
         some = (turns[before] * turns > 0) & (angles > _LEAST_TURN) & (angles < _MOST_TURN)
         some = np.flatnonzero(some & (lengths >= _ROUNDING))
-        sides = curvatures[before[before[some]]], curvatures[after[some]]
-        beside = np.where(angles[some] > _PLAIN_TURN, np.fmin(*sides), np.fmax(*sides))
-        ratios = (beside + 1e-7) / np.minimum(curvatures[before[some]], curvatures[some])
+        # A segment that is exactly parallel to an axis is straight, however short its face is.
+        is_oblique = ~(np.abs(steps).min(1) < 1e-6 * lengths)
+        behind = curvatures[before[before]] * is_oblique[before]
+        ahead = curvatures[after] * is_oblique[after]
+        beside = np.where(angles > _PLAIN_TURN, np.fmin(behind, ahead), np.fmax(behind, ahead))
+        ratios = (beside + 1e-7) / np.minimum(curvatures[before], curvatures)
+
+        # A wall that holds one row of nodes ends in a single crossing. That end is made square.
+        returning = after[after]
+        cosines = (steps[before] * steps[returning]).sum(1) / (lengths[before] * lengths[returning])
+        half_turn = np.abs(turns[before] + turns + turns[after]) > _MOST_TURN
+        is_straight = np.fmax(behind, ahead[after]) < curvatures / _CONTRAST**2
+        going = np.flatnonzero((cosines < -0.995) & half_turn & is_straight & (lengths > _ROUNDING))
+    coming = after[going]
+
     # Two segments in a row cannot both be chamfers. The clearer wins, or else the squarer.
+    some = some[ratios[some] < 1 / _CONTRAST]
     costs = np.full(last + 1, np.inf)
-    is_clear = ratios < 1 / _CONTRAST
-    costs[some[is_clear]] = (ratios + np.abs(angles[some] / np.pi - 0.5) / 5)[is_clear]
+    costs[some] = ratios[some] + np.abs(angles[some] / np.pi - 0.5) / 5
+    costs[going] = costs[coming] = -1
     rivals = np.minimum(costs[before[some]], costs[after[some]])
-    chamfers = some[costs[some] < rivals - _ROUNDING]
-    return np.stack([before[chamfers], chamfers, after[chamfers]])
+    some = some[costs[some] < rivals - _ROUNDING]
+    coming = np.setdiff1d(coming, going)
+    segments = [
+        (before[some], some, after[some]),
+        (before[going], going, before[going]),
+        (after[coming], coming, after[coming]),
+    ]
+    quarters = np.repeat([[0, 0, 1], [0, 1, 0]], [len(some), len(going), len(coming)], 1)
+    return np.hstack(segments), quarters > 0
 
 
 def _cross(first: Array, second: Array) -> Array:
