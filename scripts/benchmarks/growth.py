@@ -96,15 +96,15 @@ ROWS: dict[str, tuple[Callable[[int], str], int]] = {
 
 
 def measured(name: str, factor: int) -> tuple[float, float]:
-    """Return the seconds and the added bytes of one command, after a small one has warmed up."""
+    """Return the CPU seconds and the added bytes of one command, after a small one has warmed up."""
     prepare, usual = ROWS[name]
     for count in (usual // 20, usual * factor):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             words = prepare(count).split()
-            peak, start = peak_from_now(), time.perf_counter()
+            peak, start = peak_from_now(), time.process_time()
             with contextlib.redirect_stdout(io.StringIO()):
                 main(words)
-            cost = time.perf_counter() - start, peak()
+            cost = time.process_time() - start, peak()
     return cost
 
 
