@@ -88,6 +88,8 @@ class Setting:
         frame, shapes = Frame.of(physics, arrays).shapes(physics, given)
         grid = frame.grid(frame.extent(shapes)[1])
         for name, values in absent.items():
+            if values.ndim > 1 and values.ndim != 2 + dim:
+                continue  # the model refuses another number of axes itself, with that cause
             by_cell = name in self.by_cell or name == "mask"
             if values.ndim > 1 and values.shape[2:] != (grid.cells if by_cell else grid.shape):
                 values = _on_other_grid(name, values, grid)
