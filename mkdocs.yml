@@ -13,6 +13,7 @@ nav:
   - How-to:
       - families.md
       - parts.md
+      - convergence.md
       - training.md
       - own-loop.md
       - reports.md
@@ -32,6 +33,10 @@ nav:
       - study.md
       - models.md
       - engine.md
+      - cut-cells.md
+      - supports.md
+      - elements.md
+      - surface-results.md
       - error-bound.md
       - trust.md
   - Reference:

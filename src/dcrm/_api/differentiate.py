@@ -23,7 +23,7 @@ from dcrm._grid.energy.compiled import points_of
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.frame import Frame
 from dcrm._grid.parts.part import derived_fields
-from dcrm._grid.problem import NEUMANN, Problem
+from dcrm._grid.problem import LOAD, NEUMANN, Problem
 from dcrm._solvers.verification import MEASURES, Outputs
 from dcrm._support.devices import moved
 from dcrm._support.errors import InputError
@@ -86,7 +86,10 @@ def attached(physics: Physics, problem: Problem, given: Mapping[str, Any]) -> Pr
         uniform=problem.uniform,
         part=part and part.afresh(),
     )
-    return tied.with_fields(**derived_fields(physics, tied, tied.part)) if part else tied
+    derived = derived_fields(physics, tied, tied.part) if part else {}
+    if LOAD in derived.keys() & fields.keys():  # on a free body it also holds the inertia relief
+        derived[LOAD] = fields[LOAD] + (derived[LOAD] - derived[LOAD].detach())
+    return tied.with_fields(**derived) if part else tied
 
 
 def needs_gradient(problem: Problem) -> bool:
