@@ -154,6 +154,16 @@ def test_a_range_round_a_bore_takes_the_same_as_its_face(seed):
     assert found[0] == pytest.approx(2 * np.pi * 4.3 * 7.4, rel=0.02)
 
 
+def test_a_support_may_overlap_a_load_only_along_their_border():
+    def solve(start):
+        both = [Fixed({"x": (0, 4)}), Load({"x": (start, 12)}, per_area=1)]
+        return dcrm.solve(mask=np.ones((12, 4)), spacing=1, conditions=both)
+
+    np.testing.assert_allclose(solve(3).solution, solve(4).solution, atol=1e-9)
+    with pytest.raises(dcrm.InputError, match="conflict"):
+        solve(1)
+
+
 def test_sides_on_the_grids_edge_need_no_faces(monkeypatch):
     monkeypatch.setattr(portions, "faces_of", None)
     assert areas("left", distance=3 - np.hypot(*np.indices((12, 12)) - 5.2)) == pytest.approx([11])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import spatial
 from torch import Tensor
 
 from dcrm._compiler.laws import Law
@@ -49,7 +50,7 @@ def actions_of(
             found.append((_action(name, condition, portion, law, problem, facets, origin), portion))
     for pair in combinations(found, 2):
         (first, _), (second, portion) = sorted(pair, key=lambda each: each[0].fixed is None)
-        _check_pair(first, second, portion.cover == 1)
+        _check_pair(first, second, portion.cover == 1, facets)
     return [action for action, _ in found]
 
 
@@ -164,11 +165,23 @@ def _couple(moment: Tensor, arms: Tensor, areas: Tensor) -> Tensor:
     return torch.linalg.cross(spin.expand_as(arms), arms)
 
 
-def _check_pair(first: Action, second: Action, is_whole: np.ndarray) -> None:
+def _is_border(shared: np.ndarray, first: Action, second: Action, facets: Facets) -> bool:
+    """Return whether each shared facet is within a cell of the rest of both actions' facets."""
+    for action in (first, second):
+        alone = facets.cells[np.setdiff1d(action.facets, shared)]
+        if (
+            not len(alone)
+            or spatial.KDTree(alone).query(facets.cells[shared], p=np.inf)[0].max() > 1
+        ):
+            return False
+    return True
+
+
+def _check_pair(first: Action, second: Action, is_whole: np.ndarray, facets: Facets) -> None:
     """Refuse a support that shares its surface with another value, a load or a film.
 
-    Only the facets that `second` takes whole count. Where the two meet within a facet, or share a
-    chamfer, the support takes it.
+    Only the facets that `second` takes whole count. Where a support and a load or a film
+    overlap only along their common border, the support takes that strip.
     """
     if first.fixed is None:
         return
@@ -182,7 +195,11 @@ def _check_pair(first: Action, second: Action, is_whole: np.ndarray) -> None:
         clash = torch.ones(other.shape[:2], dtype=torch.bool)
     else:
         clash = other[..., first.components].abs().sum(2) > 1e-6 * other.abs().sum(2)
-    if (clash := clash.all(1)).any():
+    clash = clash.all(1)
+    both_facets = second.facets[theirs][clash.numpy()]
+    if clash.any() and not (
+        second.fixed is None and _is_border(both_facets, first, second, facets)
+    ):
         raise InputError(
             f"{first.name} and {second.name} conflict, as at "
             f"{place(first.points[ours][clash.numpy()][0].mean(0))}: what is fixed can take no "

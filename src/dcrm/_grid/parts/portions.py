@@ -26,6 +26,8 @@ from dcrm._support.errors import InputError, suggestion
 # A side is outermost to within this share of a cell, and its normal's cosine with the axis is over
 # the second.
 _LEVEL, _FACING = 0.02, 1 - 1e-6
+# A face that is flat only as a whole may be this share of a cell short of the outermost.
+_RIPPLE = 0.1
 # A flat area under this share of a cell's side does not set the level of a side.
 _SPECK = 0.25
 # A region grazes a face if it reaches no more than this many cells beyond a face that it takes.
@@ -97,7 +99,7 @@ def _side(name: str, facets: Facets) -> Portion:
     sums = np.stack([np.bincount(pieces.numbers, areas * n, count) for n in pieces.normals.T], 1)
     is_whole = np.bincount(pieces.numbers, ~is_near, count) == 0
     is_whole &= norm(sums) > np.cos(SHARP) * np.bincount(pieces.numbers, areas, count)
-    is_whole &= np.bincount(pieces.numbers, depths <= _LEVEL, count) > 0
+    is_whole &= np.bincount(pieces.numbers, depths <= _RIPPLE, count) > 0
     is_whole &= sums[:, axis] * sign > np.cos(SHARP / 2) * norm(sums)
     is_rim = np.isin(pieces.numbers, pieces.numbers[is_flat]) & pieces.is_shared & is_near
     is_rim &= cosines > np.cos(SHARP / 5)
