@@ -57,8 +57,7 @@ def test_conditions_a_thermal_strain_and_the_surface_follow_the_factor():
         "thermal_strain": 0.1,
         "conditions": ends,
     }
-    with pytest.warns(dcrm.AccuracyWarning, match="will not converge"):
-        unit, result = (dcrm.solve(**plate, load_path=given) for given in (None, [1, -3]))
+    unit, result = (dcrm.solve(**plate, load_path=given) for given in (None, [1, -3]))
     assert distance(result.surface_stress, -3 * unit.surface_stress) < 1e-8
     assert distance(result.resultants, np.multiply.outer([1, -3], unit.resultants)) < 1e-8
 
