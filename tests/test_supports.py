@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from simulated.device import DEVICE
 
 import dcrm
 from dcrm._grid.energy.closed_forms import discretise
@@ -259,6 +260,26 @@ def test_a_side_of_the_grid_holds_only_a_part_that_reaches_it():
         dcrm.solve(distance=np.maximum(abs(x - 5.5) - 5.2, abs(y - 4) - 3.4), source=1.0, spacing=1)
     bar = dcrm.solve(distance=abs(y - 4) - 3.4, source=1.0, spacing=1)
     np.testing.assert_allclose(bar.solution[:, 4], x[:, 4] * (11 - x[:, 4]) / 2, atol=1e-3)
+
+
+def test_a_fixed_hole_that_could_not_resist_turning_is_refused():
+    x, y = np.indices((15, 15))
+    acting = [Fixed({"centre": (7, 7), "radius": (0, 2)}), Fixed("right", 0.1)]
+    with pytest.raises(dcrm.InputError, match="spacing"):
+        dcrm.solve(
+            physics="elasticity",
+            distance=0.8 - np.hypot(x - 7.1, y - 7),
+            spacing=1,
+            conditions=acting,
+        )
+
+
+def test_a_loss_with_a_cut_support_runs_on_a_device():
+    fields, bore, rim, _ = shell(13)
+    loss = dcrm.EnergyLoss("poisson", (13, 13), conditions=[Fixed(bore, 1), Fixed(rim)], **fields)
+    u = torch.rand(2, 13, 13, generator=torch.Generator().manual_seed(0))
+    expected = loss(u)
+    torch.testing.assert_close(loss.to(DEVICE)(u.to(DEVICE)).cpu(), expected)
 
 
 def test_a_block_rests_on_a_floor_between_two_planes_of_nodes():

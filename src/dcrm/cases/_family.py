@@ -11,7 +11,7 @@ from pydantic.dataclasses import dataclass
 from dcrm._grid.intake.arrays import joined
 from dcrm._grid.intake.frame import Frame
 from dcrm._grid.intake.posedness import well_posed
-from dcrm._grid.problem import OF_CONDITIONS, SHARES, SHIFTS, Problem
+from dcrm._grid.problem import DERIVED, GROUND, LOAD, Problem
 from dcrm._modes.members import Members
 from dcrm._support.errors import InputError
 from dcrm._support.options import STRICT, Count
@@ -87,12 +87,11 @@ class Family(Case):
 
     def sample(self, count: int, rng: np.random.Generator) -> Mapping[str, Any]:
         whole = self._joined(count, rng)
-        if whole.fields.keys() & OF_CONDITIONS:
+        ratios = whole.ties.ratios  # those of supports; a bound's follow from the arrays
+        if whole.fields.keys() & {LOAD, GROUND} or (ratios is not None and ratios.any()):
             raise InputError("A family with conditions has no arrays for them. Call its fields.")
         grid = whole.grid
-        arrays = {
-            k: v.squeeze(1).numpy() for k, v in whole.fields.items() if k not in (SHARES, SHIFTS)
-        }
+        arrays = {k: v.squeeze(1).numpy() for k, v in whole.fields.items() if k not in DERIVED}
         arrays["boundary_type"] = whole.fields["boundary_type"].numpy()
         return arrays | Frame(grid.dim, grid.size, grid.periodic, whole.by_cell).as_keys(
             self.physics

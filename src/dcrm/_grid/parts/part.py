@@ -80,6 +80,8 @@ class Part:
         if not torch.is_grad_enabled():
             actions = [action.detached() for action in actions]
         means = supports.combine(actions, facets, self.origin)
+        if law.kinematics:
+            supports.check_holes(actions, facets, self.origin)
         ties = mortar.ties_of(means, math.prod(sample.grid.shape))
         return [replace(action, ties=ties) for action in actions]
 

@@ -19,7 +19,7 @@ from dcrm._grid.grid import AXES, Grid
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.facets import Facets, hats_at
 from dcrm._grid.parts.mortar import CutSurface, Means
-from dcrm._grid.parts.selecting import chosen_among, values_at
+from dcrm._grid.parts.selecting import chosen_among, place, values_at
 from dcrm._grid.problem import Problem
 from dcrm._support.errors import InputError
 from dcrm.conditions import Fixed
@@ -79,6 +79,24 @@ def combine(actions: list[Action], facets: Facets, origin: np.ndarray) -> list[l
     for action, claim, at in zip(supports, claims, places, strict=True):
         action.shares = claim / total[:, at].where(claim > 0, 1.0)
     return by_component
+
+
+def check_holes(actions: list[Action], facets: Facets, origin: np.ndarray) -> None:
+    """Refuse a solid's support on a hole so small that it would act as a hinge."""
+    grid = facets.grid
+    for action in actions:
+        if action.fixed is None or len(action.components) < 2 or not len(action.facets):
+            continue
+        areas, normals = (v[action.facets].detach().numpy() for v in (facets.areas, facets.normals))
+        wraps_round = np.linalg.norm(areas @ normals) < areas.sum() / 2
+        nodes = np.transpose(np.unravel_index(action.fixed, grid.shape))
+        is_cut = facets.is_cut[action.facets].all()
+        if wraps_round and is_cut and np.linalg.matrix_rank(nodes - nodes[0]) < grid.dim - 1:
+            raise InputError(
+                f"{action.name}: the hole at {place(nodes.mean(0) * grid.spacing + origin)} is "
+                "under two cells wide, so it would not resist turning. Use a spacing of at most "
+                "half its diameter."
+            )
 
 
 def _means_of(supports: list[Action], facets: Facets) -> list[Means | None]:
