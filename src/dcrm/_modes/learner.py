@@ -111,7 +111,7 @@ class Learner:
                 state["shared"] &= fixed.equal(state.setdefault("fixed", fixed))
                 state["fixed"] = state["fixed"] & fixed
                 if ties := problem.ties:
-                    found = [ties.pairs, ties.ratios]
+                    found: list[Any] = [ties.pairs, ties.ratios]
                     state["shared"] &= all(map(torch.equal, state.setdefault("ties", found), found))
             # In a void that never moves, nothing need be carried.
             moves = not problem.active.equal(state.setdefault("active", problem.active))

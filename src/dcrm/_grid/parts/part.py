@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from dcrm._compiler.laws import law_of
-from dcrm._grid.parts import contact, mortar, supports
+from dcrm._grid.parts import contact, mortar, sides, supports
 from dcrm._grid.parts.acting import actions_of
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.cut import Cutter
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.selecting import place
 from dcrm._grid.parts.shares import quadrature_fields
-from dcrm._grid.problem import DIRICHLET, FREE, GROUND, LOAD, NEUMANN, Problem, tie_fields
+from dcrm._grid.problem import DIRICHLET, GROUND, LOAD, Problem, tie_fields
 from dcrm._grid.ties import Ties
 from dcrm._support.errors import InputError
 from dcrm._support.placement import Placement
@@ -29,13 +28,13 @@ from dcrm.physics._base import bounds_among
 
 @dataclass
 class Part:
-    """What a problem keeps, to say afterwards what happened on its surface."""
+    """A problem's conditions and true surface, which results on that surface are computed from."""
 
     #: None where `boundary` and `boundary_type` serve instead.
     conditions: Sequence[Any] | None
     #: Where the grid's first node lies, for conditions and for results.
     origin: np.ndarray
-    #: On the conditions' loads and values, as a load path has it.
+    #: The factor of a load path, which multiplies the conditions' loads and values.
     factor: float = 1.0
     #: Whether a tensor that needs a gradient has reached a condition, once `surface` has run.
     needs_gradient: bool = False
@@ -55,7 +54,7 @@ class Part:
 
     @classmethod
     def of(cls, conditions: Any, placement: Any, dim: int) -> "Part":
-        """Its coordinates are the file's, unless that has turned its axes."""
+        """Return the part, in the file's coordinates unless the file has turned its axes."""
         placement = Placement.of(placement)
         upright = placement.directions == Placement().directions
         return cls(conditions, np.array(placement.origin[:dim]) * upright)
@@ -106,9 +105,9 @@ def derived_fields(physics: Physics, problem: Problem, part: Part) -> dict[str, 
         fields |= quadrature_fields(part.cutter(grid, distance), physics.quadrature)
         if part.conditions is None:
             signs = torch.stack([cut.signs for cut in part.cutter(grid, distance.detach())])
-            fields["boundary_type"] = _reached_sides(problem, signs[:, None])
+            fields["boundary_type"] = sides.reached_types(problem, signs[:, None])
             cut = grid.centres((signs[:, None] > 0).float()) > 0
-            _check_sides(problem.with_fields(**fields), cut, part.origin)
+            sides.check_fluxes(problem.with_fields(**fields), cut, part.origin)
     bounded = None if distance is None else _bounded(physics, problem)
     if part.conditions is None and bounded is None:
         return fields
@@ -169,40 +168,3 @@ def _on_nodes(sample: Problem, actions: list[Action]) -> dict[str, Tensor]:
         )
         for name, some in found.items()
     }
-
-
-def _reached_sides(problem: Problem, distance: Tensor) -> Tensor:
-    """Return `boundary_type` without the fixed nodes on the grid's edge that the part misses.
-
-    A cut cell can reach a side of the grid though the part stops short of it. But a sample that
-    fixes nodes outside the part elsewhere too is meant node by node, and is left as it is.
-    """
-    grid, types = problem.grid, problem.fields["boundary_type"]
-    outer = (types == DIRICHLET) & problem.active & (distance > 0)
-    if not outer.any():
-        return types
-    on_edge, reached = torch.zeros(2, *distance.shape, dtype=torch.bool)
-    for axis in (axis for axis in range(grid.dim) if not grid.periodic[axis]):
-        for end in (0, -1):
-            side = (slice(None),) * (2 + axis) + (end,)
-            inside = torch.zeros_like(reached)
-            inside[side] = distance[side] < 0
-            cells = reduce(torch.logical_or, grid.corners(inside))
-            on_edge[side] = True
-            reached[side] |= grid.around(cells.to(torch.uint8))[side] > 0
-    by_node = (outer & ~on_edge).flatten(1).any(1).reshape(-1, *[1] * (1 + grid.dim))
-    missed = outer & ~reached & ~by_node
-    return types.masked_fill(missed, FREE) if missed.any() else types
-
-
-def _check_sides(problem: Problem, cut: Tensor, origin: np.ndarray) -> None:
-    """A flux that is given at nodes is integrated over whole faces."""
-    loaded = (problem.fields["boundary_type"] >= NEUMANN) & problem.grid.around(cut & problem.mask)
-    if problem.film is None:
-        loaded = loaded & (problem.boundary != 0)
-    if loaded.any():
-        where = place(loaded.nonzero()[0, 2:].numpy() * problem.grid.spacing + origin)
-        raise InputError(
-            f"boundary_type gives a flux or a film at {where}, where the part's surface cuts the "
-            "cells. Give all that acts on it as conditions."
-        )

@@ -61,11 +61,13 @@ def combine(actions: list[Action], facets: Facets, origin: np.ndarray) -> list[l
     nodes = np.unique(np.concatenate([a.nodes for a in supports if a.nodes is not None]))
     is_pinned = np.zeros((count, len(nodes)), bool)
     for action in supports:
+        assert action.fixed is not None
         is_pinned[action.components] |= np.isin(nodes, action.fixed)
 
     by_component: list[list[Means]] = [[] for _ in range(count)]
     places, claims = [], []
     for action, means in zip(supports, _means_of(supports, facets), strict=True):
+        assert action.nodes is not None and action.fixed is not None
         places.append(np.searchsorted(nodes, action.nodes))
         pins = torch.from_numpy(np.isin(action.nodes, action.fixed)).double()
         areas = 0 * pins if means is None else _hold_means(action, means, facets.grid, origin)
