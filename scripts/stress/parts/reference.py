@@ -24,8 +24,8 @@ class Solution:
     """The reference's answer. `stress` is Cauchy's, or the flux, as (..., components, dim).
 
     `u` and `stress` are at the mesh's inner Gauss points, and `surface_u` and `surface_stress` at
-    its surface's. `energy_scale` sums the magnitudes of the energy's terms, and `force_scale` is
-    the largest integral of a traction's magnitude over one condition.
+    its surface's. `energy_scale` is the stored energy, or half the magnitudes of the loads' work if
+    that is more. `force_scale` is the largest integral of a traction's magnitude over a condition.
     """
 
     energy: float
@@ -221,10 +221,10 @@ class _System:
         inside, surface, law = self.mesh.inside, self.mesh.surface, self.law
         gradient, surface_u = self.gradient(u, inside), surface.values @ u[surface.nodes]
         density, v = law.derivatives(gradient, pressure)[:2]
-        terms = [np.sum(inside.weights * (density + law.volumetric(self.projected(v))[0]))]
+        stored = np.sum(inside.weights * (density + law.volumetric(self.projected(v))[0]))
         inner_u, forces = inside.values @ u[inside.nodes], []
         source = self.problem.factor * self.problem.source
-        terms.append(-np.sum(inside.weights * (inner_u @ source)))
+        works = [np.sum(inside.weights * (inner_u @ source))]
         for condition in self.problem.conditions:
             if condition.kind == "fixed":
                 forces.append(reactions * self.held_by(condition))
@@ -232,13 +232,15 @@ class _System:
             weights = self.weights_of(condition)[..., None]
             traction = self.traction(condition) - condition.film * surface_u
             forces.append((weights * traction).reshape(-1, u.shape[1]))
-            work = traction / (2 * condition.film) if condition.kind == "film" else -surface_u
-            terms.append(np.sum(weights * traction * work))
+            if condition.kind == "film":
+                stored += np.sum(weights * traction**2) / (2 * condition.film)
+            else:
+                works.append(np.sum(weights * traction * surface_u))
         modes = self._linear_modes(surface, self.centres[self.mesh.owner])
         surface_pressure = (modes @ (self.fit @ pressure[..., None])[self.mesh.owner])[..., 0]
         return Solution(
-            energy=sum(terms),
-            energy_scale=np.abs(terms).sum(),
+            energy=stored - sum(works),
+            energy_scale=max(stored, np.abs(works).sum() / 2),
             resultants=np.array([each.sum(0) for each in forces]),
             force_scale=max(np.linalg.norm(each, axis=1).sum() for each in forces),
             areas=np.array([self.weights_of(each).sum() for each in self.problem.conditions]),
