@@ -335,6 +335,16 @@ def test_loads_that_balance_but_for_the_grids_error_are_solved(seed):
         dcrm.solve(**hung, conditions=[Load(bore, total=(0, 1.03 * weight))])
 
 
+def test_a_relieved_body_has_the_gradient_of_its_energy():
+    at, modulus = Placed((22, 22), 1), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    r = np.hypot(*at.own)
+    ring = {"distance": np.maximum(4.2 - r, r - 9.1), "spacing": 1, "source": (0, -1)}
+    hung = Load(at.face((4.2, 0)), total=(0, np.pi * (9.1**2 - 4.2**2)))
+    energy = dcrm.Solver("elasticity")(**ring, coefficient=modulus, conditions=[hung]).energy
+    energy.backward()
+    assert float(modulus.grad) == pytest.approx(-float(energy.detach()) / 2, rel=1e-6)
+
+
 def test_each_free_body_must_balance_on_its_own():
     mask = np.ones((9, 4))
     mask[4] = 0

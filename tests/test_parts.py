@@ -204,10 +204,10 @@ def test_bad_conditions_are_named(conditions, message):
         dcrm.solve(distance=holed(), conditions=conditions)
 
 
-def test_a_wall_thinner_than_a_cell_is_found():
+def test_a_wall_thinner_than_a_cell_is_refused():
     x, y = np.mgrid[0:1:33j, 0:1:33j]
     finned = np.minimum(y - 0.31, np.maximum(abs(x - 0.515) - 0.008, y - 0.9))
-    with pytest.warns(UserWarning, match=r"Near \(0\.5.*wall of 0\.0"):
+    with pytest.raises(dcrm.InputError, match=r"Near \(0\.5.*wall of 0\.0.*spacing of"):
         dcrm.solve(distance=finned, conditions=HEATED)
 
 
