@@ -110,7 +110,8 @@ def eager_threads(monkeypatch):
 )
 def test_threads_change_nothing_but_rounding(name, dim, samples, request):
     def predicted():
-        model = dcrm.load(f"builtin:{name}")
+        plain = Elasticity(element="multilinear") if "elasticity" in name else None
+        model = dcrm.load(f"builtin:{name}", physics=plain)
         return model.predict(**random_fields(4, model.physics, samples=samples, dim=dim))
 
     alone = predicted()
