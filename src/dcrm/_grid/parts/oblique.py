@@ -37,7 +37,7 @@ def oblique_bending(law: Law, sample: Problem, u: np.ndarray) -> Bending:
     """
     grid, cells = sample.grid, cells_of(law, sample)
     pairs = [*combinations(range(grid.dim), 2)]
-    grad = np.reshape(forms.slots(grid.dim, grid.dim), (grid.dim, -1))[:, 1:]
+    grad = np.array(forms.slots(grid.dim, grid.dim), object).reshape(grid.dim, -1)[:, 1:]
     stresses = [law.slopes[c, 1 + k] for c, k in pairs]
     rotations = [(grad[c, k] - grad[k, c]) / 2 for c, k in pairs]
     terms = law.fields["coefficient"][0], law.lame[1], *stresses, *rotations
