@@ -23,6 +23,8 @@ _SCATTER, _GROWTH = 0.03, 0.08
 _MISFIT = 0.1
 # A weak singularity at a node follows one this closely, which scatter seldom does.
 _EXACT = 0.02
+# Grids whose cells differ by more than this factor show a trend that scatter cannot hide.
+_WIDE = 2.5
 # A value under this share of its field's largest is near zero, and its changes are not compared
 # with itself.
 _SMALL = 0.1
@@ -84,8 +86,10 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
     if is_regular and falls:
         used = min(order, _HIGHEST_ORDER)
         step = (finest - values[middle]) / (ratio**used - 1)
-        # An order above the highest is luck, so the step may be that of a first-order error.
-        slack = abs(step) * (SAFETY - 1 if order <= SAFETY * _HIGHEST_ORDER else ratio)
+        # An order that is too high, or that no fourth value confirms, may be luck. The error that
+        # is left may then be of first order.
+        is_confirmed = order <= SAFETY * _HIGHEST_ORDER and len(values) > 3
+        slack = (SAFETY - 1) * abs(step) if is_confirmed else max(abs(step), change / (ratio - 1))
         doubtful = growth > _SCATTER and (is_stress or order < 1)
         return Limit(finest + step, slack + misfit, True, order, doubtful)
     # Three values always lie on some power law, so they cannot tell a slow growth from scatter.
@@ -93,10 +97,20 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
     is_scatter = growth < _SCATTER and not creeps
     shrinks = change < 2**-_LEAST_ORDER * np.ptp(values[: middle + 1]) and growth < _GROWTH
     if is_scatter or (shrinks and not creeps):
-        safety = SAFETY if factors[-1] >= 2 else BLIND_SAFETY
-        spread = change if factors[-1] >= 2 else float(np.ptp(values))
-        return Limit(finest, safety * spread, True, doubtful=growth > _SCATTER)
+        return _without_order(factors, values, change)._replace(doubtful=growth > _SCATTER)
     return Limit(finest, math.inf, False, order if is_regular else math.nan, doubtful=True)
+
+
+def _without_order(factors: np.ndarray, values: np.ndarray, change: float) -> Limit:
+    """Return the limit of values that settle, though by no power law. `change` is their last.
+
+    What is left is at worst of first order. If they move one way, it is at best of the highest.
+    """
+    span, steps = factors[-1] / factors[0], np.diff(values)
+    is_monotonic = (steps >= 0).all() or (steps <= 0).all()
+    least = steps.sum() / (span**_HIGHEST_ORDER - 1) if is_monotonic else 0.0
+    safety = SAFETY if is_monotonic or span > _WIDE else BLIND_SAFETY
+    return Limit(values[-1] + least, safety * max(change, np.ptp(values) / (span - 1)), True)
 
 
 def _nearest(factors: np.ndarray, target: float) -> int:
