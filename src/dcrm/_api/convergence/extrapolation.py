@@ -47,7 +47,8 @@ class Limit(NamedTuple):
     refined: float
     #: How far `refined` may be from the true limit.
     uncertainty: float
-    converges: bool
+    #: None if the values do not settle, and the grids are too few or too alike to say more.
+    converges: bool | None
     #: The observed order of convergence, or NaN if the values follow no power law.
     order: float = math.nan
     #: Whether still finer grids could well change `converges`.
@@ -63,42 +64,52 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
 
     `factors` tells how many times finer than the given grid each is, in rising order.
     """
-    noise, scale, is_stress = nature
     finest = float(values[-1])
-    if np.ptp(values[-3:]) <= noise:
+    if np.ptp(values[-3:]) <= nature.noise:
         return Limit(finest, float(np.ptp(values[-3:])), True)
     # The trend is read from the last two halvings of the cells, or as much of them as there is.
     first = min(_nearest(factors, factors[-1] / 4), len(factors) - 3)
     factors, values = factors[first:], values[first:]
     middle = 1 + _nearest(factors[1:-1], math.sqrt(factors[0] * factors[-1]))
-    ratio = factors[-1] / factors[middle]
     order, misfit = _power_law(factors, values, middle)
-    change = float(np.ptp(values[middle:]))
-    size = max(np.abs(values).max(), _SMALL * scale)
-    growth = change / math.log2(ratio) / size
-    mean_growth = np.ptp(values) / math.log2(factors[-1] / factors[0]) / size
-    is_regular, falls = misfit <= _MISFIT * change, order >= _LEAST_ORDER
-    # A singular peak scatters so widely that a few of its values may seem to level off.
-    rises = is_stress and max(growth, mean_growth) > _GROWTH
-    if rises and np.abs(values[1:]).mean() > abs(values[0]):
-        return Limit(finest, math.inf, False, doubtful=True)
+    change, size = float(np.ptp(values[middle:])), max(np.abs(values).max(), _SMALL * nature.scale)
+    # These are relative changes for each halving of the cells.
+    early, late, overall = (
+        np.ptp(values[some]) / np.ptp(np.log2(factors[some])) / size
+        for some in (slice(middle + 1), slice(middle, None), slice(None))
+    )
+    is_wide = factors[-1] / factors[0] > _WIDE
+    unsettled = Limit(finest, math.inf, False if is_wide else None, doubtful=True)
 
-    if is_regular and falls:
-        used = min(order, _HIGHEST_ORDER)
-        step = (finest - values[middle]) / (ratio**used - 1)
-        # An order that is too high, or that no fourth value confirms, may be luck. The error that
-        # is left may then be of first order.
-        is_confirmed = order <= SAFETY * _HIGHEST_ORDER and len(values) > 3
-        slack = (SAFETY - 1) * abs(step) if is_confirmed else max(abs(step), change / (ratio - 1))
-        doubtful = growth > _SCATTER and (is_stress or order < 1)
-        return Limit(finest + step, slack + misfit, True, order, doubtful)
-    # Three values always lie on some power law, so they cannot tell a slow growth from scatter.
-    creeps = len(values) > 3 and misfit <= _EXACT * change and not falls
-    is_scatter = growth < _SCATTER and not creeps
-    shrinks = change < 2**-_LEAST_ORDER * np.ptp(values[: middle + 1]) and growth < _GROWTH
-    if is_scatter or (shrinks and not creeps):
-        return _without_order(factors, values, change)._replace(doubtful=growth > _SCATTER)
-    return Limit(finest, math.inf, False, order if is_regular else math.nan, doubtful=True)
+    # A singular peak scatters so widely that a few of its values may seem to level off.
+    rises = np.abs(values[1:]).mean() > abs(values[0])
+    if nature.is_stress and rises and max(late, overall) > _GROWTH:
+        return unsettled
+    if order >= _LEAST_ORDER and misfit <= _MISFIT * change:
+        limit = _with_order(factors[-1] / factors[middle], values, middle, order, misfit)
+        return limit._replace(doubtful=late > _SCATTER and (nature.is_stress or order < 1))
+    if order < _LEAST_ORDER and misfit <= _EXACT * change:
+        # Any three values lie on some power law, so they cannot tell a slow growth from scatter.
+        return unsettled._replace(converges=False if len(values) > 3 else None, order=order)
+    slows = late < 2**-_LEAST_ORDER * early
+    # Over grids that are much alike, scatter hides whether the change slows.
+    is_mild = (slows and late < _GROWTH) or (not is_wide and overall < 2 * _GROWTH)
+    if late < _SCATTER or is_mild:
+        return _without_order(factors, values, change)._replace(doubtful=late > _SCATTER)
+    return unsettled
+
+
+def _with_order(
+    ratio: float, values: np.ndarray, middle: int, order: float, misfit: float
+) -> Limit:
+    """Return the limit of a power law. The last grid is `ratio` times finer than the middle one."""
+    change = float(values[-1] - values[middle])
+    step = change / (ratio ** min(order, _HIGHEST_ORDER) - 1)
+    if order <= SAFETY * _HIGHEST_ORDER and len(values) > 3:
+        slack = (SAFETY - 1) * abs(step)
+    else:  # the order may be luck, and the error that is left of first order
+        slack = max(abs(step), abs(change) / (ratio - 1))
+    return Limit(values[-1] + step, slack + misfit, True, order)
 
 
 def _without_order(factors: np.ndarray, values: np.ndarray, change: float) -> Limit:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from dcrm._support.result import Result
 MOST_WORK = 4e6
 #: The other grids are solved to this relative error, so that only the grid's own error is left.
 TOLERANCE = 1e-7
+_LOOSE = 1000
 # Newton's method takes about so many linear solves.
 _NEWTON_STEPS = 4
 # A grid of up to this share of the most work is solved whether or not any verdict is in doubt; and
@@ -47,6 +48,10 @@ class Grids:
     def factors(self) -> list[float]:
         return sorted(self.results)
 
+    @property
+    def finest(self) -> Result:
+        return self.results[max(self.results)]
+
     def add_usual(self) -> Iterator[Result]:
         """Solve finer grids, and coarser ones where too few of those can be had. Yield each."""
         for factor in _FINER:
@@ -65,6 +70,11 @@ class Grids:
         for factor in _FINEST:
             yield from self._add(factor, most_work or MOST_WORK)
 
+    def solved_loosely(self) -> Result:
+        """Return the finest grid's result once more, with far more of the solver's error left."""
+        keywords = keywords_on(self.statement, self._given, self.finest.grid)
+        return solved(self.statement, keywords, _LOOSE * TOLERANCE)
+
     def _add(self, factor: float, most_work: float) -> Iterator[Result]:
         old = np.array(self.statement.grid.cells)
         multiples = 1 if factor % 1 == 0 else np.array(self.statement.cell_multiples())
@@ -75,7 +85,7 @@ class Grids:
         try:
             self._check_cost(cells, most_work)
             self._tried.add(cells)
-            result = solved(self.statement, lambda: keywords_on(self.statement, self._given, cells))
+            result = solved(self.statement, keywords_on(self.statement, self._given, cells))
         except InputError as error:
             self.obstacle = self.obstacle or f"On {by(cells)} cells: {error}"
             return
@@ -91,15 +101,14 @@ class Grids:
         of_solve(physics, nodes, exact=False, steps=steps, samples=samples, part=True).require()
 
 
-def solved(statement: Statement, keywords_of: Callable[[], dict[str, Any]]) -> Result:
+def solved(statement: Statement, keywords: dict[str, Any], tolerance: float = TOLERANCE) -> Result:
     """Return the solution of a problem that the user did not state, and so is not warned about."""
-    keywords = keywords_of()
     tolerances = [keywords.pop("tolerance", None)]
     if not statement.is_own("tolerance"):  # a tolerance is faster than solving to rounding
-        tolerances.insert(0, min(TOLERANCE, tolerances[0] or TOLERANCE))
+        tolerances.insert(0, tolerance)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        for tolerance in dict.fromkeys(tolerances):
-            result = solve(physics=statement.physics, tolerance=tolerance, **keywords)
+        for each in dict.fromkeys(tolerances):
+            result = solve(physics=statement.physics, tolerance=each, **keywords)
             if np.all(result.get("converged", True)):
                 return result
     raise InputError("The solver found no equilibrium.")

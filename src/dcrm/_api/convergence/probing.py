@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dcrm._api.convergence.extrapolation import Nature
 from dcrm._api.convergence.quantities import Quantities
@@ -97,8 +98,11 @@ def _noises(quantities: Quantities, result: Result, share: float) -> np.ndarray:
     def shaken(name: str, values: Any, _: Places | None, sign: int) -> Any:
         if name in _GEOMETRY or values.dtype.kind != "f":
             return values
-        size = share * np.abs(values).max(initial=0, where=np.isfinite(values))
-        return values + size * (values != 0) * (sign + rng.random(values.shape)) / 2
+        if name == "resultants":  # they are sums of reactions, which may all but cancel
+            size = max(np.abs(values).max(), np.abs(result.reaction).sum())
+        else:  # a field stays zero outside the part
+            size = np.abs(values).max(initial=0, where=np.isfinite(values)) * (values != 0)
+        return values + share * size * (sign + rng.random(values.shape)) / 2
 
     moved = [quantities.if_possible(Altered(result, partial(shaken, sign=k))) for k in (1, -2)]
     return np.nan_to_num(np.abs(moved - quantities.given).max(0))
@@ -113,6 +117,20 @@ def _responses(quantities: Quantities, result: Result, box: Box | None = None) -
         return values * (1 + _NUDGE * (box is None or (places is not None and within(places, box))))
 
     return np.nan_to_num(np.abs(quantities.if_possible(Altered(result, nudged)) - quantities.given))
+
+
+def under_point_loads(quantities: Quantities, result: Result, points: np.ndarray) -> np.ndarray:
+    """Return which numbers are mainly the energy, or a field at these points, where loads act."""
+    spacing, tree = np.array(result.spacing), KDTree(points / result.spacing)
+
+    def nudged(name: str, values: Any, places: Places | None) -> Any:
+        if places is None or name == "reaction":
+            return values * (1 + _NUDGE) if name == "energy" else values
+        cells = np.stack(np.broadcast_arrays(*places), -1) / spacing
+        return values * (1 + _NUDGE * np.isfinite(tree.query(cells, distance_upper_bound=0.5)[0]))
+
+    before, after = quantities(result), quantities.if_possible(Altered(result, nudged))
+    return np.abs(after - before) > _NUDGE / 2 * np.abs(before)
 
 
 def source_of(quantities: Quantities, result: Result, number: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,12 @@ from dcrm.physics._elements import PLAIN, with_element
 # Stress is trusted from the whole part's grids if one of them is this many times finer.
 _FINE_ENOUGH = 3
 _MOST_WINDOWS = 4
+# A number that changes by this factor from grid to grid may be the solver's error and no more.
+_ERRATIC = 3
+_POINT_LOAD = (
+    "It has no limit: a point load makes the energy infinite, and the fields where it acts. Read "
+    "them further away, or spread the load over an area."
+)
 
 
 def convergence(
@@ -94,6 +101,7 @@ class _Study:
     def report(self) -> Convergence:
         grids, numbers = self._grids, range(len(self._quantities.given))
         self._read(grids.add_usual())
+        self._measure_noise()
         if any(limit and limit.doubtful for limit in map(self._limit, numbers)):
             self._read(grids.add_finest())
         verdicts = [self._verdict(number) for number in numbers]
@@ -120,6 +128,32 @@ class _Study:
             if len(self._indices) == 3:
                 indexing.refuse_fixed_indices(self._indices)
 
+    def _measure_noise(self) -> None:
+        """Measure the solver's share in numbers that may be nothing else, such as a zero stress."""
+        values = np.array([*self._values.values()])
+        is_erratic = np.abs(values).max(0) > _ERRATIC * np.abs(values).min(0)
+        limits = map(self._limit, np.flatnonzero(is_erratic).tolist())
+        if any(limit and not limit.converges for limit in limits):
+            loose = self._quantities.if_possible(self._grids.solved_loosely())
+            changes = np.nan_to_num(np.abs(loose - self._values[id(self._grids.finest)]))
+            self._natures = [
+                nature._replace(noise=max(nature.noise, change * erratic))
+                for nature, change, erratic in zip(self._natures, changes, is_erratic, strict=True)
+            ]
+
+    @cached_property
+    def _under_loads(self) -> np.ndarray:
+        """Which numbers a point load makes infinite. It may do so too slowly for grids to show."""
+        statement, none = self._grids.statement, np.zeros(len(self._natures), bool)
+        if "point_load" not in statement.arrays or statement.is_own("point_load"):
+            return none
+        solution = self._given.solution.reshape(-1, *statement.grid.shape)
+        loads = statement.arrays["point_load"].any((0, 1))
+        if not len(nodes := np.argwhere(loads & solution.any(0))):  # a support takes them
+            return none
+        points = nodes * statement.grid.spacing + self._given._context.domain.origin
+        return probing.under_point_loads(self._quantities, self._grids.finest, points)
+
     def _series(self, number: int) -> dict[float, float]:
         return {k: self._values[id(result)][number] for k, result in self._grids.results.items()}
 
@@ -128,6 +162,9 @@ class _Study:
 
     def _verdict(self, number: int) -> _Verdict:
         limit, finest = self._limit(number), self._grids.factors[-1]
+        if self._under_loads[number]:
+            value = self._series(number)[finest]
+            return _Verdict(Limit(value, math.inf, False), _POINT_LOAD)
         is_coarse = finest < _FINE_ENOUGH
         if self._natures[number].is_stress and (
             is_coarse or (limit and limit.doubtful and finest < 8)
@@ -209,7 +246,7 @@ class _Submodel:
         for factor in self._whole.factors:
             whole = self._whole.results[factor]
             statement = self._window.held_by(whole, self._surface)
-            result = solved(statement, statement.keywords)
+            result = solved(statement, statement.keywords())
             self._held[factor] = self._values(whole, result)
         grids = Grids(statement, statement.keywords(), result)
         for _ in grids.add_usual():
@@ -217,7 +254,7 @@ class _Submodel:
         return grids
 
     def _refined(self, grids: Grids, number: int) -> dict[float, float]:
-        whole = self._whole.results[self._whole.factors[-1]]
+        whole = self._whole.finest
         return {k: self._values(whole, result)[number] for k, result in grids.results.items()}
 
     def _values(self, whole: Result, window: Result) -> np.ndarray:
@@ -248,8 +285,12 @@ def _estimate(values: np.ndarray, verdicts: Sequence[_Verdict]) -> Estimate:
         for value, (limit, _) in zip(values.flat, verdicts, strict=True)
     ]
     error, refined, order = (np.reshape(each, values.shape)[()] for each in np.transpose(rows))
-    diverging = [note for limit, note in verdicts if limit and not limit.converges]
-    unknown = [f"Its error is not known. {note}" for limit, note in verdicts if not limit]
+    diverging = [note for limit, note in verdicts if limit and limit.converges is False]
+    unknown = [
+        f"Its error is not known. {note}"
+        for limit, note in verdicts
+        if not limit or limit.converges is None
+    ]
     notes = [*diverging, *unknown, *(note for _, note in verdicts if note), ""]
     return Estimate(
         value=values[()],
