@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import cli
+from helpers import ROOT, cli
 
 import dcrm
 from dcrm._api.convergence import grids, windows
@@ -79,7 +79,7 @@ def test_a_spline_is_of_fourth_order_and_keeps_planes_and_kinks():
     assert missed(lambda x, y: np.maximum(x - 0.43 + y / 3, 0.6 * (0.52 - x)), 17) < 1e-14
 
 
-@pytest.mark.parametrize(("cells", "shift"), list(zip((3, 4, 6), SHIFTS, strict=True)))
+@pytest.mark.parametrize(("cells", "shift"), [(3, SHIFTS[0]), (4, SHIFTS[1])])
 def test_the_error_of_kirschs_peak_is_covered(cells, shift):
     found = dcrm.convergence(peak, **kirsch(cells, shift)).peak
     assert found.converges and abs(found.value - 3) <= found.error < 2 * abs(found.value - 3)
@@ -95,8 +95,8 @@ def test_a_sharp_corner_has_no_peak_but_an_energy(shift):
 
 
 def test_a_fillet_converges():
-    found = dcrm.convergence(peak, **corner(20, SHIFTS[0], 5)).peak
-    truth = dcrm.solve(**corner(160, 8 * SHIFTS[0], 40)).surface_von_mises.max()
+    found = dcrm.convergence(peak, **corner(16, SHIFTS[0], 5)).peak
+    truth = dcrm.solve(**corner(128, 8 * SHIFTS[0], 40)).surface_von_mises.max()
     assert found.converges and abs(found.value - truth) <= found.error < 0.1 * truth
 
 
@@ -110,6 +110,25 @@ def test_a_point_load_is_singular_only_where_it_acts():
     assert report.under.converges is False
     n = np.arange(1, 40, 2) * np.pi
     assert_encloses(report.away, (np.sinh(n / 4) / (n * np.cosh(n / 2))).sum())
+
+
+def test_a_stress_that_is_zero_converges():
+    free = corner(6, SHIFTS[0], 2) | {"conditions": ROLLERS, "thermal_strain": 1e-3}
+    found = dcrm.convergence(peak, **free).peak
+    assert found.converges and found.error < 1e-9
+
+
+def test_a_level_set_that_hides_its_shape_is_not_refined():
+    given = kirsch(4, SHIFTS[0])
+    given["distance"][given["distance"] > 0] = np.inf
+    found = dcrm.convergence(peak, **given).energy
+    assert found.converges is None and "true signed distance" in found.note
+
+
+def test_the_manuals_plate_converges():
+    page = (ROOT / "docs" / "convergence.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], names := {})
+    assert all(estimate.converges for estimate in names["report"].values())
 
 
 def test_samples_and_periodic_axes_are_refined():

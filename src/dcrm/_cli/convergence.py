@@ -1,10 +1,12 @@
 """`dcrm solve --convergence`: the grid's error in the usual quantities of the first sample."""
 
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from dcrm._api.convergence.probing import domain_of
 from dcrm._api.convergence.report import Convergence
 from dcrm._api.convergence.statement import Statement
 from dcrm._api.convergence.study import convergence
@@ -33,7 +35,7 @@ def usual_quantities(result: Result) -> dict[str, Any]:
     After several steps they are the last one's.
     """
     last = -1 if "trajectory" in result else ...
-    nodes, found = result._context.domain.grid.shape, {}
+    nodes, found = domain_of(result).grid.shape, {}
 
     def sizes(name: str) -> np.ndarray:
         """Return a field's magnitude at each point of the surface, or at each node."""
@@ -42,9 +44,9 @@ def usual_quantities(result: Result) -> dict[str, Any]:
         values = result[name] if name == "solution" else result[name][last]
         return np.linalg.norm(values.reshape(-1, *nodes), axis=0)
 
-    for name in ("surface_von_mises", "surface_flux", "von_mises", "flux"):
-        if name in result:
-            found["peak flux" if name.endswith("flux") else "peak von Mises"] = sizes(name).max()
+    for prefix, name in product(("surface_", ""), ("von_mises", "stress", "flux")):
+        if prefix + name in result:
+            found[f"peak {name.replace('von_mises', 'von Mises')}"] = sizes(prefix + name).max()
             break
     # The outer nodes of a cut cell are no points of the part.
     inside = result._context.inputs.get("distance", np.zeros((1, 1)))[0] <= 0
@@ -63,7 +65,7 @@ def as_cell(report: Convergence) -> dict[str, Any]:
     return {
         name: {
             "value": estimate.value.tolist(),
-            "error": np.where(np.isfinite(estimate.error), estimate.error, None).tolist(),
+            "error": np.ma.masked_invalid(estimate.error).tolist(),
             "refined": estimate.refined.tolist(),
             "converges": estimate.converges,
         }

@@ -129,8 +129,10 @@ def of_part(result: Result, conditions: Sequence[Any]) -> str:
         + " ".join(f"{value:.6g}" for value in np.ravel(last[k]))
         for k, condition in enumerate(conditions)
     ]
-    name = "von Mises stress" if "surface_von_mises" in result else "flux"
-    values = result["surface_von_mises" if "surface_von_mises" in result else "surface_flux"]
+    if np.ndim(result.get("volume", ())) == 0:
+        lines.insert(0, f"The part's volume is {result.volume:.6g}.")
+    key = next(key for key in ("von_mises", "stress", "flux") if f"surface_{key}" in result)
+    name, values = key.replace("von_mises", "von Mises stress"), result[f"surface_{key}"]
     sizes = np.linalg.norm(np.reshape(values, (len(result.surface_points), -1)), axis=1)
     where = place(result.surface_points[sizes.argmax()])
     return "\n".join([*lines, f"The surface's highest {name} is {sizes.max():.6g}, at {where}."])

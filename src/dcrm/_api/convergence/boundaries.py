@@ -5,6 +5,8 @@ the faces on which it acts, so that its total stays the same. The two share one 
 which is why they cannot be interpolated as a field is.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -17,11 +19,11 @@ Arrays = dict[str, np.ndarray]
 
 
 def resampled_boundary(
-    given: Arrays, old: Grid, new: Grid, masks: tuple[np.ndarray, np.ndarray]
+    given: Arrays, old: Grid, new: Grid, masks: Callable[[], tuple[np.ndarray, np.ndarray]]
 ) -> Arrays:
     """Return those three fields on the new grid. All arrays are (samples, components, *grid).
 
-    `masks` tells which cells of the old grid and of the new one are solid.
+    `masks` returns which cells of the old grid and of the new one are solid.
     """
     types, values = np.broadcast_arrays(given["boundary_type"], given["boundary"])
     prescribed = resampled(np.where(types == DIRICHLET, values, np.nan), old, new)
@@ -30,7 +32,7 @@ def resampled_boundary(
     if types.max() < NEUMANN:
         return found | {"boundary_type": found["boundary_type"].astype(np.int8)}
 
-    faces = _Faces(types, old, new, masks)
+    faces = _Faces(types, old, new, masks())
     heated, flux = faces.moved(NEUMANN, values)
     cooled, film = faces.moved(CONVECTION, given.get("film_coefficient", np.zeros(1)))
     ambient = faces.moved(CONVECTION, values)[1]

@@ -19,13 +19,13 @@ from dcrm._support.result import Result
 MOST_WORK = 4e6
 #: The other grids are solved to this relative error, so that only the grid's own error is left.
 TOLERANCE = 1e-7
-_LOOSE = 1000
+_LOOSE = 10
 # Newton's method takes about so many linear solves.
 _NEWTON_STEPS = 4
 # A grid of up to this share of the most work is solved whether or not any verdict is in doubt; and
 # one of up to this multiple of it, if there is no other way to three grids.
 _CHEAP, _LAST_RESORT = 1 / 16, 4
-_FINER, _FINEST, _BETWEEN = (2, 3, 4), (6, 8), (3 / 2, 5 / 4)
+_FINER, _FINEST, _BETWEEN = (2.0, 3.0, 4.0), (6.0, 8.0), (3 / 2, 5 / 4)
 # The last two serve a part whose walls are too thin for the others.
 _COARSER = (1 / 2, 2 / 3, 4 / 5, 1 / 3, 1 / 4, 3 / 4, 9 / 10)
 # Along each axis, a grid's cells may miss the factor that was asked for by this share.
@@ -71,8 +71,10 @@ class Grids:
             yield from self._add(factor, most_work or MOST_WORK)
 
     def solved_loosely(self) -> Result:
-        """Return the finest grid's result once more, with far more of the solver's error left."""
+        """Return the finest grid's result once more, with other rounding and a looser tolerance."""
         keywords = keywords_on(self.statement, self._given, self.finest.grid)
+        for key in keywords.keys() & {"size", "spacing"} - self.statement.physics.inputs.keys():
+            keywords[key] = keywords[key] and np.multiply(keywords[key], 1 + 1e-12)
         return solved(self.statement, keywords, _LOOSE * TOLERANCE)
 
     def _add(self, factor: float, most_work: float) -> Iterator[Result]:

@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 
 from dcrm._api.convergence.extrapolation import Nature
 from dcrm._api.convergence.quantities import Quantities
+from dcrm._grid.parts.probing import Domain
 from dcrm._support.result import Result
 
 #: Each axis' coordinate of some values, shaped to broadcast against them.
-Places = Sequence[np.ndarray]
+Places = Sequence[np.ndarray] | np.ndarray
 #: The lowest and the highest corner of a box, in the part's coordinates.
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -53,9 +54,16 @@ class Altered(Result):
         return found
 
 
+def domain_of(result: Result) -> Domain:
+    """Return the grid, the origin and the solid cells of a solve's result."""
+    domain = result._context.domain
+    assert isinstance(domain, Domain)
+    return domain
+
+
 def places_of(result: Result, name: str) -> Places | None:
     """Return where a field's values lie. Any other output, or one of several samples, has None."""
-    values, domain = result[name], result._context.domain
+    values, domain = result[name], domain_of(result)
     if result._context.sample_axes:
         return None
     if name.startswith("surface_") and "surface_points" in result:
@@ -136,9 +144,7 @@ def under_point_loads(quantities: Quantities, result: Result, points: np.ndarray
 def source_of(quantities: Quantities, result: Result, number: int) -> np.ndarray:
     """Return the point whose stress or flux moves one number most. It is found by bisection."""
     spacing = np.array(result.spacing)
-    box = (
-        result._context.domain.origin + np.stack([-spacing, spacing * result.grid + spacing]) * 1.0
-    )
+    box = domain_of(result).origin + np.stack([-spacing, spacing * result.grid + spacing]) * 1.0
     while (cells := (box[1] - box[0]) / spacing).max() > 1:
         halves, axis = [box.copy(), box.copy()], cells.argmax()
         halves[0][1, axis] = halves[1][0, axis] = box[:, axis].mean()
@@ -150,6 +156,10 @@ def only_within(result: Result, box: Box) -> Result:
     """Return the result with no stress or flux outside the box."""
 
     def kept(name: str, values: Any, places: Places | None) -> Any:
-        return values * within(places, box) if places and is_derived(name, values) else values
+        return (
+            values * within(places, box)
+            if places is not None and is_derived(name, values)
+            else values
+        )
 
     return Altered(result, kept)

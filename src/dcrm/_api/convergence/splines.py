@@ -30,13 +30,13 @@ def resampled(
         if new.cells[axis] != old.cells[axis]:
             places = np.arange(new.shape[axis]) * old.cells[axis] / new.cells[axis]
             lines = np.moveaxis(values, axis - old.dim, 0)
-            lines = _along_first_axis(lines, places, old.periodic[axis], bounded, linear)
+            lines = along_first_axis(lines, places, old.periodic[axis], bounded, linear)
             values = np.moveaxis(lines, 0, axis - old.dim)
     return np.ascontiguousarray(values)
 
 
-def _along_first_axis(
-    values: np.ndarray, places: np.ndarray, wraps: bool, bounded: bool, linear: bool
+def along_first_axis(
+    values: np.ndarray, places: np.ndarray, wraps: bool, bounded: bool, linear: bool = False
 ) -> np.ndarray:
     """Return the values at `places`, which are measured in cells from the first node."""
     bends, kinks = (None, None) if linear else _bends_and_kinks(values, wraps)

@@ -11,11 +11,12 @@ import torch
 from scipy import ndimage
 
 from dcrm._api.convergence.boundaries import Arrays, resampled_boundary
+from dcrm._api.convergence.level_sets import resampled_level_set
 from dcrm._api.convergence.splines import resampled
 from dcrm._grid.grid import AXES, Grid
 from dcrm._grid.intake.frame import Frame, as_array, field_components, frame_keys
 from dcrm._grid.intake.history import is_at_points
-from dcrm._grid.parts.shares import inside_and_cut
+from dcrm._grid.parts.cut import Cut
 from dcrm._grid.problem import FREE
 from dcrm._support.errors import InputError
 from dcrm.physics import Physics
@@ -140,7 +141,7 @@ class Statement:
             arrays["lower"] = np.minimum(arrays["lower"], arrays["upper"])
         moved = replace(self, grid=new, arrays=arrays)
         if coupled:
-            masks = self._solid(), moved._solid()
+            masks = lambda: (self._solid(), moved._solid())  # noqa: E731
             arrays = arrays | resampled_boundary(self.boundary_arrays(), old, new, masks)
         return replace(moved, arrays=arrays)
 
@@ -157,11 +158,9 @@ class Statement:
         if bounds_among(self.physics, [name]):
             found = resampled(np.where(np.isfinite(values), values, np.nan), old, new)
             return np.where(np.isnan(found), BOUNDS[name], found)
-        is_level_set = name == "distance" and not self.is_own(name)
-        if is_level_set:
-            largest = np.abs(values[np.isfinite(values)]).max()
-            values = values.clip(-largest, largest)
-        return resampled(filled(values, np.isfinite(values)), old, new, bounded=not is_level_set)
+        if name == "distance" and not self.is_own(name):
+            return resampled_level_set(values, old, new)
+        return resampled(filled(values, np.isfinite(values)), old, new)
 
     def _solid(self) -> np.ndarray:
         """Return which cells hold any material, as (samples, 1, *cells)."""
@@ -170,7 +169,7 @@ class Statement:
             solid = solid & (self.arrays["coefficient"][:, :1] > 0)
         if "distance" in self.arrays and not self.is_own("distance"):
             distance = torch.tensor(self.arrays["distance"]).expand(-1, -1, *self.grid.shape)
-            solid = solid & inside_and_cut(distance, self.grid)[0].numpy()
+            solid = solid & np.stack([Cut(self.grid, each[0]).solid for each in distance])[:, None]
         return solid
 
 

@@ -29,6 +29,8 @@ _FINE_ENOUGH = 3
 _MOST_WINDOWS = 4
 # A number that changes by this factor from grid to grid may be the solver's error and no more.
 _ERRATIC = 3
+# It is that if a second solve on the same grid changes it by this share.
+_REPEATABLE = 1e-3
 _POINT_LOAD = (
     "It has no limit: a point load makes the energy infinite, and the fields where it acts. Read "
     "them further away, or spread the load over an area."
@@ -129,17 +131,17 @@ class _Study:
                 indexing.refuse_fixed_indices(self._indices)
 
     def _measure_noise(self) -> None:
-        """Measure the solver's share in numbers that may be nothing else, such as a zero stress."""
+        """Find the numbers that are only the solver's error, such as a stress that is zero."""
         values = np.array([*self._values.values()])
         is_erratic = np.abs(values).max(0) > _ERRATIC * np.abs(values).min(0)
         limits = map(self._limit, np.flatnonzero(is_erratic).tolist())
         if any(limit and not limit.converges for limit in limits):
             loose = self._quantities.if_possible(self._grids.solved_loosely())
-            changes = np.nan_to_num(np.abs(loose - self._values[id(self._grids.finest)]))
-            self._natures = [
-                nature._replace(noise=max(nature.noise, change * erratic))
-                for nature, change, erratic in zip(self._natures, changes, is_erratic, strict=True)
-            ]
+            finest = self._values[id(self._grids.finest)]
+            for number in np.flatnonzero(np.abs(loose - finest) > _REPEATABLE * np.abs(finest)):
+                if is_erratic[number]:
+                    noise = float(np.ptp(values[:, number]))
+                    self._natures[number] = self._natures[number]._replace(noise=noise)
 
     @cached_property
     def _under_loads(self) -> np.ndarray:
@@ -151,7 +153,7 @@ class _Study:
         loads = statement.arrays["point_load"].any((0, 1))
         if not len(nodes := np.argwhere(loads & solution.any(0))):  # a support takes them
             return none
-        points = nodes * statement.grid.spacing + self._given._context.domain.origin
+        points = nodes * statement.grid.spacing + probing.domain_of(self._given).origin
         return probing.under_point_loads(self._quantities, self._grids.finest, points)
 
     def _series(self, number: int) -> dict[float, float]:
@@ -174,7 +176,9 @@ class _Study:
                     return verdict
             except InputError as error:
                 if is_coarse:
-                    return _Verdict(None, f"It needs a finer window round its peak. {error}")
+                    return _Verdict(
+                        None, f"Neither the part nor a window could be refined. {error}"
+                    )
         if limit is None:
             why = self._grids.obstacle or "It is not finite on the others."
             return _Verdict(None, f"Fewer than three grids gave a value. {why}")
@@ -210,7 +214,7 @@ class _Submodel:
     ) -> None:
         self._quantities, self._whole, self._surface = quantities, whole, surface
         given, self._centre, self._natures = whole.results[1], centre, natures
-        self._window = Window(whole.statement, given._context.domain.origin, centre)
+        self._window = Window(whole.statement, probing.domain_of(given).origin, centre)
         alone = quantities.if_possible(probing.only_within(given, self._window.core))
         #: Which numbers depend on no stress or flux outside the window's core.
         self.holds = np.abs(alone - quantities.given) <= [nature.noise for nature in natures]
@@ -264,7 +268,8 @@ class _Submodel:
 def _limit(series: Mapping[float, float], nature: Nature) -> Limit | None:
     """Return the limit of values by their grids' factors, or None if under three are finite."""
     pairs = sorted(pair for pair in series.items() if math.isfinite(pair[1]))
-    return limit_of(*np.transpose(pairs), nature) if len(pairs) >= 3 else None
+    factors, values = np.reshape(pairs, (-1, 2)).T
+    return limit_of(factors, values, nature) if len(pairs) >= 3 else None
 
 
 def _trend(series: Mapping[float, float], where: str = "") -> str:

@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from dcrm._api.convergence.probing import Box, is_derived, places_of, within
+from dcrm._api.convergence.probing import Box, domain_of, is_derived, places_of, within
 from dcrm._api.convergence.statement import Statement, filled
 from dcrm._grid.grid import Grid
 from dcrm._grid.intake.arrays import build_problem
@@ -149,7 +149,7 @@ class Window:
 
 def _interpolant(result: Result, low: np.ndarray, high: np.ndarray) -> Callable[..., np.ndarray]:
     """Return the solution in a box as a function of the coordinates, defined in the void too."""
-    domain = result._context.domain
+    domain = domain_of(result)
     grid, spacing = domain.grid, np.array(result.spacing)
     first = np.floor((low - domain.origin) / spacing + 1e-9).astype(int).clip(0)
     last = np.minimum(np.ceil((high - domain.origin) / spacing).astype(int), grid.cells)
@@ -183,8 +183,8 @@ class Patched(Result):
             # The window's points follow the part's own, so that the facets keep their numbers.
             inside = within(window.surface_points.T, self._box)
             return np.concatenate([values * (not is_derived(name, values)), window[name][inside]])
-        if isinstance(values, np.ndarray) and is_derived(name, values) and places_of(whole, name):
-            return self._pooled(name)
+        if isinstance(values, np.ndarray) and is_derived(name, values):
+            return values if places_of(whole, name) is None else self._pooled(name)
         return values
 
     def get(self, name: str, default: Any = None) -> Any:
@@ -192,7 +192,8 @@ class Patched(Result):
 
     def _pooled(self, name: str) -> np.ndarray:
         """Return a nodal field, in which each node has the window's largest value round it."""
-        domain, places = self._context.domain, places_of(self._window, name) or ()
+        domain, places = domain_of(self), places_of(self._window, name)
+        assert places is not None
         inside = within(places, self._box)
         nearest = [
             np.rint((np.broadcast_to(each, inside.shape)[inside] - low) / step).astype(int)
