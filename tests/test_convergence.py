@@ -96,7 +96,7 @@ def test_a_sharp_corner_has_no_peak_but_an_energy(shift):
 
 def test_a_fillet_converges():
     found = dcrm.convergence(peak, **corner(16, SHIFTS[0], 5)).peak
-    truth = dcrm.solve(**corner(128, 8 * SHIFTS[0], 40)).surface_von_mises.max()
+    truth = dcrm.solve(**corner(128, 8 * SHIFTS[0], 40), tolerance=1e-5).surface_von_mises.max()
     assert found.converges and abs(found.value - truth) <= found.error < 0.1 * truth
 
 
@@ -204,7 +204,7 @@ def test_a_large_problem_takes_coarser_grids_and_a_window():
     report = dcrm.convergence(peak, **kirsch(10, SHIFTS[0]))
     assert "window" in report.peak.note and max(report._grids) == (60, 60)
     assert abs(report.peak.value - 3) <= report.peak.error < 0.25
-    truth = dcrm.solve(**kirsch(40, 4 * SHIFTS[0])).energy
+    truth = dcrm.solve(**kirsch(30, 3 * SHIFTS[0]), tolerance=1e-5).energy
     assert abs(report.energy.value - truth) <= report.energy.error < 0.005 * truth
     assert dcrm.convergence(peak, **corner(60, SHIFTS[0])).peak.converges is False
 

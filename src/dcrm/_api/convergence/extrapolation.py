@@ -88,7 +88,9 @@ def limit_of(factors: np.ndarray, values: np.ndarray, nature: Nature) -> Limit:
     if order >= _LEAST_ORDER and misfit <= _MISFIT * change:
         limit = _with_order(factors[-1] / factors[middle], values, middle, order, misfit)
         return limit._replace(doubtful=late > _SCATTER and (nature.is_stress or order < 1))
-    if order < _LEAST_ORDER and misfit <= _EXACT * change:
+    # The slightest ripple in a spline's surface makes a stress creep too.
+    is_ripple = nature.is_stress and late < _SCATTER
+    if order < _LEAST_ORDER and misfit <= _EXACT * change and not is_ripple:
         # Any three values lie on some power law, so they cannot tell a slow growth from scatter.
         return unsettled._replace(converges=False if len(values) > 3 else None, order=order)
     slows = late < 2**-_LEAST_ORDER * early

@@ -12,6 +12,7 @@ from dcrm._api.solver import solve
 from dcrm._compiler.laws import law_of
 from dcrm._grid.grid import by
 from dcrm._grid.intake.footprint import of_solve
+from dcrm._solvers.tolerances import SMALLEST
 from dcrm._support.errors import AccuracyWarning, InputError
 from dcrm._support.result import Result
 
@@ -19,7 +20,6 @@ from dcrm._support.result import Result
 MOST_WORK = 4e6
 #: The other grids are solved to this relative error, so that only the grid's own error is left.
 TOLERANCE = 1e-7
-_LOOSE = 10
 # Newton's method takes about so many linear solves.
 _NEWTON_STEPS = 4
 # A grid of up to this share of the most work is solved whether or not any verdict is in doubt; and
@@ -70,12 +70,12 @@ class Grids:
         for factor in _FINEST:
             yield from self._add(factor, most_work or MOST_WORK)
 
-    def solved_loosely(self) -> Result:
-        """Return the finest grid's result once more, with other rounding and a looser tolerance."""
+    def solved_again(self) -> Result:
+        """Return the finest grid's result again, with other rounding and the least tolerance."""
         keywords = keywords_on(self.statement, self._given, self.finest.grid)
         for key in keywords.keys() & {"size", "spacing"} - self.statement.physics.inputs.keys():
             keywords[key] = keywords[key] and np.multiply(keywords[key], 1 + 1e-12)
-        return solved(self.statement, keywords, _LOOSE * TOLERANCE)
+        return solved(self.statement, keywords, SMALLEST)
 
     def _add(self, factor: float, most_work: float) -> Iterator[Result]:
         old = np.array(self.statement.grid.cells)

@@ -6,6 +6,7 @@ import torch
 from dcrm._api.convergence.splines import along_first_axis, resampled
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import crossings
+from dcrm._grid.parts.profiles import straightened
 from dcrm._support.errors import InputError
 
 # The spline's surface must lie within this share of a cell of the solver's, on most cut edges. The
@@ -23,6 +24,7 @@ def resampled_level_set(values: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
 def _smooth(level_set: np.ndarray) -> np.ndarray:
     """Return a finite level set that has the same zero, and is smooth enough there for a spline."""
     edges = crossings.cut_edges(level_set <= 0)
+    level_set = straightened(torch.from_numpy(level_set), edges).numpy()
     largest = np.abs(level_set).max(initial=1e-300, where=np.isfinite(level_set))
     if not len(edges.axes):
         return level_set.clip(-largest, largest)

@@ -15,6 +15,8 @@ from dcrm._grid.grid import Grid
 # A second difference is a kink's if it is this many times its neighbours'. Along a circle of three
 # cells' radius, the ratio of neighbours stays below it.
 _ABRUPT = 4.0
+# A spline's second derivative reads so many nodes to each side.
+_GHOSTS = 4
 
 
 def resampled(
@@ -39,6 +41,8 @@ def along_first_axis(
     values: np.ndarray, places: np.ndarray, wraps: bool, bounded: bool, linear: bool = False
 ) -> np.ndarray:
     """Return the values at `places`, which are measured in cells from the first node."""
+    if not (wraps or linear) and len(values) > _GHOSTS:
+        values, places = _with_mirror_images(values), places + _GHOSTS
     bends, kinks = (None, None) if linear else _bends_and_kinks(values, wraps)
     found = np.empty((len(places), *values.shape[1:]))
     for index, place in enumerate(places):
@@ -58,6 +62,19 @@ def along_first_axis(
                 line -= _minmod(t * kinks[ends[0]], (1 - t) * kinks[ends[1]])
         found[index] = line
     return found
+
+
+def _with_mirror_images(values: np.ndarray) -> np.ndarray:
+    """Return the lines with nodes beyond their ends: mirror images where those are smooth, or NaN.
+
+    A grid often ends on a plane of symmetry, where the surface must meet it squarely.
+    """
+    ghosts = []
+    for inward in (values[: _GHOSTS + 1], values[::-1][: _GHOSTS + 1]):
+        near, far = np.diff(inward[:4], 2, axis=0)
+        is_even = abs(2 * (inward[1] - inward[0]) - near) <= abs(near - far)
+        ghosts.append(np.where(is_even, inward[1:], np.nan))
+    return np.concatenate([ghosts[0][::-1], values, ghosts[1]])
 
 
 def _bends_and_kinks(values: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -103,7 +104,8 @@ class _Study:
     def report(self) -> Convergence:
         grids, numbers = self._grids, range(len(self._quantities.given))
         self._read(grids.add_usual())
-        self._measure_noise()
+        with suppress(InputError):  # the solver may not reach its least tolerance
+            self._measure_noise()
         if any(limit and limit.doubtful for limit in map(self._limit, numbers)):
             self._read(grids.add_finest())
         verdicts = [self._verdict(number) for number in numbers]
@@ -136,9 +138,9 @@ class _Study:
         is_erratic = np.abs(values).max(0) > _ERRATIC * np.abs(values).min(0)
         limits = map(self._limit, np.flatnonzero(is_erratic).tolist())
         if any(limit and not limit.converges for limit in limits):
-            loose = self._quantities.if_possible(self._grids.solved_loosely())
+            again = self._quantities.if_possible(self._grids.solved_again())
             finest = self._values[id(self._grids.finest)]
-            for number in np.flatnonzero(np.abs(loose - finest) > _REPEATABLE * np.abs(finest)):
+            for number in np.flatnonzero(np.abs(again - finest) > _REPEATABLE * np.abs(finest)):
                 if is_erratic[number]:
                     noise = float(np.ptp(values[:, number]))
                     self._natures[number] = self._natures[number]._replace(noise=noise)
