@@ -61,7 +61,7 @@ class Grids:
         for factor in (*_BETWEEN[: 1 if len(self.results) < 3 else 2], *_COARSER):
             if len(self.results) < 4:
                 yield from self._add(factor, MOST_WORK if factor > 1 else math.inf)
-        for factor in _FINER:
+        for factor in sorted([*_BETWEEN, *_FINER]):
             if len(self.results) < 3:
                 yield from self._add(factor, _LAST_RESORT * MOST_WORK)
 
