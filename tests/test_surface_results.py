@@ -309,6 +309,16 @@ def test_a_fit_does_not_reach_across_a_slit():
     assert np.isnan(result.at((3.3, 4.5)).flux).all()
 
 
+@pytest.mark.parametrize("shift", [(0.999, 0.3), (0.4, 0.9995)])
+def test_a_sliver_along_a_plane_of_symmetry_does_not_spoil_the_peak(shift):
+    x, y = (np.indices((29, 29)) - 1 - np.array(shift)[:, None, None]) / 12
+    r, centre = np.hypot(x, y), (1 + np.array(shift)) / 12
+    bore = Load({"face": tuple(centre + 0.7)}, pressure=1)
+    given = {"distance": np.maximum.reduce([1 - r, r - 2, -x, -y]), "spacing": 1 / 12}
+    result = dcrm.solve(physics="elasticity", conditions=[*ROLLERS, bore], **given)
+    np.testing.assert_allclose(result.at(centre + np.eye(2)).von_mises, 7 / 3, 0.03)
+
+
 def test_at_answers_at_the_corners_of_a_turned_square():
     x, y = np.indices((21, 21))
     turned = (x - 10.3 + 1j * (y - 9.8)) * np.exp(0.4j)

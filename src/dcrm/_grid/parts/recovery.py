@@ -26,8 +26,9 @@ from dcrm._grid.problem import Problem
 # A fit takes the nodes within so many cells of its cell's centre, with a Gaussian's weights.
 _REACH, _WIDTH = 3.0, 1.3
 _DEGREE = 3
-# By degree: the ridge that keeps down the terms that a thin part has too few nodes for.
-_RIDGES = (0.0, 1e-12, 1e-9, 1e-6)
+# By degree: the ridge that keeps down the terms that a thin part has too few nodes for, or
+# that only a sliver's outer nodes would determine.
+_RIDGES = (0.0, 1e-12, 1e-9, 1e-3)
 # A cell's own corners have at least this weight, so that every fit has a gradient.
 _FLOOR = 1e-9
 # So many cells are fitted at a time, which keeps their windows in the cache.
@@ -121,8 +122,9 @@ def recovered_gradient(sample: Problem, sites: Sites, u: Tensor) -> Tensor:
 def _trust(sample: Problem, numbers: np.ndarray, count: int) -> Tensor:
     """Return how much each of the numbered nodes counts: 1 inside the part, and less outside it.
 
-    An outer node's value is as sound as the material that holds it, so it counts by the volume that
-    is inside round it, over the half that a node on the surface has.
+    An outer node's value is as sound as the material that holds it, whose stiffness against that
+    node falls with the cube of its thickness. The thickness is the volume that is inside round the
+    node, over the half that a node on the surface has.
     """
     grid, (nodes, void) = sample.grid, void_round_nodes(sample)
     inside = sample.touching.take(torch.from_numpy(nodes)) - void
@@ -130,7 +132,8 @@ def _trust(sample: Problem, numbers: np.ndarray, count: int) -> Tensor:
     for axis, along in enumerate(np.unravel_index(nodes, grid.shape)):
         half[(along % (grid.shape[axis] - 1) == 0) & (not grid.periodic[axis])] /= 2
     rows = torch.from_numpy(numbers.take(nodes).astype(int) - 1)
-    return void.new_ones(count).index_copy(0, rows, (inside / torch.from_numpy(half)).clamp(0, 1))
+    thickness = (inside / torch.from_numpy(half)).clamp(0, 1)
+    return void.new_ones(count).index_copy(0, rows, thickness**3)
 
 
 class _Windows:
