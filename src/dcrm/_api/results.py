@@ -121,9 +121,16 @@ def has_sample_axis(shapes: Mapping[str, Shape], physics: Physics, dim: int) -> 
 
 
 def shaped_like(
-    result: Result, fields: Mapping[str, Any], physics: Physics, problem: Problem
+    result: Result,
+    fields: Mapping[str, Any],
+    physics: Physics,
+    problem: Problem,
+    last: Problem | None = None,
 ) -> Result:
-    """Return the result as a caller gets it: with a sample axis only if the fields have one."""
+    """Return the result as a caller gets it: with a sample axis only if the fields have one.
+
+    `problem` is the first step's, and `last` the last step's, if that is another.
+    """
     grid = problem.grid
     shapes = field_shapes(physics, fields, grid.dim)
     batched = len(result["solution"]) > 1 or has_sample_axis(shapes, physics, grid.dim)
@@ -131,13 +138,16 @@ def shaped_like(
     with_state(physics, result)
     given = None if "placement" in physics.inputs else fields.get("placement")
     origin = (problem.part or Part.of(None, given, grid.dim)).origin
+    domain = None
+    if last is None or last is problem or bool((last.mask == problem.mask).all()):
+        domain = Domain.of(physics, problem, origin, has_surface="surface_facets" in result)
     context = Context(
         int(batched),
         grid.periodic,
         Placement.of(given),
         inputs=cell_inputs(problem),
         duration=duration_of(physics),
-        domain=Domain.of(physics, problem, origin, has_surface="surface_facets" in result),
+        domain=domain,
     )
     return result._on(grid.cells, grid.spacing, None, context)
 

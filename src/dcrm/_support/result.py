@@ -112,8 +112,8 @@ class Result(dict[str, Any]):
         """
         if (domain := self._context.domain) is None:
             raise InputError(
-                "This result does not keep the shape that it was computed on, so it cannot be read "
-                "at points. Use the result of solve or predict."
+                "This result does not keep one shape that it was computed on, so it cannot be read "
+                "at points. Use the result of solve or predict, for a shape that stays the same."
             )
         found = Result(domain.at(self, points, self._context.sample_axes))
         return found._on(self.grid, self.spacing)
