@@ -12,6 +12,7 @@ from tqdm import tqdm
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.parts import surfaces
+from dcrm._grid.parts.film_energy import with_whole_films
 from dcrm._grid.parts.slivers import mend_slivers
 from dcrm._grid.problem import BATCH_NODES, Problem
 from dcrm._solvers.path import Path, Stalled, Step, is_linear
@@ -57,7 +58,7 @@ def roll_out(
     """
     system, is_path = discretise(physics, problem), schedule.is_path(physics)
     if schedule.is_single_solve(physics):
-        return step(system, request)
+        return with_whole_films(physics, problem, step(system, request))
     if history_of(physics) and not (request.tolerance or request.exact):
         raise InputError(
             f"{type(physics).__name__} has history, which would keep a prediction's errors. Give a "
@@ -119,7 +120,7 @@ def _in_time(
 ) -> Iterator[Outputs]:
     system = discretise(physics, problem)
     for _ in range(steps):
-        outputs = step(system, request)
+        outputs = with_whole_films(physics, problem, step(system, request))
         yield outputs | surfaces.resultants(physics, problem, outputs)
         problem = problem.with_nodal_fields(**{str(physics.state): outputs["solution"]})
         system = system.following(problem)
@@ -133,6 +134,7 @@ def _along(
         now = schedule.problem_at(physics, problem, index, slice(first, first + len(problem)))
         system, outputs = path.advance(now, schedule.ratio(index))
         path.commit(system, outputs["solution"])
+        outputs = with_whole_films(physics, now, outputs)
         states = path.history.by_cell(now) if path.history else {}
         nodal = {
             name: mend_slivers(system.law, now, now.onto_nodes(values))
