@@ -48,9 +48,9 @@ def assert_solves_as_solve_does(physics, fields, per_call):
         Poisson(),
         Heat(time_step=0.1),
         AllenCahn(epsilon=0.3),
-        Elasticity(),
+        Elasticity(element="multilinear"),
         Elasticity(element="enhanced"),
-        NeoHookean(),
+        NeoHookean(element="multilinear"),
         Screened(),
     ],
     ids=["poisson", "heat", "allen_cahn", "elasticity", "enhanced", "neo_hookean", "own"],
@@ -69,7 +69,7 @@ def test_the_minimum_is_the_solution_for_each_law(physics, dim):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_any_field_may_be_a_constant_or_come_with_the_call(seed):
-    physics = Elasticity() if seed % 3 == 2 else Poisson()
+    physics = Elasticity(element="multilinear") if seed % 3 == 2 else Poisson()
     fields = random_fields(seed, physics, by_cell=seed % 2)
     names = [name for name in fields if name not in FRAME]
     for per_call in ([], names, *([name] for name in names)):
