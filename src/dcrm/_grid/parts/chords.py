@@ -53,7 +53,7 @@ def thin_chords(cut: Cut) -> tuple[Chords, Chords]:
     tapers = np.linalg.norm(behind + ahead, axis=1) * opposed
     along = np.abs(normals[rows, axes])
     widths = (end - start) * along
-    # A gap is bridged if both sides reach the cells round one node. A wall needs a node on each line.
+    # A gap is bridged if both sides reach the cells round a node. A wall needs a node on each line.
     safe_widths = np.where(is_gap, 2 * np.abs(normals).sum(1), along)
     kept = (along > 0.9 * np.abs(normals).max(1, initial=0)) & (widths < safe_widths + 0.5)
 

@@ -64,7 +64,7 @@ def lines_through(level_set: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
     # The grid may end just beyond a kink. The slope there is then taken from parallel edges.
     slopes = values.detach().diff(dim=0).numpy()
     for beyond, end, other, sign in ((4, 3, 1, 1), (1, 2, 3, -1)):
-        kinked = ~exists[beyond] & exists[5 - beyond] & (slopes[other] < 0.9 * slopes[2])
+        kinked = ~exists[beyond] & exists[5 - beyond] & (slopes[other] < 0.999 * slopes[2])
         if len(some := np.flatnonzero(kinked)):
             rise = _steepest_nearby(level_set, Edges(*(each[some] for each in edges)))
             places = torch.tensor(beyond), torch.from_numpy(some)

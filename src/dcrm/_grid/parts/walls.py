@@ -150,8 +150,8 @@ def _bridges(cut: Cut, gaps: Chords, chord: int) -> bool:
         )
         joined |= ahead & behind
 
-    # Nodes on the two sides of a narrow gap are neighbours, so each chord nearby cuts a patch of its
-    # mid-plane. The patch reaches three cells, as chords are missed just under the part's skin.
+    # Nodes on the two sides of a narrow gap are neighbours, so each chord nearby cuts a patch of
+    # its mid-plane. The patch reaches three cells, as chords are missed just under the part's skin.
     nearby = (np.abs(gaps.centres - gaps.centres[chord]) < reach + 3).all(1)
     some = np.flatnonzero(nearby & (gaps.widths > 0) & (gaps.widths < gaps.safe_widths / 2))
     centres, normals = 2 * (gaps.centres[some, None] - low), gaps.normals[some, None]
