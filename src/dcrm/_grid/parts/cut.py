@@ -13,6 +13,7 @@ from torch import Tensor
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import crossings, marching, sharp_edges
 from dcrm._grid.parts.crossings import Array
+from dcrm._grid.parts.hubs import centroid_of, hubs_of
 from dcrm._grid.parts.profiles import straightened
 
 # A periodic axis is continued by this many nodes, so that nothing depends on where it starts.
@@ -148,7 +149,7 @@ class Cut:
             # A polygon's vertex is its place among `_vertices`, or -1 less its cell's corner.
             vertices = np.where(first == second, -1 - first, crossing)
             for rows, polygon in self._with_bends(vertices):
-                found += self._split(owners[rows], cells[owners[rows]], polygon)
+                found += self._split(owners[rows], cells[owners[rows]], polygon, face)
         owners, keys, local = zip(*found, strict=True)
         order = np.argsort(owners := np.concatenate(owners), kind="stable")
         return Simplices(owners[order], np.concatenate(keys)[order], torch.cat(local)[order])
@@ -177,7 +178,7 @@ class Cut:
         return [(rows, both[rows][used[rows]].reshape(len(rows), -1)) for rows in groups]
 
     def _split(
-        self, owners: np.ndarray, cells: np.ndarray, vertices: np.ndarray
+        self, owners: np.ndarray, cells: np.ndarray, vertices: np.ndarray, face: int | None
     ) -> list[Simplices]:
         """Split polygons of one size into simplices, in a way that no mirroring changes."""
         dim, size = self.grid.dim, vertices.shape[1]
@@ -187,30 +188,38 @@ class Cut:
             return [
                 _gathered(owners, keys, local, np.broadcast_to(pairs, (len(keys), size - 1, 2)))
             ]
-        found, is_bend = [], vertices >= len(self.fractions)
+        plain, is_bend = local.detach().numpy(), vertices >= len(self.fractions)
+        # Along a periodic axis, the centroid depends on where the period starts.
+        away = (plain + (cells - self._centroid)[:, None]) * (self.margins == 0)
+        hubs, has_apex = hubs_of(plain, is_bend, away)
+        # A polygon with no best hub is fanned from its middle, which lies on its sharp edge if any.
+        weights = torch.from_numpy(is_bend | (is_bend.sum(1, keepdims=True) < 2))[..., None]
+        apexes = (local * weights).sum(1) / weights.sum(1)
         if len(some := np.flatnonzero(is_bend.sum(1) >= 3)):
-            meet, apexes = sharp_edges.corner_points(local[some], is_bend[some])
-            some, ring = some[meet], np.arange(size)
-            apex_keys = (
-                -1 - np.where(is_bend, keys, 0)[some].max(1) * 8 - cells[some] % 2 @ [4, 2, 1]
-            )
-            fans = np.stack([np.full(size, size), ring, (ring + 1) % size], 1)
-            found.append(
-                _gathered(
-                    owners[some],
-                    np.column_stack([keys[some], apex_keys]),
-                    torch.cat([local[some], apexes[:, None]], 1),
-                    np.broadcast_to(fans, (len(some), size, 3)),
-                )
-            )
-            rest = np.delete(np.arange(len(keys)), some)
-            owners, keys, local, is_bend = owners[rest], keys[rest], local[rest], is_bend[rest]
-        # A fan from a bend keeps a sharp edge. Any other starts nearest the polygon's centre.
-        plain = local.detach().numpy()
-        spread = np.square(plain - plain.mean(1, keepdims=True)).sum(2).round(12)
-        hubs = (spread - 4 * is_bend).argmin(1)
+            meet, corners = sharp_edges.corner_points(local[some], is_bend[some])
+            has_apex[some[meet]] = True
+            apexes = apexes.index_copy(0, torch.from_numpy(some[meet]), corners)
+        some, rest, ring = np.flatnonzero(has_apex), np.flatnonzero(~has_apex), np.arange(size)
+        # An apex is known by one of its polygon's vertices, its cell's parity, and the face.
+        apex_keys = keys[some].max(1) * 8 + cells[some] % 2 @ [4, 2, 1]
+        apex_keys = -1 - (apex_keys * 8 + (6 if face is None else face))
+        round_apex = np.stack([np.full(size, size), ring, (ring + 1) % size], 1)
         fans = np.array([[0, k, k + 1] for k in range(1, size - 1)])
-        return [*found, _gathered(owners, keys, local, (hubs[:, None, None] + fans) % size)]
+        return [
+            _gathered(
+                owners[some],
+                np.column_stack([keys[some], apex_keys]),
+                torch.cat([local[some], apexes[some, None]], 1),
+                np.broadcast_to(round_apex, (len(some), size, 3)),
+            ),
+            _gathered(
+                owners[rest], keys[rest], local[rest], (hubs[rest, None, None] + fans) % size
+            ),
+        ]
+
+    @cached_property
+    def _centroid(self) -> np.ndarray:
+        return centroid_of(self._inside)
 
     def _located(self, cells: np.ndarray, vertices: np.ndarray) -> tuple[np.ndarray, Tensor]:
         """Return the key of each polygon's vertices, and their positions in its cell."""
