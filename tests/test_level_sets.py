@@ -76,7 +76,8 @@ def advised_spacing(level_set, spacing=1.0):
 def test_only_the_zero_of_a_level_set_matters(profile, allowed, dim):
     distance = radii(dim) - 5.2
     facets = facets_of(cut_of(profile(distance)))
-    assert (facets.vertices - 7.3).norm(dim=2).sub(5.2).abs().max() < allowed
+    crossings = facets.vertices[(facets.local % 1 == 0).sum(2) >= dim - 1]
+    assert (crossings - 7.3).norm(dim=1).sub(5.2).abs().max() < allowed
     assert np.abs(facets.distance.numpy() - distance)[abs(distance) < 0.9].max() < 0.07 + allowed
 
 

@@ -18,6 +18,8 @@ _OPPOSED = -0.85
 _LONGEST = 7
 # A hidden chord shorter than this is two faces that touch.
 _TOUCHING = 1e-3
+# A step of this many times the usual rise across the surface is a jump.
+_JUMP = 30
 
 
 class Chords(NamedTuple):
@@ -119,13 +121,18 @@ def _hidden(cut: Cut, magnitudes: np.ndarray, axis: int) -> tuple[np.ndarray, ..
     values = cut.values.take(first + steps * stride * exists)
     is_gap = values[1] < 0
     values = np.where(is_gap, -values, values)
+    rises = magnitudes[cut.edges.inner] + magnitudes[cut.edges.outer]
+    steepest = _JUMP * np.median(rises) if len(rises) else np.inf
     reaches, doubt = [], np.full(len(first), _TOUCHING)
     with np.errstate(all="ignore"):
         for (near, middle, far), known in ((values[2::-1], exists[0]), (values[3:], exists[5])):
             slope = middle - near
             curvature = np.where(known, (far - middle) / slope - 1, 0)
             # A side that flattens has met another shape's level set. One that steepens is no guide.
-            curvature = np.select([curvature < -0.25, curvature > 0.5], [0, np.nan], curvature)
+            # Nor is a jump to a huge value, which many level sets have far from the surface.
+            flattens = (curvature < -0.25) & (slope < steepest)
+            is_smooth = (curvature >= -0.25) & (curvature <= 0.5)
+            curvature = np.select([flattens, is_smooth], [0, curvature], np.nan)
             rate, gap = 1 - curvature / 2, near / slope
             reaches.append(2 * gap / (rate + np.sqrt(rate**2 - 2 * curvature * gap)))
             doubt += np.abs(curvature) * reaches[-1]

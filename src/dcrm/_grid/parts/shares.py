@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import torch
@@ -26,6 +25,7 @@ _LEAST_MOMENT = 0.01
 # No Gauss point has less than this fraction of its cell's mean share.
 _LEAST_SHARE = 0.2
 _CHUNK = 8192
+#: A node this fraction of a cell inside the part is put on its surface.
 JUST_INSIDE = 1e-7
 
 
@@ -111,8 +111,3 @@ def _simplex_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
     places = 0.44594849091596488632, 0.09157621350977074346
     weights = 0.22338158967801146570, 0.10995174365532186764
     return np.vstack([a + (1 - 3 * a) * np.eye(3) for a in places]), np.repeat(weights, 3)
-
-
-def inside_and_cut(distance: Tensor, grid: Any) -> tuple[Tensor]:
-    """Return the cells that hold any of the part. `Cut.solid` replaces this."""
-    return (torch.from_numpy(np.stack([Cut(grid, each[0]).solid for each in distance]))[:, None],)

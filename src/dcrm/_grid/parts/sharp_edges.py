@@ -24,6 +24,8 @@ _LEAST_TURN, _MOST_TURN = np.radians(25), np.radians(170)
 _PLAIN_TURN = np.radians(70)
 # A chamfer's ends are curved at least this many times more than the straight runs beside it.
 _CONTRAST = 3.0
+# A face is continued as a curve up to this curvature. A tighter one may be an edge itself.
+_MOST_CURVATURE = 0.25
 _ROUNDING = 1e-9
 
 
@@ -48,7 +50,7 @@ def find_bends(inside: np.ndarray, edges: Edges, numbers: np.ndarray, offsets: T
         following, squares = _following(inside, edges, numbers, own, plane)
         own, following = own[following >= 0], following[following >= 0]
         steps = (nodes[following] - nodes[own]) + (plain[following] - plain[own])
-        chosen, quarters = _chamfers(own, following, steps[:, plane], len(nodes))
+        chosen, quarters, curvatures = _chamfers(own, following, steps[:, plane], len(nodes))
         before, chamfer, after = (
             torch.from_numpy(nodes[following[k]] - nodes[own[k]])
             + (offsets[following[k]] - offsets[own[k]])
@@ -61,16 +63,29 @@ def find_bends(inside: np.ndarray, edges: Edges, numbers: np.ndarray, offsets: T
             for run, square in zip((before, after), quarters, strict=True)
         )
         first, second = own[chosen[1]], following[chosen[1]]
-        reach = _cross(chamfer[:, plane], after[:, plane]) / _cross(
-            before[:, plane], after[:, plane]
-        )
+        # A curved face goes on turning between its last segment and the bend.
+        reach = _reach(before, chamfer, after, plane)
+        legs = reach * before, chamfer - reach * before
+        bent = []
+        for run, leg, curvature in zip((before, after), legs, curvatures, strict=True):
+            length = (run.norm(dim=1) + leg.norm(dim=1)) / 2
+            angle = (torch.from_numpy(curvature) * length)[:, None]
+            bent.append(run + angle * (run @ torch.from_numpy(turned)))
+        before, after = bent
+        reach = _reach(before, chamfer, after, plane)
         low = np.transpose(np.unravel_index(squares[first], inside.shape)) - nodes[first]
         start = offsets[first] - torch.from_numpy(low)
-        bends = _held_in_cell(start + chamfer / 2, start + reach[:, None] * before)
+        bends = _held_in_cell(start + chamfer / 2, start + reach * before)
         kept = _cross((bends - start)[:, plane], chamfer[:, plane]).abs().detach().numpy() > 1e-12
         found.append((first[kept], second[kept], (bends + torch.from_numpy(low))[kept]))
     firsts, seconds, positions = zip(*found, strict=True)
     return Bends(np.concatenate(firsts), np.concatenate(seconds), torch.cat(positions))
+
+
+def _reach(before: Tensor, chamfer: Tensor, after: Tensor, plane: list[int]) -> Tensor:
+    """Return the multiple of `before` from a chamfer's start to its bend, as a column."""
+    across = after[:, plane]
+    return (_cross(chamfer[:, plane], across) / _cross(before[:, plane], across))[:, None]
 
 
 def _following(
@@ -103,9 +118,10 @@ def _following(
 
 def _chamfers(
     starts: np.ndarray, ends: np.ndarray, steps: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each chamfer's segment and those that give its faces, as [before, chamfer, after];
-    and for [before, after], whether the face is at right angles to that segment instead.
+    and for [before, after], whether the face is at right angles to that segment instead, and the
+    rate at which it turns to the left on its way to the chamfer.
 
     Segment k runs by `steps[k]` from the crossing `starts[k]` to `ends[k]`, of `count` crossings.
     """
@@ -159,7 +175,13 @@ def _chamfers(
         (after[coming], coming, after[coming]),
     ]
     quarters = np.repeat([[0, 0, 1], [0, 1, 0]], [len(some), len(going), len(coming)], 1)
-    return np.hstack(segments), quarters > 0
+    # A face is curved only if two vertices in a row agree on it, as those of a polygon do not.
+    signed, rates = np.nan_to_num(np.copysign(curvatures, turns), posinf=0, neginf=0), []
+    for sign, nearest, onward in ((1, before[before[some]], before), (-1, after[some], after)):
+        near, far = signed[nearest], signed[onward[nearest]]
+        is_curved = (np.abs(near - far) < np.abs(near) / 2) & (np.abs(near) < _MOST_CURVATURE)
+        rates.append(np.pad(sign * near * is_curved, (0, len(going) + len(coming))))
+    return np.hstack(segments), quarters > 0, np.array(rates)
 
 
 def _cross(first: Array, second: Array) -> Array:
