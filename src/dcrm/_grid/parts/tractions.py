@@ -56,7 +56,7 @@ def tractions_of(
     unknown, forces = _at_single_nodes(law, sample, facets, actions, *at_nodes), []
     for action in actions:
         if action.fixed is not None:
-            unknown[np.ix_(action.facets, action.components)] = True
+            unknown[action.facets[:, None], [*action.components]] = True
             continue
         values, film = action.values, action.coefficient
         if film is not None:
@@ -149,10 +149,11 @@ def _with_reactions(
 
     near, dim = np.flatnonzero(is_near), facets.grid.dim
     areas = facets.areas[near, None] * pad(facets.normals[near], (1, 0), value=1.0) / dim
-    force = sum(
-        torch.stack([each.take(torch.from_numpy(nodes)) for each in f], 1) for f in at_nodes
-    )
-    force = sum((onto_nodes(some, values) for some, values, _ in loads), force)
+    force = areas.new_zeros(len(nodes), len(at_nodes[0]))
+    for forces in at_nodes:
+        force = force + torch.stack([each.take(torch.from_numpy(nodes)) for each in forces], 1)
+    for some, values, _ in loads:
+        force = force + onto_nodes(some, values)
     sums = torch.cat([onto_nodes(near, areas[:, None].expand(-1, dim, -1)), force], 1)
     hats = sites.hats[held]
     means = (hats[:, None] @ sums[own.reshape(hats.shape)])[:, 0].T
@@ -183,7 +184,7 @@ def _at_single_nodes(
     acting = acting.reshape(len(acting), -1)
     for action in actions:
         if action.fixed is not None and not len(action.facets):
-            acting[np.ix_(action.components, action.fixed)] = True
+            acting[[*action.components], action.fixed[:, None]] = True
     if not acting.any():
         return np.zeros((len(facets), len(acting)), bool)
     return np.asarray(acting[:, facets.nodes_of(facets.cells)].any(2).T)
