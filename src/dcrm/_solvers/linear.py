@@ -16,7 +16,7 @@ from dcrm._solvers.request import Request
 from dcrm._solvers.samples import Sample
 from dcrm._solvers.set_up import SetUp
 from dcrm._solvers.verification import DIVERGED, Check, Outputs
-from dcrm._support import vectors
+from dcrm._support import memory, vectors
 from dcrm._support.aligned import aligned
 
 _UNSOLVED = "the solver did not converge"
@@ -80,6 +80,8 @@ def answer(
     else:
         cg, fault, error, row = _refine(sample, set_up, energy, u, guess, first, request, given)
         residual = cg.residual
+        del cg  # its other vectors make room for the outputs
+    memory.trim(u.nbytes)
     if system.floats:
         u[...] = sample.constrained(u)
     check, reaction = Check(energy, u, residual, energy.level), sample.reaction(energy, u)
