@@ -56,6 +56,9 @@ benchmark: .venv/.benchmark  # of ParOSol, only the program is needed; FANS must
 	$(BIN)/python -m scripts.benchmarks.laws "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.heat
 	$(BIN)/python -m scripts.benchmarks.parts
+	$(BIN)/python -m scripts.benchmarks.part_standards
+	$(BIN)/python -m scripts.benchmarks.convergence
+	$(BIN)/python -m scripts.benchmarks.brackets "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.history "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.batches "$(DATA)"
 	$(BIN)/python -m scripts.benchmarks.coarse_cells "$(DATA)"

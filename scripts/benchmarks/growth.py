@@ -96,7 +96,7 @@ ROWS: dict[str, tuple[Callable[[int], str], int]] = {
 
 
 def measured(name: str, factor: int) -> tuple[float, float]:
-    """Return the CPU seconds and the added bytes of one command, after a small one has warmed up."""
+    """Return the CPU seconds and the added bytes of one command, after a small warm-up."""
     prepare, usual = ROWS[name]
     for count in (usual // 20, usual * factor):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

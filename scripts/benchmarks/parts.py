@@ -29,15 +29,22 @@ SHIFTS = np.random.default_rng(0).random((8, 2, 1, 1))
 TOLERANCES = (1e-3, 1e-8)
 
 
-def kirsch(cells: int, shift: np.ndarray) -> tuple[float, float]:
+def kirschs_plate(cells: int, shift: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the keywords of a pulled plate with a unit hole, and its exact displacement."""
     x, y = (np.indices((6 * cells + 1,) * 2) + shift) / cells - 3
     z, k = x + 1j * y, (3 - NU) / (1 + NU)
     # Kolosov and Muskhelishvili's potentials
     phi, slope, psi = z / 4 + 1 / (2 * z), 1 / 4 - 1 / (2 * z**2), (1 / z**3 - 1 / z - z) / 2
     moved = (1 + NU) * (k * phi - z * slope.conj() - psi.conj())
     exact, r = np.stack([moved.real, moved.imag]), abs(z)
-    given = {"distance": 1 - r, "boundary": exact * (r > 2), "spacing": 1 / cells}
-    result, near = dcrm.solve(physics="elasticity", **given), (r > 1) & (r < 2)
+    given = {"distance": 1 - r, "boundary": exact * (r > 2), "size": (6, 6)}
+    return given | {"physics": "elasticity"}, exact
+
+
+def kirsch(cells: int, shift: np.ndarray) -> tuple[float, float]:
+    """Return the errors of the peak stress, and of the displacement near the hole."""
+    given, exact = kirschs_plate(cells, shift)
+    result, near = dcrm.solve(**given), (given["distance"] < 0) & (given["distance"] > -1)
     missed = np.linalg.norm((result.solution - exact)[:, near]) / np.linalg.norm(exact[:, near])
     return result.surface_von_mises.max() / 3 - 1, float(missed)
 

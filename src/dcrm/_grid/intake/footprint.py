@@ -28,8 +28,8 @@ _CELL_PROBLEMS: dict[tuple[bool, int, bool], tuple[float, float, float]] = {
 _SOLVES = {(False, 2): 290, (False, 3): 210, (True, 2): 900, (True, 3): 390}
 # A cell problem with history in 3-D, without its state.
 _PATH = 540
-# Cut cells' shares, the conditions' loads and springs, and the surface.
-_PART = 130
+# Cut cells' shares and shifts, the conditions' loads and springs, and the surface.
+_PART = 190
 # The stress and strain of each cell, in float32.
 _STRENGTH = 32
 # A conductor's bound may reserve three entries of 12 bytes for each node.
