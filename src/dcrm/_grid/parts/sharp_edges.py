@@ -76,7 +76,8 @@ def find_bends(inside: np.ndarray, edges: Edges, numbers: np.ndarray, offsets: T
         low = np.transpose(np.unravel_index(squares[first], inside.shape)) - nodes[first]
         start = offsets[first] - torch.from_numpy(low)
         bends = _held_in_cell(start + chamfer / 2, start + reach * before)
-        kept = _cross((bends - start)[:, plane], chamfer[:, plane]).abs().detach().numpy() > 1e-12
+        areas = _cross((bends - start)[:, plane], chamfer[:, plane]).abs().detach().numpy()
+        kept = np.flatnonzero(areas > 1e-12)
         found.append((first[kept], second[kept], (bends + torch.from_numpy(low))[kept]))
     firsts, seconds, positions = zip(*found, strict=True)
     return Bends(np.concatenate(firsts), np.concatenate(seconds), torch.cat(positions))
