@@ -347,3 +347,18 @@ def test_a_strip_one_cell_thick_has_its_bending_stress_on_its_edges_too(ratio):
     x, y, _ = result.surface_points.T
     expected = np.outer(1 - 2 * y[x == 10], [1, 0, 0, 0, 0, 0])
     np.testing.assert_allclose(result.surface_stress[x == 10], expected, atol=0.005)
+
+
+def test_a_bent_bars_surface_stress_follows_its_strain_past_first_yield():
+    def turned(x, y):
+        return -0.02 * (y - 2)
+
+    given = {"coefficient": 1e3, "yield_stress": 1.0, "hardening": 500.0, "spacing": 1}
+    ends = [Fixed("left", components="x"), Fixed("right", turned, components="x")]
+    given |= {"mask": np.ones((20, 4)), "conditions": ends, "physics": Plasticity(poisson_ratio=0)}
+    elastic, yielded = (
+        dcrm.solve(load_path=path, **given).at((10, 0)).von_mises[-1]
+        for path in ([0.45], [0.45, 0.7])
+    )
+    assert elastic == pytest.approx(0.9, rel=0.01)
+    assert yielded == pytest.approx(1 + 0.4 / 3, rel=0.02)

@@ -13,6 +13,7 @@ from dcrm._grid.parts.balancing import balanced
 from dcrm._grid.parts.edges import at_convex_edges
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.pointwise import Response
+from dcrm._grid.parts.proportional import is_proportional
 from dcrm._grid.parts.recovery import recovered_gradient
 from dcrm._grid.parts.sites import Sites
 from dcrm._grid.parts.tractions import Tractions, tractions_of
@@ -30,12 +31,18 @@ _CHUNK = 16384
 
 
 def on_surface(
-    law: Law, sample: Problem, facets: Facets, actions: list[Action], nodal: Mapping[str, Tensor]
+    law: Law,
+    sample: Problem,
+    facets: Facets,
+    actions: list[Action],
+    nodal: Mapping[str, Tensor],
+    states: Mapping[str, Tensor],
 ) -> dict[str, Tensor]:
     """Return the `surface_` outputs: a row for each vertex, and in `surface_facets` for each facet.
 
     `nodal` has the solve's outputs, each (components, *nodes): `solution`, `reaction`, the
-    `MEASURES` that the law has, and its history fields.
+    `MEASURES` that the law has, and its history fields. `states` has those at the quadrature
+    points, (components * points, *cells).
     """
     sites = Sites(law, sample, facets)
     u = sites.interpolated(nodal["solution"])
@@ -62,7 +69,10 @@ def on_surface(
         excess = (outputs["stress"] - sites.one_sided(nodal["stress"]))[: law.dim].mean(0)
         outputs["stress"] = _with_pressure(outputs["stress"], excess * doubted)
     if law.history:
-        outputs = _with_history(law, sites, tractions, nodal, outputs)
+        is_fresh = torch.zeros(len(sites), dtype=torch.bool)
+        if states.keys() == law.first_state.keys() == law.history.keys():
+            is_fresh = is_proportional(law, sample, sites, nodal["solution"], states)
+        outputs = _with_history(law, sites, tractions, nodal, outputs, is_fresh)
 
     chosen = sites.reported(sizes_of(outputs).numpy())
     outputs = {"points": sites.points, "solution": u} | outputs
@@ -124,11 +134,12 @@ def _with_history(
     tractions: Tractions,
     nodal: Mapping[str, Tensor],
     fresh: dict[str, Tensor],
+    is_fresh: Tensor,
 ) -> dict[str, Tensor]:
     """Return the outputs of a law with history, given those of the material in its first state.
 
     The state is kept at the quadrature points, and extrapolating it could pass the yield stress. So
-    where it has changed, the nodal outputs are interpolated, and the traction sets their pressure.
+    where it matters, the nodal outputs are interpolated, and the traction sets their pressure.
     """
     outputs = {k: sites.one_sided(v) for k, v in nodal.items() if k not in ("solution", "reaction")}
     if _has_pressure(law) and law.kinematics == "small strain":
@@ -137,10 +148,4 @@ def _with_history(
         normal = sum(part * normals[i] * normals[j] * (1 + (i != j)) for part, (i, j) in pairs)
         excess = (normal - (values * normals).sum(0)) * known.all(0)
         outputs["stress"] = _with_pressure(outputs["stress"], excess)
-    is_fresh = torch.full(
-        (len(sites),), law.first_state.keys() == law.history.keys() <= nodal.keys()
-    )
-    for name in law.first_state.keys() & nodal.keys():
-        first = torch.tensor(law.first_state[name], dtype=torch.float64)
-        is_fresh &= outputs[name].isclose(first, 1e-6, 0).all(0)
     return outputs | {k: v.where(is_fresh, outputs.get(k, v)) for k, v in fresh.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcrm._compiler.laws import law_of
+from dcrm._compiler.laws import Law, law_of
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts import doubts
 from dcrm._grid.parts.outputs import MEASURES, on_surface, sizes_of
@@ -38,7 +38,9 @@ def each_sample(
         sample = problem[index : index + 1] if len(problem) > 1 else problem
         nodal = {k: _last_step(outputs, k, index, problem.grid) for k in names if k in outputs}
         facets, actions = problem.part.surface(physics, sample)
-        found = on_surface(law, sample, facets, actions, nodal)
+        found = on_surface(
+            law, sample, facets, actions, nodal, _states(law, outputs, index, problem.grid)
+        )
         found["surface_points"] = found["surface_points"] + torch.from_numpy(origin)
         if warns:
             by_vertex = {k: found[PREFIX + k] for k in MEASURES if PREFIX + k in found}
@@ -59,6 +61,17 @@ def _last_step(outputs: Mapping[str, Any], name: str, sample: int, grid: Grid) -
     values = torch.as_tensor(outputs[name][sample])
     has_steps = "trajectory" in outputs and name != "solution"
     return (values[-1] if has_steps else values).reshape(-1, *grid.shape)
+
+
+def _states(law: Law, outputs: Mapping[str, Any], sample: int, grid: Grid) -> dict[str, Tensor]:
+    """Return one sample's history fields at the quadrature points, before or after a result has
+    gathered them under `state`."""
+    if law.history and "state" in outputs:
+        states = outputs["state"][sample]
+    else:
+        states = {k: outputs[f"state_{k}"][sample] for k in law.history if f"state_{k}" in outputs}
+    names = law.history.keys() & states.keys()
+    return {name: torch.as_tensor(states[name]).reshape(-1, *grid.cells) for name in names}
 
 
 def _volume(sample: Problem) -> Tensor:
