@@ -10,7 +10,6 @@ from dcrm._files.meshes import rays
 from dcrm._files.meshes.shells import Shells
 from dcrm._files.meshes.solid import Solid, solid_of
 from dcrm._files.stored import optional
-from dcrm._grid.parts.shares import JUST_INSIDE
 from dcrm._support.errors import InputError
 
 #: The distance is exact within this many cells of the surface, and interpolated further off.
@@ -22,6 +21,8 @@ _QUERIES_AT_ONCE = 2**18
 _ASIDE = np.array([1.37e-7, 2.91e-7])
 
 Axes = list[np.ndarray]
+# The nodes of a wall of one cell are moved this fraction of a cell inside, to tell it from a gap.
+_JUST_INSIDE = 1e-7
 
 
 def signed_distance(
@@ -55,7 +56,7 @@ def signed_distance(
     on_surface = distance <= tolerance
     np.negative(distance, out=distance, where=inside)
     distance[on_surface] = 0
-    distance[_nodes_of_thin_walls(solid, on_surface, axes, locate)] = -JUST_INSIDE * longest_side
+    distance[_nodes_of_thin_walls(solid, on_surface, axes, locate)] = -_JUST_INSIDE * longest_side
     return distance
 
 

@@ -25,8 +25,6 @@ _LEAST_MOMENT = 0.01
 # No Gauss point has less than this fraction of its cell's mean share.
 _LEAST_SHARE = 0.2
 _CHUNK = 8192
-#: A node this fraction of a cell inside the part is put on its surface.
-JUST_INSIDE = 1e-7
 
 
 def quadrature_fields(cuts: Iterable[Cut], rule: str) -> dict[str, Tensor]:
