@@ -17,7 +17,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from dcrm._grid.grid import Grid
-from dcrm._grid.parts import fitting
+from dcrm._grid.kernels import fitting
 from dcrm._grid.parts.interfaces import Interfaces
 from dcrm._grid.parts.sites import Sites
 from dcrm._grid.parts.slivers import void_round_nodes
