@@ -199,6 +199,23 @@ def test_one_element_serves_all_grids():
     assert seen - {None} == {"enhanced"}
 
 
+def test_samples_with_different_elements_are_refused():
+    types, loads = np.zeros((11, 3)), np.zeros((2, 2, 11, 3))
+    types[0], loads[0, 0], loads[1, 1] = 1, 1, 1  # one is pulled, and the other bent
+    beams = {"physics": "elasticity", "boundary_type": types, "source": loads, "size": (10, 1)}
+    with pytest.raises(dcrm.InputError, match="different elements"):
+        dcrm.convergence(energy, **beams)
+
+
+def test_a_locking_box_has_the_same_outputs_on_all_grids():
+    types, load = np.zeros((11, 3)), np.zeros((2, 11, 3))
+    types[0], load[1] = 1, 1
+    beam = {"physics": "elasticity", "boundary_type": types, "source": load, "size": (10, 1)}
+    seen = set()
+    dcrm.convergence(lambda r: seen.add("surface_stress" in r) or energy(r), **beam)
+    assert seen == {True}
+
+
 @pytest.mark.usefixtures("little_work")
 def test_a_large_problem_takes_coarser_grids_and_a_window():
     report = dcrm.convergence(peak, **kirsch(10, SHIFTS[0]))

@@ -78,7 +78,6 @@ def test_only_the_zero_of_a_level_set_matters(profile, allowed, dim):
     facets = facets_of(cut_of(profile(distance)))
     crossings = facets.vertices[(facets.local % 1 == 0).sum(2) >= dim - 1]
     assert (crossings - 7.3).norm(dim=1).sub(5.2).abs().max() < allowed
-    assert np.abs(facets.distance.numpy() - distance)[abs(distance) < 0.9].max() < 0.07 + allowed
 
 
 def test_shapes_of_different_slopes_give_the_same_solution():

@@ -362,3 +362,14 @@ def test_a_bent_bars_surface_stress_follows_its_strain_past_first_yield():
     )
     assert elastic == pytest.approx(0.9, rel=0.01)
     assert yielded == pytest.approx(1 + 0.4 / 3, rel=0.02)
+
+
+@pytest.mark.parametrize("rate", [0.1, 3])
+def test_points_are_refused_on_a_part_that_shrinks(rate):
+    x = np.indices((13, 5))[0]
+    given = {"physics": Heat(time_step=0.5), "previous": 0, "spacing": 1, "steps": 3}
+    given["conditions"] = [Fixed("left", 1)]
+    assert dcrm.solve(**given, distance=lambda t: x - 10.5).at([0, 2]).solution == pytest.approx(1)
+    result = dcrm.solve(**given, distance=lambda t: x - 10.5 + rate * t)
+    with pytest.raises(dcrm.InputError, match="shape"):
+        result.at([0, 2])

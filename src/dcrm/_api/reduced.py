@@ -15,7 +15,7 @@ from dcrm._api.modules import FamilyModule
 from dcrm._api.predict import Surrogate
 from dcrm._api.results import Result, like_given, shaped_like, to_arrays, warn_if_unconverged
 from dcrm._api.solver import Solver, checked_request
-from dcrm._grid.parts.probing import Domain
+from dcrm._grid.parts.interpolation import Domain
 from dcrm._modes.members import Members, by_name
 from dcrm._modes.model import ReducedModel
 from dcrm._modes.space import column

@@ -10,8 +10,8 @@ from torch.utils._pytree import tree_leaves
 
 from dcrm._grid.intake.frame import Shape, as_array, field_components
 from dcrm._grid.intake.history import is_at_points
+from dcrm._grid.parts.interpolation import Domain
 from dcrm._grid.parts.part import Part
-from dcrm._grid.parts.probing import Domain
 from dcrm._grid.problem import Problem
 from dcrm._solvers import tolerances
 from dcrm._solvers.request import Request
@@ -139,7 +139,7 @@ def shaped_like(
     given = None if "placement" in physics.inputs else fields.get("placement")
     origin = (problem.part or Part.of(None, given, grid.dim)).origin
     domain = None
-    if last is None or last is problem or bool((last.mask == problem.mask).all()):
+    if last is None or _has_one_shape(problem, last):
         domain = Domain.of(physics, problem, origin, has_surface="surface_facets" in result)
     context = Context(
         int(batched),
@@ -150,6 +150,11 @@ def shaped_like(
         domain=domain,
     )
     return result._on(grid.cells, grid.spacing, None, context)
+
+
+def _has_one_shape(first: Problem, last: Problem) -> bool:
+    names = first.fields.keys() & {"mask", "distance"}
+    return last is first or all(first.fields[k].equal(last.fields[k].detach()) for k in names)
 
 
 def cell_inputs(problem: Problem) -> dict[str, np.ndarray]:

@@ -185,7 +185,7 @@ class Solver:
         last = schedule.last_problem(self.physics, problem, result)
         result |= tree_map(torch.Tensor.numpy, surfaces.of_all(self._as_used(result), last, result))
         warn_if_unconverged(result, request)
-        return self._with_element(shaped_like(result, fields, self.physics, problem))
+        return self._with_element(shaped_like(result, fields, self.physics, problem, last))
 
     @memory.explained()
     def _tensors(self, call: Call) -> Result:
@@ -203,7 +203,7 @@ class Solver:
         solved = {name: values.cpu() for name, values in result.items()}
         last = schedule.last_problem(self.physics, tied, result)
         result |= tree_map(like_inputs, surfaces.of_all(self._as_used(solved), last, solved))
-        return self._with_element(shaped_like(result, fields, self.physics, problem))
+        return self._with_element(shaped_like(result, fields, self.physics, problem, last))
 
     def _switched(self, outputs: Fields) -> np.ndarray:
         """Return, for each sample, whether it took the law's locking-free element."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from itertools import product
 
 import numpy as np
 import torch
@@ -39,21 +38,6 @@ def _basis_on(
 def basis_like(like: Tensor, rule: str, grid: Grid) -> Tensor:
     """Return `basis` as a shared constant, with the type and the device of `like`."""
     return _basis_on(rule, grid.spacing, like.dtype, like.device)
-
-
-def places(shifts: Tensor) -> Tensor:
-    """Return where cut cells' Gauss points lie, from -1 to 1: (axes, points, N, *cells).
-
-    `shifts` is a problem's `SHIFTS`, (N, 2 axis + side, *cells).
-    """
-    dim, moves = shifts.shape[1] // 2, shifts.unbind(1)
-    corners = [*product((0, 1), repeat=dim)]
-    return torch.stack(
-        [
-            torch.stack([moves[2 * axis + c[axis]] + (2 * c[axis] - 1) / 3**0.5 for c in corners])
-            for axis in range(dim)
-        ]
-    )
 
 
 def cell_basis(grid: Grid, shifts: Tensor) -> Tensor:

@@ -81,6 +81,10 @@ class Problem:
                 getattr(self, name)
         return self.map(lambda values: _rows(values, samples))
 
+    def sample(self, index: int) -> "Problem":
+        """Return one sample. A problem of one sample serves for any index."""
+        return self[index : index + 1] if len(self) > 1 else self
+
     def batches(self, nodes: int = BATCH_NODES) -> Iterator["Problem"]:
         """Consecutive batches of about `nodes` nodes each."""
         parts = spans(len(self), self.grid, nodes)

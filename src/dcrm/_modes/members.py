@@ -15,7 +15,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.repeats import Intake
 from dcrm._grid.parts import surfaces
-from dcrm._grid.parts.probing import Domain
+from dcrm._grid.parts.interpolation import Domain
 from dcrm._grid.problem import Problem
 from dcrm._modes.space import Space
 from dcrm._solvers.choosing import without_locking

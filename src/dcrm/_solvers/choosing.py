@@ -55,7 +55,7 @@ def without_locking(
         may_be_oblique = SHARES in problem.fields and steps[step].turns
         is_linear = isinstance(physics, Elasticity)
         if may_be_oblique or (_is_suspect(steps) and not is_linear):
-            sample = problem[k : k + 1] if len(problem) > 1 else problem
+            sample = problem.sample(k)
             sample = schedule.problem_at(physics, sample, step, slice(k, k + 1))
             if is_linear:
                 shear_locking.check_oblique(physics, physics, sample, by_step(outputs)[0][k, step])

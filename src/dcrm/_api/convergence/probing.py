@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from dcrm._api.convergence.extrapolation import Nature
 from dcrm._api.convergence.quantities import Quantities
-from dcrm._grid.parts.probing import Domain
+from dcrm._grid.parts.interpolation import Domain
 from dcrm._support.result import Result
 
 #: Each axis' coordinate of some values, shaped to broadcast against them.

@@ -18,12 +18,13 @@ from dcrm._api.convergence.report import Convergence, Estimate
 from dcrm._api.convergence.statement import Statement
 from dcrm._api.convergence.windows import Patched, Surface, Window
 from dcrm._api.solver import solve
+from dcrm._grid.intake.arrays import is_part
 from dcrm._grid.parts.selecting import place
 from dcrm._solvers.schedule import in_time
 from dcrm._support.errors import AccuracyWarning, InputError
 from dcrm._support.result import Result
 from dcrm.physics import Physics
-from dcrm.physics._elements import PLAIN, with_element
+from dcrm.physics._elements import with_element
 
 # Stress is trusted from the whole part's grids if one of them is this many times finer.
 _FINE_ENOUGH = 3
@@ -77,9 +78,22 @@ def convergence(
             "The steps end early on the given grid, so there is no result to compare with other "
             "grids'. End the load path before the step that fails."
         )
+    if result._context.domain is None:
+        raise InputError(
+            "The part's shape changes between steps, so its results cannot be compared at points. "
+            "Solve it on finer grids yourself, or keep one shape."
+        )
     # An element that changed from grid to grid would hide the trend.
-    if used := {*np.ravel(vars(result).get("element", [])).tolist()}:
-        physics = with_element(physics, min(used, key=lambda element: element == PLAIN))
+    used = np.unique(vars(result).get("element", [])).tolist()
+    if len(used) > 1:
+        raise InputError(
+            f"The samples take different elements, {' and '.join(used)}, and all grids must share "
+            "one. Name the physics' element, or give the samples one at a time."
+        )
+    if used:
+        physics = with_element(physics, used[0])
+        if is_part(physics, fields) and "surface_points" not in result:
+            result = solve(physics=physics, **fields)  # with the outputs that the other grids have
     at = in_time(physics, fields)
     statement = Statement.of(physics, at(0) if at else fields, bool(result._context.sample_axes))
     return _Study(Quantities(quantities, result), Grids(statement, fields, result)).report()

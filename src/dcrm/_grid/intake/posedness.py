@@ -189,7 +189,7 @@ def _kept_cells(
         repeated(load, len(problem)) for load in (system.applied_load(), system.external_load())
     )
     for index, (applied, load) in enumerate(zip(*loads, strict=True)):
-        sample = problem[index : index + 1] if len(problem) > 1 else problem
+        sample = problem.sample(index)
         nodes = ((applied != 0) | problem.anchors[0]).any(0)
         touched = grid.centres(nodes.float()).numpy() > 0
         if "thermal_strain" in problem.fields.keys() - physics.inputs.keys():

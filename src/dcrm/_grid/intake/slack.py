@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.energy.system import System
-from dcrm._grid.parts.errors import load_errors, volume_errors
+from dcrm._grid.parts.load_errors import load_errors, volume_errors
 from dcrm._grid.problem import LOAD, NEUMANN, Problem, repeated, total
 
 #: Any load may be off by this share of itself, as one that was typed to four digits is.

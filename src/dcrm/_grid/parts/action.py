@@ -12,28 +12,34 @@ from dcrm._grid.ties import Ties
 
 @dataclass
 class Action:
+    """A support, load or film: first on the facets, and then gathered onto the nodes."""
+
     name: str
-    #: The facets that it touches; [facet, point]: the area that it takes of each; and its place.
+    #: The indices of the facets that the condition touches.
     facets: np.ndarray
+    #: [facet, point]: the area that each quadrature point stands for.
     areas: Tensor
+    #: [facet, point, axis]: where the quadrature points lie.
     points: np.ndarray
-    #: [facet, point, component]: for a support its value, for a load its traction, and for a film
-    #: the ambient value.
+    #: [facet, point, component]: a support's value, a load's traction or a film's ambient value.
     values: Tensor
-    #: A film's, [facet, point, 1].
+    #: [facet, point, 1]: a film's heat transfer coefficient.
     coefficient: Tensor | None = None
-    #: A support's: the components and the flat nodes that it fixes.
+    #: The components that a support fixes.
     components: Sequence[int] = ()
+    #: The flat indices of the nodes that a support fixes. It is None for a load or a film.
     fixed: np.ndarray | None = None
-    #: The flat nodes that it reaches, and [component, node]: a support's value or a film's ambient
-    #: one, a film's conductance, and a load.
+    #: The flat indices of the nodes that the condition reaches.
     nodes: np.ndarray | None = None
+    #: [component, node]: a support's value, or a film's ambient value.
     rest: Tensor | None = None
+    #: [component, node]: a film's conductance.
     stiffness: Tensor | None = None
+    #: [component, node]: a load's nodal forces.
     load: Tensor | None = None
-    #: A support's: from points, [point, axis], to its value there, [point, component].
+    #: Returns a support's values, [point, component], at any points, [point, axis].
     value_at: Callable[[np.ndarray], Tensor] | None = None
-    #: A support's, [component, node]: its share of each value, among the supports that hold it.
+    #: [component, node]: a support's share of each value, among the supports that hold it.
     shares: Tensor | None = None
     #: The ties of all the sample's supports.
     ties: Ties = field(default_factory=Ties)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from dcrm._grid.grid import Grid
 from dcrm._grid.parts.cut import Cut, area_vectors
-from dcrm._grid.parts.distances import signed_distance
 
 # [point, vertex]: quadrature rules of the second degree or more, with equal weights.
 _RULES = {2: np.eye(2) / 3**0.5 + 0.5 - 0.5 / 3**0.5, 3: np.eye(3) / 2 + 1 / 6}
@@ -47,11 +46,6 @@ class Facets:
         self.areas = vectors.norm(dim=1)
         self.normals = vectors / self.areas[:, None]
         self._keys = np.concatenate(keys)[kept]
-
-    @cached_property
-    def distance(self) -> Tensor | None:
-        """The true signed distance at the nodes, as by `signed_distance`; None for a plain mask."""
-        return None if self.cut is None else signed_distance(self.cut)
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -21,8 +21,7 @@ def with_whole_films(
     if "energy" not in outputs or not any(isinstance(each, Film) for each in conditions):
         return dict(outputs)
     omitted = [
-        _omitted(physics, problem[index : index + 1] if len(problem) > 1 else problem, u)
-        for index, u in enumerate(outputs["solution"])
+        _omitted(physics, problem.sample(index), u) for index, u in enumerate(outputs["solution"])
     ]
     return {**outputs, "energy": outputs["energy"] + torch.stack(omitted).to(outputs["energy"])}
 

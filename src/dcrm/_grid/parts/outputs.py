@@ -10,7 +10,7 @@ from dcrm._compiler.measures import stress_and_strain
 from dcrm._grid.energy.measures import of_solid
 from dcrm._grid.parts.action import Action
 from dcrm._grid.parts.balancing import balanced
-from dcrm._grid.parts.edges import at_convex_edges
+from dcrm._grid.parts.edge_tractions import at_convex_edges
 from dcrm._grid.parts.facets import Facets
 from dcrm._grid.parts.pointwise import Response
 from dcrm._grid.parts.proportional import is_proportional

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import torch
 
-from dcrm._grid.parts.patches import dot, norm, unit
+from dcrm._grid.parts.patches import norm
 from dcrm._grid.parts.pieces import Pieces
+from dcrm._grid.parts.projection import nearest_to_origin
 from dcrm._grid.parts.selecting import place
 from dcrm._support.errors import InputError
 
@@ -63,13 +65,5 @@ def _points(given: Any, dim: int) -> np.ndarray:
 
 def _closest_points(simplices: np.ndarray, point: np.ndarray) -> np.ndarray:
     """Return the point of each segment or triangle, [simplex, vertex, axis], nearest `point`."""
-    edges = np.roll(simplices, -1, 1) - simplices
-    along = dot(point - simplices, edges) / dot(edges, edges).clip(min=1e-300)
-    on_edges = simplices + along.clip(0, 1)[..., None] * edges
-    closest = on_edges[np.arange(len(edges)), norm(on_edges - point).argmin(1)]
-    if len(point) == 2:
-        return closest
-    normals = unit(np.cross(edges[:, 0], edges[:, 1]))
-    is_over = dot(np.cross(edges, point - simplices), normals[:, None]).min(1) > 0
-    below = point - dot(point - simplices[:, 0], normals)[:, None] * normals
-    return np.where(is_over[:, None], below, closest)
+    weights, _ = nearest_to_origin(torch.from_numpy(simplices - point))
+    return np.einsum("sv,sva->sa", weights.numpy(), simplices)

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from dcrm._grid.parts.cut import area_vectors
+
 # The facets with the nearest centres that are searched, by the number of axes.
 _CANDIDATES = {2: 8, 3: 32}
 # Facets whose normals have a larger cosine than this lie on one smooth face.
@@ -45,12 +47,8 @@ class Outline:
     def __init__(self, vertices: Tensor, facets: Tensor) -> None:
         self.vertices, self._facets = vertices, facets
         corners = vertices.detach()[facets]
-        edges = corners[:, 1:] - corners[:, :1]
-        if vertices.shape[1] == 2:
-            vectors = torch.stack([edges[:, 0, 1], -edges[:, 0, 0]], 1)
-        else:
-            vectors = torch.linalg.cross(edges[:, 0], edges[:, 1])
-        self._normals, self._centres = normalize(vectors, dim=1, eps=1e-30), corners.mean(1)
+        self._normals = normalize(area_vectors(corners), dim=1, eps=1e-30)
+        self._centres = corners.mean(1)
         self._tree = KDTree(self._centres.numpy(), balanced_tree=False)
 
     def near(self, points: np.ndarray, reach: float) -> np.ndarray:
@@ -64,7 +62,7 @@ class Outline:
         ranks = [*range(1, 1 + min(len(self._facets), _CANDIDATES[points.shape[1]]))]
         candidates = torch.from_numpy(self._tree.query(plain.numpy(), ranks)[1])
         corners = self.vertices.detach()[self._facets[candidates]] - plain[:, None, None]
-        weights, gaps = _nearest_to_origin(corners)
+        weights, gaps = nearest_to_origin(corners)
         least, best = gaps.min(1)
         normals, centres = self._normals[candidates], self._centres[candidates]
         # Among the facets that meet at the nearest point, the one that faces it tells the side.
@@ -75,14 +73,14 @@ class Outline:
         turns = (normals - own).norm(dim=2) * ((normals * own).sum(2) > _SMOOTH)
         curvature = (turns / (centres - centres[rows, best, None]).norm(dim=2).clamp(min=1)).amax(1)
         numbers = self._facets[candidates[rows, best]]
-        weights = _nearest_to_origin(self.vertices[numbers] - points[:, None])[0]
+        weights = nearest_to_origin(self.vertices[numbers] - points[:, None])[0]
         facet = self.vertices.detach()[numbers]
         on_nodes = ((facet - facet[:, :1].round()).abs() < 1e-4).all(1).any(1)
         uncertainty = _SAGITTA * curvature + _BETWEEN_NODES * ~on_nodes
         return Projection(numbers, weights, distance, uncertainty)
 
 
-def _nearest_to_origin(corners: Tensor) -> tuple[Tensor, Tensor]:
+def nearest_to_origin(corners: Tensor) -> tuple[Tensor, Tensor]:
     """Return the weights of a facet's corners, [..., corner, axis], at its point nearest to the
     origin; and the square of that point's distance."""
     units, options = torch.eye(corners.shape[-2], dtype=corners.dtype), []

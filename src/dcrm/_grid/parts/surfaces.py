@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dcrm._compiler.laws import Law, law_of
 from dcrm._grid.grid import Grid
-from dcrm._grid.parts import doubts
+from dcrm._grid.parts import singularities
 from dcrm._grid.parts.outputs import MEASURES, on_surface, sizes_of
 from dcrm._grid.parts.resultants import of_conditions
 from dcrm._grid.parts.slivers import cut_cells
@@ -35,7 +35,7 @@ def each_sample(
     names = ["solution", "reaction", *MEASURES, *(name for name in law.history if name != "strain")]
     singular = dict[int, str]()
     for index in range(len(problem)):
-        sample = problem[index : index + 1] if len(problem) > 1 else problem
+        sample = problem.sample(index)
         nodal = {k: _last_step(outputs, k, index, problem.grid) for k in names if k in outputs}
         facets, actions = problem.part.surface(physics, sample)
         found = on_surface(
@@ -45,7 +45,7 @@ def each_sample(
         if warns:
             by_vertex = {k: found[PREFIX + k] for k in MEASURES if PREFIX + k in found}
             sizes = sizes_of({k: v.reshape(len(v), -1).T for k, v in by_vertex.items()}).numpy()
-            if doubt := doubts.about_peak(law, sample, facets, actions, sizes, origin):
+            if doubt := singularities.about_peak(law, sample, facets, actions, sizes, origin):
                 singular[index] = doubt
         found["volume"] = _volume(sample)
         u, reaction = nodal["solution"], nodal["reaction"]
@@ -86,7 +86,7 @@ def resultants(physics: Physics, problem: Problem, outputs: Mapping[str, Any]) -
         return {}
     rows = []
     for index, solved in enumerate(zip(outputs["solution"], outputs["reaction"], strict=True)):
-        sample = problem[index : index + 1] if len(problem) > 1 else problem
+        sample = problem.sample(index)
         rows.append(of_conditions(problem.part.surface(physics, sample)[1], *solved)["resultants"])
     return {"resultants": torch.stack(rows)}
 

@@ -68,7 +68,7 @@ class Domain:
     ) -> "Domain":
         grid, surfaces = problem.grid, []
         for index in range(len(problem) if problem.part and not has_surface else 0):
-            sample = problem[index : index + 1] if len(problem) > 1 else problem
+            sample = problem.sample(index)
             facets = problem.part.surface(physics, sample)[0]
             numbers, count = facets.mesh
             points = np.empty((count, grid.dim))
