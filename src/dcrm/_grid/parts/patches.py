@@ -55,6 +55,11 @@ class Patches:
         patch_normals = unit(summed(of_facet, normals * areas[:, None]))
         round_vertex = summed(vertices.ravel(), np.repeat(normals, vertices.shape[1], 0))
         is_flat = norm(round_vertex) > _COPLANAR * np.bincount(vertices.ravel())
+        # The centre of a polygon's fan belongs to that patch alone, so its flatness proves nothing.
+        any_patch = np.zeros(vertex_count, int)
+        any_patch[vertices] = of_facet[:, None]
+        is_shared = any_patch[vertices] != of_facet[:, None]
+        is_flat &= np.bincount(vertices[is_shared], minlength=vertex_count) > 0
         is_cut = np.bincount(of_facet, facets.is_cut) > 0
         is_planar = ~is_cut
         is_planar[of_facet[np.flatnonzero(is_flat[vertices]) // vertices.shape[1]]] = True
