@@ -94,6 +94,8 @@ def zero_fractions(values: Tensor, exists: Tensor) -> Tensor:
     values, slopes = values / rise, slopes / rise
     # Second differences at rows 1 to 4. One that the grid's edge hides is borrowed from inside.
     bends, known = slopes.diff(dim=0), exists[:-2] & exists[2:]
+    # On a flat face they are rounding errors, whose signs and ratios must decide nothing.
+    bends = bends - bends.detach() * (bends.abs() < _ROUNDING)
     far_in, near_in, near_out, far_out = (bends * known).unbind()
     smooth = _minmod(near_in.where(known[1], far_out), near_out.where(known[2], far_in))
     central = _root(-values[2], 1 - smooth / 2, smooth).clamp(0, 1)
