@@ -11,6 +11,8 @@ from torch.nn.functional import normalize
 
 # The facets with the nearest centres that are searched, by the number of axes.
 _CANDIDATES = {2: 8, 3: 32}
+# At most so many facets are equally near a point on planes of symmetry.
+_TIES = 4
 # Facets whose normals have a larger cosine than this lie on one smooth face.
 _SMOOTH = 0.7
 # In cells, a curved face is within this multiple of its curvature of its facets: the sagitta of a
@@ -24,8 +26,8 @@ _BETWEEN_NODES = 0.05
 class Projection(NamedTuple):
     """The nearest point of the surface to each of some points."""
 
-    #: [point, corner]: the vertices of the facet that it lies on, and its weights on them. The
-    #: weights are differentiable in the points and the vertices.
+    #: [point, term]: the vertices of the nearest facets, and its weights on them. The weights are
+    #: differentiable in the points and the vertices.
     numbers: Tensor
     weights: Tensor
     #: The signed distance to it, negative inside.
@@ -74,12 +76,16 @@ class Outline:
         own = normals[rows, best, None]
         turns = (normals - own).norm(dim=2) * ((normals * own).sum(2) > _SMOOTH)
         curvature = (turns / (centres - centres[rows, best, None]).norm(dim=2).clamp(min=1)).amax(1)
-        numbers = self._facets[candidates[rows, best]]
-        weights = _nearest_to_origin(self.vertices[numbers] - points[:, None])[0]
-        facet = self.vertices.detach()[numbers]
+        # Equally near facets count equally, so that their order does not matter.
+        nearest, some = gaps.topk(min(_TIES, len(ranks)), largest=False)
+        shares = (nearest <= least[:, None] * (1 + 1e-7) + 1e-24).to(points.dtype)
+        numbers = self._facets[candidates.take_along_dim(some, 1)]
+        weights = _nearest_to_origin(self.vertices[numbers] - points[:, None, None])[0]
+        weights = weights * (shares / shares.sum(1, keepdim=True))[..., None]
+        facet = self.vertices.detach()[numbers[:, 0]]
         on_nodes = ((facet - facet[:, :1].round()).abs() < 1e-4).all(1).any(1)
         uncertainty = _SAGITTA * curvature + _BETWEEN_NODES * ~on_nodes
-        return Projection(numbers, weights, distance, uncertainty)
+        return Projection(numbers.flatten(1), weights.flatten(1), distance, uncertainty)
 
 
 def _nearest_to_origin(corners: Tensor) -> tuple[Tensor, Tensor]:
