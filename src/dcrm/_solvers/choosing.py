@@ -2,7 +2,7 @@
 
 Every sample is solved with plain cells and screened. One that the screen cannot clear is solved
 again with the law's locking-free element, and takes that answer if the two differ by more than
-`TOO_STIFF`. A sample that would lock with either element is refused.
+`limit_for` allows. A sample that would lock with either element is refused.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch import Tensor
 from dcrm._grid.parts.locking import Screening
 from dcrm._grid.problem import SHARES, Problem
 from dcrm._solvers import shear_locking
-from dcrm._solvers.comparing import TOO_STIFF, by_step, gaps, screened
+from dcrm._solvers.comparing import by_step, gaps, limit_for, screened
 from dcrm._solvers.request import Request
 from dcrm._solvers.schedule import Schedule
 from dcrm._solvers.tolerances import POOR_PREDICTION, REFINED_PREDICTION
@@ -65,7 +65,7 @@ def without_locking(
 
 
 def _is_suspect(steps: list[Screening]) -> bool:
-    return any(step.excess > TOO_STIFF for step in steps)
+    return any(step.excess > limit_for(step) for step in steps)
 
 
 def _locked(
@@ -87,15 +87,16 @@ def _locked(
     for row, k in enumerate(suspects):
         sample, alone = _restricted(problem, schedule, [k])
         energy = max(step.energy for step in screenings[k])
+        limit = min(map(limit_for, screenings[k]))
         released, moved = gaps(sample, _rows(plain, [k]), _rows(other, [row]), energy)
-        is_plain_enough = max(abs(released), abs(moved)) <= TOO_STIFF and error <= POOR_PREDICTION
-        if error > _TIGHT and not (is_plain_enough or released > TOO_STIFF + error**2):
+        is_plain_enough = max(abs(released), abs(moved)) <= limit and error <= POOR_PREDICTION
+        if error > _TIGHT and not (is_plain_enough or released > limit + error**2):
             # The solver's own error may be what differs: a soft mode holds little energy.
             tight = replace(request, tolerance=_TIGHT, dtype=np.float64, predicts=False)
             with torch.no_grad():
                 answers = [solve(remedied, sample, tight, alone) for remedied in (False, True)]
             released, moved = gaps(sample, answers[0], answers[1], energy)
-        locked[k] = max(abs(released), abs(moved)) > TOO_STIFF
+        locked[k] = max(abs(released), abs(moved)) > limit
     if request.screens:
         other["refined"] = torch.ones(len(suspects), dtype=torch.bool)
     return locked, _rows(other, locked[suspects].nonzero()[:, 0].tolist())

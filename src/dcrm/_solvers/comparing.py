@@ -15,6 +15,14 @@ from dcrm.physics import Physics
 TOO_STIFF = 0.03
 
 
+def limit_for(screening: Screening) -> float:
+    """Return the share by which plain cells may be too stiff.
+
+    Locking in volume lowers a peak's stress about ten times more than it changes the energy.
+    """
+    return TOO_STIFF / 10 if screening.keeps_volume else TOO_STIFF
+
+
 def by_step(outputs: Outputs) -> tuple[Tensor, Tensor]:
     """Return the solutions, (N, steps, components, *nodes), and the energies, (N, steps)."""
     u = outputs["trajectory"] if "trajectory" in outputs else outputs["solution"][:, None]

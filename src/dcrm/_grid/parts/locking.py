@@ -25,6 +25,8 @@ _BLOCK = 4
 _NO_STRAIN = 1e-6
 #: The variance of the rotation over the mean squared strain, in a cantilever of 3 x 1.
 SLENDER = 10
+# Lambda over mu, beyond which a solid is nearly incompressible: a Poisson's ratio of 0.47.
+_INCOMPRESSIBLE = 16
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Screening:
     energy: float = 0.0
     #: Whether its rotations, rigid ones too, are far larger than its strains, as in bending.
     turns: bool = False
+    #: Whether the material is nearly incompressible.
+    keeps_volume: bool = False
 
 
 class Screen:
@@ -61,6 +65,7 @@ class Screen:
         }
         lam, mu = (float(torch.as_tensor(v).detach()) for v in physics._lame(ratios, grid.dim))
         self._of_thin_part = self._by_thickness(lam, mu, solid)
+        self._keeps_volume = lam > _INCOMPRESSIBLE * mu
 
     def __call__(self, u: np.ndarray) -> Screening:
         """Test a solution, (components, *nodes)."""
@@ -80,7 +85,8 @@ class Screen:
         local = np.divide(excess, stored, np.zeros_like(stored), where=stored > 0)
         shares = excess.sum() / stored.sum(), local @ motion / motion.sum(), self._of_thin_part
         energy = float(stored.sum() * np.prod(grid.spacing))
-        return Screening(float(max(shares)), energy, turning.sum() > SLENDER * stored.sum())
+        turns = turning.sum() > SLENDER * stored.sum()
+        return Screening(float(max(shares)), energy, turns, self._keeps_volume)
 
     def _by_thickness(self, lam: float, mu: float, solid: np.ndarray | None) -> float:
         """Return how much too stiff a member of the part's mean thickness would be in bending.
