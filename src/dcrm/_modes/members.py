@@ -15,6 +15,7 @@ from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.energy.system import System
 from dcrm._grid.intake.repeats import Intake
 from dcrm._grid.parts import surfaces
+from dcrm._grid.parts.film_energy import with_whole_films
 from dcrm._grid.parts.probing import Domain
 from dcrm._grid.problem import Problem
 from dcrm._modes.space import Space
@@ -243,7 +244,10 @@ class _Outputs(Result):
             sample = Sample(self._system)
             functional, u = sample.functional, sample.constrained(self._u)
             energy, self._whole = functional.evaluate(u, np.empty_like(u)), True
-            further = self._system.further_outputs(torch.from_numpy(self._u)[None])
+            system, solution = self._system, torch.from_numpy(self._u)[None]
+            solved = {"solution": solution, "energy": solution.new_tensor([energy])}
+            energy = with_whole_films(system.physics, system.problem, solved)["energy"].item()
+            further = system.further_outputs(solution)
             self._add({"energy": np.float64(energy), "reaction": functional.reaction(u)})
             self._add(functional.measures(u) | {k: v[0].numpy() for k, v in further.items()})
 
