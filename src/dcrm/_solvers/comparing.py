@@ -1,6 +1,7 @@
 """Measuring a solid's answers for locking: one alone, and two elements' against each other."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from dcrm._compiler.laws import law_of
 from dcrm._grid.parts.locking import Screen, Screening
 from dcrm._grid.problem import SHARES, Problem
+from dcrm._solvers.scaling import factors_into_range
 from dcrm._solvers.verification import Outputs
 from dcrm.physics import Physics
 
@@ -37,8 +39,15 @@ def screened(physics: Physics, problem: Problem, outputs: Outputs) -> list[list[
         if not (alike and index):
             screen = Screen(law, problem, index)
         steps = zip(solutions.numpy(), energies.tolist(), strict=True)
-        found.append([screen(u) if math.isfinite(e) else Screening() for u, e in steps])
+        found.append([_in_range(screen, u) if math.isfinite(e) else Screening() for u, e in steps])
     return found
+
+
+def _in_range(screen: Screen, u: np.ndarray) -> Screening:
+    """Return the screening of u, taken at a scale where its squares do not underflow."""
+    factor = float(factors_into_range(np.maximum(u.max(), -u.min())))
+    screening = screen(u if factor == 1 else factor * u.astype(float))
+    return replace(screening, energy=screening.energy / factor / factor)
 
 
 def gaps(sample: Problem, stiff: Outputs, soft: Outputs, scale: float) -> tuple[float, float]:
@@ -52,6 +61,8 @@ def gaps(sample: Problem, stiff: Outputs, soft: Outputs, scale: float) -> tuple[
     (u, energy), (v, lower) = answers
     if len(u) != len(v) or not len(u):  # one has found an equilibrium that the other lacks
         return math.inf, math.inf
+    factor = float(factors_into_range(u.abs().max().numpy()))
+    u, v = factor * u.double(), factor * v.double()
     weights = sample.grid.around(sample.fractions.detach())
     weights, nodes = weights / weights.sum(), tuple(range(2, u.ndim))
 
