@@ -84,8 +84,9 @@ def test_apparent_tensors_against_a_mirrored_cell_and_plain_solves(labels, physi
     fields = {"coefficient": np.choose(labels // 85, [0.0, 2, 9]), "cells": ["coefficient"]}
     solid = physics == "elasticity"
     values = np.einsum("i,i...->i..." if solid else "i,i...->...", slope, x)
+    plain = dcrm.physics.Elasticity(element="multilinear") if solid else physics
     with warnings.catch_warnings(action="ignore"):  # of pieces that touch nothing
-        solved = dcrm.solve(physics=physics, **fields, boundary=values, size=labels.shape)
+        solved = dcrm.solve(physics=plain, **fields, boundary=values, size=labels.shape)
     assert slope @ uniform.effective[:dim, :dim] @ slope / 2 == pytest.approx(
         solved.energy / labels.size
     )

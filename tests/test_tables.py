@@ -168,9 +168,16 @@ def test_the_index_of_a_list_of_points_is_no_field(read, header, label, options)
 
 
 @pytest.mark.parametrize(
-    "header", ["x [mm],y [m],T", "x_cm,y_m,T", "x,y,T\nmm,m,K", "lon,lat,T", "x (deg),y (deg),T"]
+    ("header", "factor"), [("x [mm],y [m],T", 1000), ("x_cm,y_m,T", 100), ("x,y,T\nmm,m,K", 1000)]
 )
-def test_coordinates_in_different_units_need_a_size(read, header):
+def test_coordinates_in_different_units_take_the_first_one(read, header, factor):
+    same, mixed = (read(f"{each}\n{written(POINTS)}") for each in ("x,y,T", header))
+    expected = np.multiply(same.arrays["T"].spacing, (1, factor))
+    assert mixed.arrays["T"].spacing == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("header", ["lon,lat,T", "x (deg),y (deg),T"])
+def test_coordinates_in_degrees_need_a_size(read, header):
     assert "--size" in read(f"{header}\n{written(POINTS)}").why_sides_unknown[0]
 
 

@@ -172,7 +172,7 @@ def test_elasticity_converges_at_second_order():
     assert np.log2(error(9) / error(17)) == pytest.approx(2, abs=0.15)
 
 
-@pytest.mark.parametrize("physics", [Poisson(), Elasticity()], ids=str)
+@pytest.mark.parametrize("physics", [Poisson(), Elasticity(element="multilinear")], ids=str)
 @given(seeds)
 @settings(max_examples=8)
 def test_iterating_reaches_what_a_factorisation_gives(physics, seed):
@@ -266,5 +266,7 @@ def test_a_model_takes_only_its_own_number_of_axes(multigrid_run, porous_run, tm
     assert "volume of 7 x 5 x 6" in refused("predict", multigrid_run, *arguments, "--dim", 3)
     assert "give dim=3" in refused("predict", porous_run, *arguments)
     assert not (tmp_path / "out.npz").exists()
-    result = dcrm.load(porous_run).predict(source=X, dim=3)
-    assert distance(result.solution, dcrm.solve(source=X, dim=3).solution) < 1e-2
+    types = np.pad(np.zeros((5, 3, 4)), 1, constant_values=1)
+    given = {"source": X, "dim": 3, "boundary": 0, "boundary_type": types}
+    result = dcrm.load(porous_run).predict(**given)
+    assert distance(result.solution, dcrm.solve(**given).solution) < 1e-2
