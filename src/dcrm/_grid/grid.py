@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -159,6 +160,11 @@ class Grid:
     def corner_volume(self) -> float:
         """The share of a cell's area or volume that belongs to one of its corners."""
         return math.prod(self.spacing) / 2**self.dim
+
+    @property
+    def corner_offsets(self) -> np.ndarray:
+        """[corner, axis]: the steps from a cell's first node to its corners, as in `corners`."""
+        return np.indices((2,) * self.dim).reshape(self.dim, -1).T.copy()
 
     def others(self, axis: int) -> list[int]:
         return [other for other in range(self.dim) if other != axis]

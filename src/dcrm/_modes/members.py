@@ -267,6 +267,3 @@ class _Outputs(Result):
         if name not in self:
             raise KeyError(name)
         return self[name]
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401

@@ -386,7 +386,7 @@ class NewtonKrylov:
         if not 0 < fall < math.inf:
             self.error, self._course.cycle = math.inf, None
             return self._downhill(0 * self.u)
-        self.error = math.sqrt((fall + cg.rest() / tolerances.RATE_SAFETY) / self.norm)
+        self.error = math.sqrt(fall + cg.rest() / tolerances.RATE_SAFETY) / math.sqrt(self.norm)
         if self.error > tolerances.SHORT_STEP or len(cg.gains) > tolerances.FEW_STEPS:
             self._course.cycle = None
         return cg.u

@@ -91,6 +91,10 @@ class Result(dict[str, Any]):
         self.grid, self.spacing, self.axis, self._context = grid, spacing, axis, context
         return self
 
+    def get(self, name: str, default: Any = None) -> Any:
+        # dict.get would pass over the outputs that a subclass computes when they are read.
+        return self[name] if name in self else default  # noqa: SIM401
+
     @_UnlessOutput
     def at(self, points: Any) -> "Result":
         """Evaluate the fields, such as `solution`, `stress` or `flux`, at any points.

@@ -25,7 +25,7 @@ _NEWTON_STEPS = 4
 # A grid of up to this share of the most work is solved whether or not any verdict is in doubt; and
 # one of up to this multiple of it, if there is no other way to three grids.
 _CHEAP, _LAST_RESORT = 1 / 16, 4
-_FINER, _FINEST, _BETWEEN = (2.0, 3.0, 4.0), (6.0, 8.0), (3 / 2, 5 / 4)
+_FINER, FINEST, _BETWEEN = (2.0, 3.0, 4.0), (6.0, 8.0), (3 / 2, 5 / 4)
 # The last two serve a part whose walls are too thin for the others.
 _COARSER = (1 / 2, 2 / 3, 4 / 5, 1 / 3, 1 / 4, 3 / 4, 9 / 10)
 # Along each axis, a grid's cells may miss the factor that was asked for by this share.
@@ -67,7 +67,7 @@ class Grids:
 
     def add_finest(self, most_work: float | None = None) -> Iterator[Result]:
         """Solve the grids that settle a doubtful verdict, as far as they can be had. Yield each."""
-        for factor in _FINEST:
+        for factor in FINEST:
             yield from self._add(factor, most_work or MOST_WORK)
 
     def solved_again(self) -> Result:

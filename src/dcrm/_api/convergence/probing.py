@@ -42,9 +42,6 @@ class Altered(Result):
             return values
         return self._change(name, values, places_of(self._base, name))
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
     def at(self, points: Any) -> Result:
         found, points = self._base.at(points), np.asarray(points, float)
         is_single = not self._context.sample_axes and "trajectory" not in self

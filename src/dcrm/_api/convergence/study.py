@@ -12,11 +12,11 @@ import numpy as np
 from dcrm._api import storage
 from dcrm._api.convergence import indexing, probing
 from dcrm._api.convergence.extrapolation import Limit, Nature, limit_of
-from dcrm._api.convergence.grids import TOLERANCE, Grids, solved
+from dcrm._api.convergence.grids import FINEST, TOLERANCE, Grids, solved
 from dcrm._api.convergence.quantities import Function, Quantities
 from dcrm._api.convergence.report import Convergence, Estimate
 from dcrm._api.convergence.statement import Statement
-from dcrm._api.convergence.windows import Patched, Surface, Window
+from dcrm._api.convergence.windows import Patched, PlacedConditions, Window
 from dcrm._api.solver import solve
 from dcrm._grid.intake.arrays import is_part
 from dcrm._grid.parts.selecting import place
@@ -112,7 +112,7 @@ class _Study:
         self._values = {id(self._given): quantities.given}
         self._indices = [indexing.indices_used(quantities, self._given)]
         self._natures = probing.natures_of(quantities, self._given, TOLERANCE)
-        self._surface = Surface(grids.statement)
+        self._surface = PlacedConditions(grids.statement)
         self._windows: list[_Submodel] = []
 
     def report(self) -> Convergence:
@@ -185,7 +185,7 @@ class _Study:
             return _Verdict(Limit(value, math.inf, False), _POINT_LOAD)
         is_coarse = finest < _FINE_ENOUGH
         if self._natures[number].is_stress and (
-            is_coarse or (limit and limit.doubtful and finest < 8)
+            is_coarse or (limit and limit.doubtful and finest < max(FINEST))
         ):
             try:
                 if verdict := self._by_window(number):
@@ -224,7 +224,7 @@ class _Submodel:
         self,
         quantities: Quantities,
         whole: Grids,
-        surface: Surface,
+        surface: PlacedConditions,
         centre: np.ndarray,
         natures: Sequence[Nature],
     ) -> None:

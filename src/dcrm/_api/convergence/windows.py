@@ -33,7 +33,7 @@ class _Acting(NamedTuple):
     nodes: np.ndarray
 
 
-class Surface:
+class PlacedConditions:
     """Where each condition acts on the whole part, and what load it puts there.
 
     A side's name, a face and a total load would all mean something else on a piece of the part.
@@ -105,7 +105,7 @@ class Window:
             origin + (node + side * (reach + 1) / 2) * spacing for side in (-1, 1)
         )
 
-    def held_by(self, result: Result, surface: Surface) -> Statement:
+    def held_by(self, result: Result, surface: PlacedConditions) -> Statement:
         """Return the window's problem, with a result of the whole part as its sides' values."""
         whole, grid = self._whole, self._grid
         arrays = dict(whole.arrays) if whole.conditions else whole.arrays | whole.boundary_arrays()
@@ -186,9 +186,6 @@ class Patched(Result):
         if isinstance(values, np.ndarray) and is_derived(name, values):
             return values if places_of(whole, name) is None else self._pooled(name)
         return values
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
 
     def _pooled(self, name: str) -> np.ndarray:
         """Return a nodal field, in which each node has the window's largest value round it."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class Cut:
     def __init__(self, grid: Grid, level_set: Tensor) -> None:
         self.grid, self.level_set = grid, level_set
         #: [corner, axis]
-        self.corners = np.array([*product((0, 1), repeat=grid.dim)])
+        self.corners = grid.corner_offsets
         #: The lattice's index of the grid's first node.
         self.margins = _MARGIN * np.array(grid.periodic)
         values = level_set.double().contiguous()

@@ -22,7 +22,7 @@ _SPANNED = 0.1
 # An edge is convex if no facet rises over the plane of the mean normal by more than this slope.
 _CONVEX = 0.1
 # A facet counts fully from this share of a cell's face on, so that each face counts about alike.
-_SPECK = 0.02
+_FULL_WEIGHT_AREA = 0.02
 # One symmetric stress can carry the faces' tractions if they are this close to symmetric.
 _SYMMETRIC = 0.02
 
@@ -37,7 +37,7 @@ def at_convex_edges(
     rows = torch.from_numpy(chosen.searchsorted(sites.numbers[owners, corners]))
     spacing, dim = facets.grid.spacing, facets.grid.dim
     areas, normals = facets.areas[owners], facets.normals[owners]
-    weights = (areas * max(spacing) / (_SPECK * math.prod(spacing))).clamp(max=1)
+    weights = (areas * max(spacing) / (_FULL_WEIGHT_AREA * math.prod(spacing))).clamp(max=1)
 
     def mean(values: Tensor) -> Tensor:
         flat = torch.column_stack([weights, weights[:, None] * values.flatten(1)])

@@ -24,7 +24,7 @@ _FEATURE = np.radians(35)
 # A patch whose normal is further than this from any blend of the faces nearby is no chamfer.
 _OWN_FACE = np.radians(40)
 # No face is narrower than this many cells in every direction.
-_SPECK = 1.4
+_NARROWEST_FACE = 1.4
 
 
 @dataclass
@@ -133,7 +133,7 @@ def _unexplained(patches: Patches, blend: Blend, is_open: np.ndarray) -> np.ndar
         return is_sure
     links = patches.links[:, (sines > np.sin(SHARP))[patches.links].all(0)]
     stretches = components(len(patches), links)
-    is_large = np.bincount(stretches, sines * patches.areas) > _SPECK ** (patches.dim - 1)
+    is_large = np.bincount(stretches, sines * patches.areas) > _NARROWEST_FACE ** (patches.dim - 1)
     is_kept = is_large[stretches] | (blend.sources[:, 0] == np.arange(len(patches)))
     return np.isin(stretches, stretches[is_sure & is_kept])
 

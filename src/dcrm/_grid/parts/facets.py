@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dcrm._grid.grid import Grid
+from dcrm._grid.parts.crossings import strides_of
 from dcrm._grid.parts.cut import Cut, area_vectors
 
 # [point, vertex]: quadrature rules of the second degree or more, with equal weights.
@@ -53,7 +54,7 @@ class Facets:
     def nodes_of(self, cells: np.ndarray) -> np.ndarray:
         """Return [cell, corner]: the flat numbers of these cells' nodes."""
         if not any(self.grid.periodic):
-            strides = np.cumprod([1, *self.grid.shape[:0:-1]])[::-1]
+            strides = strides_of(self.grid.shape)
             return (cells @ strides)[:, None] + self.corners @ strides
         places = np.moveaxis(cells[:, None] + self.corners, -1, 0)
         return np.ravel_multi_index(tuple(places), self.grid.shape, "wrap")

@@ -30,7 +30,7 @@ _CONTINUOUS = ("solution", "trajectory")
 _CHUNK = 4096
 
 
-class _Stencil(NamedTuple):
+class _Weights(NamedTuple):
     """Values at points, as weighted sums of the values at some nodes or vertices."""
 
     #: Both are [point, term].
@@ -42,7 +42,7 @@ class _Stencil(NamedTuple):
         taken = values[..., self.numbers.to(values.device)]
         return (taken * self.weights.to(taken)).sum(-1)
 
-    def without(self, mixed: Tensor) -> "_Stencil":
+    def without(self, mixed: Tensor) -> "_Weights":
         """Return it with the `mixed` terms left out, unless a point has no others."""
         others = self.weights * ~mixed
         total = others.sum(1, keepdim=True)
@@ -174,7 +174,7 @@ class _Probe:
         self._grid = grid = domain.grid
         self._surface = {name: torch.as_tensor(values) for name, values in surface.items()}
         self._has_steps = has_steps
-        self._corners = np.array([*product((0, 1), repeat=grid.dim)])
+        self._corners = grid.corner_offsets
         self._mask = domain.mask[sample % len(domain.mask)]
         interfaces = interfaces_of(domain.materials, grid, self._mask, sample)
         self._mixed = interfaces and torch.from_numpy(interfaces.mixed_nodes(grid)).flatten()
@@ -223,11 +223,11 @@ class _Probe:
         best = gaps.argmin(1)
         return cells[rows, best], gaps[rows, best]
 
-    def _interpolation(self, cells: np.ndarray, places: Tensor) -> _Stencil:
+    def _interpolation(self, cells: np.ndarray, places: Tensor) -> _Weights:
         numbers = torch.from_numpy(self._flat(cells[:, None] + self._corners))
-        return _Stencil(numbers, hats_at((places - torch.from_numpy(cells)).clamp(-0.5, 1.5)))
+        return _Weights(numbers, hats_at((places - torch.from_numpy(cells)).clamp(-0.5, 1.5)))
 
-    def _within_material(self, cells: np.ndarray, stencil: _Stencil) -> _Stencil:
+    def _within_material(self, cells: np.ndarray, stencil: _Weights) -> _Weights:
         """Return an interpolation in these cells that takes nothing from another material.
 
         A corner on an interface holds the mean of both sides. Its value is replaced by that of a
@@ -248,7 +248,7 @@ class _Probe:
         weighted = (usable * torch.exp(-terms[:, 1:].square().sum(1)))[..., None] * terms
         ridge = torch.tensor([1e-30, *[1e-9] * grid.dim]).diag()  # no slope where none can be seen
         plane = torch.linalg.solve(terms.T @ weighted + ridge, (replaced @ at_corners)[..., None])
-        return _Stencil(
+        return _Weights(
             torch.cat([stencil.numbers, numbers], 1),
             torch.cat([stencil.weights - replaced, (weighted @ plane)[..., 0]], 1),
         )
@@ -259,7 +259,7 @@ class _Probe:
         """Return what the nodes miss of each field at the nearest point of the surface, fading to
         nothing a cell away. The surface is known for the last step alone."""
         assert self._outline is not None
-        vertices, on_facet = self._outline.vertices, _Stencil(nearest.numbers, nearest.weights)
+        vertices, on_facet = self._outline.vertices, _Weights(nearest.numbers, nearest.weights)
         feet = on_facet(vertices.T).T
         fading = (1 - (feet - places).norm(dim=1)).clamp(min=0)
         cells = self._nearest_cells(feet.detach().numpy())[0]
@@ -282,5 +282,5 @@ class _Probe:
                 changes[name] = torch.cat([earlier, change[None]])
         return changes
 
-    def _around(self, places: Tensor) -> _Stencil:
+    def _around(self, places: Tensor) -> _Weights:
         return self._interpolation(self._nearest_cells(places.detach().numpy())[0], places)

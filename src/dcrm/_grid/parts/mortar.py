@@ -23,7 +23,7 @@ from dcrm._grid.ties import Ties
 
 # A node within this share of a cell of the surface counts as lying on it. A tie's ratio is
 # about the outer node's distance over the inner one's, so this keeps the ratios under about 1,000.
-_ON_SURFACE = 1e-3
+_LEAST_DEPTH = 1e-3
 # A share of a cell's size or area that is negligible. It keeps quotients defined.
 _TINY = 1e-12
 
@@ -72,7 +72,7 @@ class CutSurface:
 
         self._is_outside = facets.cut.signs.numpy().take(self.nodes) >= 0
         vertices = local.detach().numpy()
-        facet, vertex = np.nonzero(abs(vertices - vertices.round()).max(2) < _ON_SURFACE)
+        facet, vertex = np.nonzero(abs(vertices - vertices.round()).max(2) < _LEAST_DEPTH)
         corner = vertices[facet, vertex].round().astype(int) @ (1 << np.arange(grid.dim)[::-1])
         self._is_outside[owners[facet], corner] = True
 
@@ -82,7 +82,7 @@ class CutSurface:
         At a face's rim, a node may be outside the part and yet behind that face. It is a master.
         """
         heights = np.where(self._is_outside, self._heights.detach().numpy(), -np.inf)
-        least = np.minimum(heights.max(1, keepdims=True), -_ON_SURFACE)
+        least = np.minimum(heights.max(1, keepdims=True), -_LEAST_DEPTH)
         return np.unique(self.nodes[self._is_outside & (heights >= least)])
 
     def means(self, tied: np.ndarray) -> Means:
@@ -90,7 +90,7 @@ class CutSurface:
         corners, areas, heights = self._facets.corners, self._areas, self._heights
         outer = torch.from_numpy(np.isin(self.nodes, tied))
         above = areas * (heights.clamp(min=0) + _TINY) * outer
-        depths = (-heights).clamp(min=_ON_SURFACE)
+        depths = (-heights).clamp(min=_LEAST_DEPTH)
         along_edge = torch.from_numpy(abs(corners[:, None] - corners).sum(2) == 1)
         paired = _paired(above, areas * depths * ~outer, along_edge.double())
         weights = paired / depths[:, None] + areas.diag_embed()

@@ -29,7 +29,7 @@ _LEVEL, _FACING = 0.02, 1 - 1e-6
 # A face that is flat only as a whole may be this share of a cell short of the outermost.
 _RIPPLE = 0.1
 # A flat area under this share of a cell's side does not set the level of a side.
-_SPECK = 0.25
+_LEAST_AREA = 0.25
 # A region grazes a face if it reaches no more than this many cells beyond a face that it takes.
 _GRAZE = 1.0
 # A region that holds more than this share of a face means that face, however narrow it is.
@@ -84,7 +84,7 @@ def _side(name: str, facets: Facets) -> Portion:
     # A rebuilt edge may stand out by up to a cell, so the level is that of the outermost flat area.
     flat = np.flatnonzero(is_flat)
     flat = flat[np.argsort(depths[flat, 0])]
-    enough = facets.areas.detach().numpy()[flat].cumsum() >= _SPECK * cell_area(facets)
+    enough = facets.areas.detach().numpy()[flat].cumsum() >= _LEAST_AREA * cell_area(facets)
     if enough.any() and (level := depths[flat[enough.argmax()], 0]) <= 1:
         depths = depths - level
     is_flat[is_flat] = depths[is_flat].max(1) <= _LEVEL

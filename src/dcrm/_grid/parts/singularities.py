@@ -18,7 +18,7 @@ _TURNED, _TIGHT = 0.85, 2.5
 # Two facets whose normals have a larger cosine lie in one plane.
 _FLAT = 0.9
 # A facet of under this share of a cell's face has no reliable normal.
-_SPECK = 0.05
+_LEAST_SOUND_AREA = 0.05
 # A peak must be this much above the median to be one.
 _PEAKED = 1.02
 
@@ -57,7 +57,9 @@ def about_peak(
 def _has_inner_corner(facets: Facets, near: np.ndarray, centres: np.ndarray) -> bool:
     """Return whether two of these facets face each other across a tight turn."""
     spacing = facets.grid.spacing
-    sound = facets.areas.detach().numpy()[near] > _SPECK * math.prod(spacing) / max(spacing)
+    sound = facets.areas.detach().numpy()[near] > _LEAST_SOUND_AREA * math.prod(spacing) / max(
+        spacing
+    )
     normals, centres = facets.normals.detach().numpy()[near[sound]], centres[sound]
     apart, cosines = centres[:, None] - centres, normals @ normals.T
     in_front = np.einsum("ijk,jk->ij", apart, normals) > 1e-6 * min(spacing)

@@ -37,7 +37,7 @@ def void_round_nodes(problem: Problem, sample: int = 0) -> tuple[np.ndarray, Ten
     """Return the flat numbers of the cut cells' nodes, and the void in the cells round each."""
     grid, (cells, void) = problem.grid, cut_cells(problem, sample)
     first = np.ravel_multi_index(np.unravel_index(cells, grid.cells), grid.shape)
-    corners = _neighbours(first, np.array([*product((0, 1), repeat=grid.dim)]), grid)[0]
+    corners = _neighbours(first, grid.corner_offsets, grid)[0]
     numbers = np.zeros(math.prod(grid.shape), np.int32)
     numbers[corners] = 1
     nodes = np.flatnonzero(numbers)

@@ -8,19 +8,26 @@ gap is refused only if it is no tip, and the cells change what is connected near
 import math
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dcrm._grid.parts.chords import Chords, thin_chords
 from dcrm._grid.parts.cut import Cut
+from dcrm._grid.parts.patches import components
 from dcrm._grid.parts.selecting import place
 from dcrm._support.errors import InputError
 
 # Chords within this many cells of each other are compared.
 _REACH = 3.1
-# A wall or gap is even if most of the chords within that reach have its width to this fraction.
-_EVEN = 0.05
+# A step from chord to chord leads to another wall or gap if its cosine with the normal is larger.
+_ACROSS = 0.7
+# A chord is clear of the rim if its neighbours' centre is within the first number of cells, and
+# their variance along the face exceeds the second: they then reach about two cells each way.
+_CENTRED, _SPREAD = 0.6, 1.2
+# A wall or gap is even if this share of the chords within reach have its width to this fraction.
+_MOST, _EVEN = 0.6, 0.05
+# At a tip the width doubles within this many cells, and is within this factor of the least.
+_DOUBLING, _NEAR_NARROWEST = 2.3, 1.2
 # A fault is harmless if the material leads round it within this many cells. A gap of two cells or
 # more is bridged only by the tips of slivers, which are soft, so there the way may be longer.
 _DETOUR, _LONG_DETOUR = 6, 16
@@ -83,10 +90,9 @@ def _classified(chords: Chords) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     steps = chords.centres[other] - chords.centres[own]
     lengths = np.linalg.norm(steps, axis=1)
     # A parallel wall or gap nearby is not the same one.
-    same = np.abs((steps * chords.normals[own]).sum(1)) < 0.7 * lengths
+    same = np.abs((steps * chords.normals[own]).sum(1)) < _ACROSS * lengths
     own, other, steps, lengths = own[same], other[same], steps[same], lengths[same]
-    links = sparse.coo_array((np.ones(len(own), bool), (own, other)), (count, count))
-    groups = connected_components(links, directed=False)[1]
+    groups = components(count, np.stack([own, other]))
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(own, values, count) / (1 + np.bincount(own, minlength=count))
@@ -94,16 +100,16 @@ def _classified(chords: Chords) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     offsets = np.transpose([mean(step) for step in steps.T])
     moments = np.transpose([[mean(a * b) for a in steps.T] for b in steps.T])
     variances = np.linalg.eigvalsh(moments - offsets[:, None] * offsets[..., None])
-    # Its neighbours lie all round it, and reach about two cells in each direction along the face.
-    extends = (np.linalg.norm(offsets, axis=1) < 0.6) & (variances[:, 1] > 1.2)
+    extends = (np.linalg.norm(offsets, axis=1) < _CENTRED) & (variances[:, 1] > _SPREAD)
     alike = np.abs(widths[other] - widths[own]) < _EVEN * widths[own]
-    is_even = extends & (mean(alike) > 0.6)
+    is_even = extends & (mean(alike) > _MOST)
     is_even |= mean(alike & is_even[other]) > 0
 
-    # Within about two cells of a tip, the width doubles.
     np.minimum.at(narrowest := np.full(count, np.inf), groups, widths)
-    doubles = mean((widths[other] > 2 * widths[own]) & (lengths < 2.3)) > 0
-    is_tip = (doubles | (widths <= 2 * chords.tapers)) & (widths <= 1.2 * narrowest[groups])
+    doubles = mean((widths[other] > 2 * widths[own]) & (lengths < _DOUBLING)) > 0
+    is_tip = (doubles | (widths <= 2 * chords.tapers)) & (
+        widths <= _NEAR_NARROWEST * narrowest[groups]
+    )
     # A lone chord is more likely a line that grazes a face.
     is_open = (np.bincount(groups, is_tip) == 0) & (np.bincount(groups) > 1)
     return groups, is_even, is_open[groups]
