@@ -57,9 +57,8 @@ def about_peak(
 def _has_inner_corner(facets: Facets, near: np.ndarray, centres: np.ndarray) -> bool:
     """Return whether two of these facets face each other across a tight turn."""
     spacing = facets.grid.spacing
-    sound = facets.areas.detach().numpy()[near] > _LEAST_SOUND_AREA * math.prod(spacing) / max(
-        spacing
-    )
+    least = _LEAST_SOUND_AREA * math.prod(spacing) / max(spacing)
+    sound = facets.areas.detach().numpy()[near] > least
     normals, centres = facets.normals.detach().numpy()[near[sound]], centres[sound]
     apart, cosines = centres[:, None] - centres, normals @ normals.T
     in_front = np.einsum("ijk,jk->ij", apart, normals) > 1e-6 * min(spacing)

@@ -107,9 +107,8 @@ def _classified(chords: Chords) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     np.minimum.at(narrowest := np.full(count, np.inf), groups, widths)
     doubles = mean((widths[other] > 2 * widths[own]) & (lengths < _DOUBLING)) > 0
-    is_tip = (doubles | (widths <= 2 * chords.tapers)) & (
-        widths <= _NEAR_NARROWEST * narrowest[groups]
-    )
+    is_narrowest = widths <= _NEAR_NARROWEST * narrowest[groups]
+    is_tip = (doubles | (widths <= 2 * chords.tapers)) & is_narrowest
     # A lone chord is more likely a line that grazes a face.
     is_open = (np.bincount(groups, is_tip) == 0) & (np.bincount(groups) > 1)
     return groups, is_even, is_open[groups]
