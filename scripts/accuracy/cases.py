@@ -92,12 +92,10 @@ def beyond_training(boards: Path) -> None:
 
     fields = dcrm.load(trained("case=fields").path)
     for path, problem in Dataset([boards], fields.physics, Reading()) if boards.is_dir() else ():
-        exact = torch.from_numpy(dcrm.solve(**problem.fields, size=problem.grid.size).solution)[
-            :, None
-        ]
-        error = mean_error(
-            fields._predict(problem)["solution"] - 298, problem.with_solution(exact - 298)
-        )
+        given = problem.fields | {"size": problem.grid.size}
+        results = fields.predict(**given, bound="none"), dcrm.solve(**given)
+        rise, exact = (torch.from_numpy(result.solution - 298)[:, None] for result in results)
+        error = mean_error(rise, problem.with_solution(exact))
         print_row("fields", f"{path.name}, less 298 K", percent(error))
 
     stepper = dcrm.load(trained("case=allen_cahn").path)

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from dcrm._compiler.laws import law_of
 from dcrm._grid.energy.closed_forms import discretise
 from dcrm._grid.problem import Problem
 from dcrm._solvers.functional import CompiledFunctional
@@ -80,10 +79,7 @@ class Newton:
 
     def _iterates(self, period: int) -> Iterator[np.ndarray]:
         system = discretise(self.physics, self.problem)
-        law = law_of(system.physics, system.grid.dim, frozenset(system.problem.fields))
-        newton = NewtonKrylov(
-            CompiledFunctional(system, law), system.first_guess()[0].numpy(), None
-        )
+        newton = NewtonKrylov(CompiledFunctional(system), system.first_guess()[0].numpy(), None)
         for count in range(200):
             if count % period == 0:
                 scale = newton.functional.tangent(newton.u).write_stencil(self.planes)
