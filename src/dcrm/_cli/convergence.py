@@ -12,6 +12,7 @@ from dcrm._api.convergence.statement import Statement
 from dcrm._api.convergence.study import convergence
 from dcrm._cli.batch import BatchJob
 from dcrm._files.stored import blamed_on
+from dcrm._grid.parts.outputs import PEAK_MEASURES
 from dcrm._support.errors import AccuracyWarning
 from dcrm._support.result import Result
 
@@ -44,7 +45,7 @@ def usual_quantities(result: Result) -> dict[str, Any]:
         values = result[name] if name == "solution" else result[name][last]
         return np.linalg.norm(values.reshape(-1, *nodes), axis=0)
 
-    for prefix, name in product(("surface_", ""), ("von_mises", "stress", "flux")):
+    for prefix, name in product(("surface_", ""), PEAK_MEASURES):
         if prefix + name in result:
             found[f"peak {name.replace('von_mises', 'von Mises')}"] = sizes(prefix + name).max()
             break

@@ -11,6 +11,7 @@ from dcrm._api.results import Result
 from dcrm._grid.grid import AXES, by
 from dcrm._grid.intake.footprint import property_name
 from dcrm._grid.parts.acting import name_of
+from dcrm._grid.parts.outputs import PEAK_MEASURES
 from dcrm._grid.parts.selecting import place
 from dcrm._support.errors import printable
 from dcrm.physics import Physics
@@ -131,7 +132,7 @@ def of_part(result: Result, conditions: Sequence[Any]) -> str:
     ]
     if np.ndim(result.get("volume", ())) == 0:
         lines.insert(0, f"The part's volume is {result.volume:.6g}.")
-    key = next(key for key in ("von_mises", "stress", "flux") if f"surface_{key}" in result)
+    key = next(key for key in PEAK_MEASURES if f"surface_{key}" in result)
     name, values = key.replace("von_mises", "von Mises stress"), result[f"surface_{key}"]
     sizes = np.linalg.norm(np.reshape(values, (len(result.surface_points), -1)), axis=1)
     where = place(result.surface_points[sizes.argmax()])

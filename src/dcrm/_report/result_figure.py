@@ -11,6 +11,7 @@ from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from dcrm._grid.grid import Grid
+from dcrm._grid.parts.outputs import PEAK_MEASURES
 from dcrm._report.plots import add_scale_bar, draw_field, panels
 from dcrm._support.errors import InputError
 from dcrm._support.result import Context, Result
@@ -74,7 +75,7 @@ def _maps(context: Context, fields: dict[str, np.ndarray], grid: Grid) -> dict[s
 
 def _draw_surface(surface: dict[str, np.ndarray], grid: Grid, unit: str, axes: Axes) -> None:
     """A plane's outline; or a solid, seen from the side on which its peak lies."""
-    name = next(name for name in ("von_mises", "stress", "flux") if name in surface)
+    name = next(name for name in PEAK_MEASURES if name in surface)
     points = surface["points"]
     sizes, facets = (
         np.linalg.norm(surface[name].reshape(len(points), -1), axis=1),

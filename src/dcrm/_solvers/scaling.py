@@ -104,9 +104,7 @@ def _largest_loads(system: System) -> np.ndarray:
 
 def _largest(field: Tensor) -> np.ndarray:
     """Return each sample's largest absolute value."""
-    values = field.detach().numpy()
-    distinct = values[tuple(slice(None if step else 1) for step in values.strides)]
-    return np.abs(distinct).max(tuple(range(1, values.ndim)))
+    return np.abs(compact(field.detach()).numpy()).max(tuple(range(1, field.ndim)))
 
 
 def _by_sample(factors: np.ndarray, like: Tensor) -> Tensor:

@@ -159,9 +159,8 @@ def _tensor(
             minimum = minimise(problem, set_up_for(problem), tolerance, report)
             if minimum.met or material.footprint(single=False).bytes > memory.available():
                 break
-        verification.report(
-            [minimum.fault], Request()
-        )  # as for an exact solve, a fault is an error
+        # As for an exact solve, a fault is an error.
+        verification.report([minimum.fault], Request())
         report(1.0)
         problems.append(problem)
         minima.append(minimum)

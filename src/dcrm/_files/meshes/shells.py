@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from dcrm._files.meshes.topology import Mesh, components, normals_and_areas
+from dcrm._files.meshes.topology import Mesh, normals_and_areas
 from dcrm._support.errors import InputError
+from dcrm._support.graphs import components
 
 # Whether each side of a facet runs along its edge in `Mesh.edges`, or against it.
 _ALONG = np.array([1, 1, -1])
@@ -47,7 +48,7 @@ def shells_of(mesh: Mesh, locate: Callable[[np.ndarray], str]) -> Shells:
     order = np.argsort(mesh.sides.ravel(), kind="stable")
     edge, facet, along = mesh.sides.ravel()[order], order // 3, _ALONG[order % 3]
     meets_next = np.flatnonzero(edge[1:] == edge[:-1])
-    labels = components(len(triangles), facet[meets_next], facet[meets_next + 1])
+    labels = components(len(triangles), (facet[meets_next], facet[meets_next + 1]))
 
     # A patch is a set of facets that are joined by edges with exactly two facets.
     paired = meets_next[mesh.uses[edge[meets_next]] == 2]
@@ -82,12 +83,9 @@ def _patches(
     The graph has a node for the front and one for the back of each facet, so each of its
     components is one side of a patch. The sign is 0 where the two sides are connected.
     """
-    sides = components(
-        2 * count,
-        np.r_[first, first + count],
-        np.r_[np.where(agree, second, second + count), np.where(agree, second + count, second)],
-    )
-    front, back = sides.reshape(2, count)
+    starts = np.r_[first, first + count]
+    ends = np.r_[np.where(agree, second, second + count), np.where(agree, second + count, second)]
+    front, back = components(2 * count, (starts, ends)).reshape(2, count)
     return np.unique(np.minimum(front, back), return_inverse=True)[1], np.sign(back - front)
 
 

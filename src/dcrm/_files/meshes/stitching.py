@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dcrm._files.meshes import boxes
-from dcrm._files.meshes.topology import Mesh, components, normals_and_areas, unique_rows
+from dcrm._files.meshes.topology import Mesh, normals_and_areas, unique_rows
 from dcrm._support.errors import InputError
+from dcrm._support.graphs import components
 
 # Cracks are closed from the narrowest up, so that each side finds its own counterpart first. The
 # widths are in cells. The first are those of rounding, and the others those between two patches
@@ -84,7 +85,7 @@ def _welded(mesh: Mesh, width: float, targets: np.ndarray) -> Mesh:
     loose = np.flatnonzero(np.isin(border, mesh.edges[_open_edges(mesh)]))
     gaps, near = KDTree(points).query(points[loose], _NEIGHBOURS, distance_upper_bound=width)
     found = np.isfinite(gaps)
-    cluster = components(len(border), loose[np.nonzero(found)[0]], near[found])
+    cluster = components(len(border), (loose[np.nonzero(found)[0]], near[found]))
     # A cluster takes the place of the vertex that most facets share.
     valence = np.bincount(mesh.facets.ravel())[border]
     order = np.lexsort((-valence, cluster))

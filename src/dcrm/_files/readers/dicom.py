@@ -17,13 +17,14 @@ from dcrm._support.errors import InputError
 SUFFIXES = (".dcm", ".ima", ".dicom")
 _PIXEL_SIDES = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
 # Each of these tells something of the distance between slices.
-_DEPTHS: tuple[str, ...] = (
+_DEPTHS = (
     "ImagePositionPatient",
     "SliceLocation",
     "SpacingBetweenSlices",
     "SliceThickness",
+    "GridFrameOffsetVector",
+    "SliceLocationVector",
 )
-_DEPTHS += ("GridFrameOffsetVector", "SliceLocationVector")
 _ALIKE = (("Rows",), ("Columns",), _PIXEL_SIDES, ("ImageOrientationPatient",))
 # With no preamble, a file starts with the number of the group 2 or 8, in either byte order.
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00", b"\x00\x08")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse import csgraph
 
 from dcrm._grid.grid import AXES, Grid
+from dcrm._support.graphs import components
 
 # Eigenvalues of the scaled constraints below the first are zero; a share below the second is noise.
 _SHIFT, _NOISE = 1e-12, 1e-8
@@ -106,9 +106,7 @@ class FreeMotions:
     @cached_property
     def bodies(self) -> np.ndarray:
         """Each node's body: parts that share a node are in the same one."""
-        shape = (len(self._origins),) * 2
-        graph = sparse.coo_array((np.ones(len(self._joints)), tuple(self._joints.T)), shape)
-        return csgraph.connected_components(graph, directed=False)[1][self._sites[..., 0]]
+        return components(len(self._origins), self._joints.T)[self._sites[..., 0]]
 
     def described(self, motion: np.ndarray, spins: np.ndarray) -> tuple[tuple[int, ...], str]:
         """Return a cell of the part that moves most in an `acceleration`, and how it moves."""

@@ -43,7 +43,7 @@ class Slack:
         shared = problem.shares("mask", "distance")
         for index, group in enumerate(problem.groups("mask", "distance")):
             rows = slice(None) if shared else slice(index, index + 1)
-            facets, actions = part.surface(system.physics, group[:1] if len(group) > 1 else group)
+            facets, actions = part.surface(system.physics, group.sample(0))
             # A sliver's nodes have no reliable density, so the largest of whole cells stands in.
             largest = (density[rows].abs() * is_whole[index % len(is_whole)]).flatten(2).amax(2)
             if largest.any():

@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dcrm._grid.parts.patches import SLOTS, Patches, angle, components, dot, norm, table, unit
+from dcrm._grid.parts.patches import SLOTS, Patches, angle, dot, norm, table, unit
+from dcrm._support.graphs import components
 
 #: A kink over this may be an edge. It is under the feature angle, so that no edge is missed where
 #: the grid blunts it.

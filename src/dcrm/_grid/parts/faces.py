@@ -16,7 +16,8 @@ import numpy as np
 from dcrm._grid.parts.blends import Blend
 from dcrm._grid.parts.cores import BLUNT, CALM, SHARP, cores_of, grown
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import Patches, across_seams, angle, components, norm, unit
+from dcrm._grid.parts.patches import Patches, across_seams, angle, norm, unit
+from dcrm._support.graphs import components
 
 # The feature angle: faces that meet at more than this, on average along their border, are two. It
 # is over the 30 degrees of a circle that a mesh file gives as twelve segments.

@@ -23,6 +23,8 @@ from dcrm.physics._solid import VOIGT
 
 #: The outputs that the surface has of its own.
 MEASURES = ("stress", "von_mises", "flux")
+#: A peak is that of the first of these that the law has.
+PEAK_MEASURES = ("von_mises", "stress", "flux")
 # A solid is nearly incompressible if a strain along one axis causes this share of its stress along
 # the others too. That is lambda / (lambda + 2 mu), at a Poisson's ratio of 0.44.
 _INCOMPRESSIBLE = 0.8
@@ -87,7 +89,7 @@ def _taken(field: Tensor, some: slice | Tensor) -> Tensor:
 
 def sizes_of(outputs: Mapping[str, Tensor]) -> Tensor:
     """Return the von Mises stress, or else the stress's or flux's norm, from [component, point]."""
-    name = next(name for name in ("von_mises", *MEASURES) if name in outputs)
+    name = next(name for name in PEAK_MEASURES if name in outputs)
     return outputs[name].detach().square().sum(0).sqrt()
 
 

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse, spatial
-from scipy.sparse import csgraph
 
 from dcrm._grid.parts.facets import Facets
+from dcrm._support.graphs import components
 
 #: The most faces that share one patch, as they do at the corner of a box.
 SLOTS = 3
@@ -191,12 +191,6 @@ def _facets_that_touch(vertices: np.ndarray, count: int) -> np.ndarray:
     order = np.argsort(keys, axis=None)
     shared = np.flatnonzero(np.diff(keys.take(order)) == 0)
     return np.stack([order[shared], order[shared + 1]]) // dim
-
-
-def components(count: int, links: np.ndarray) -> np.ndarray:
-    """Return the number of the connected component of each of `count` items."""
-    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
-    return csgraph.connected_components(graph, directed=False)[1].astype(int)
 
 
 def table(patches: np.ndarray, values: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,11 +17,12 @@ from dcrm._grid.grid import sides
 from dcrm._grid.parts.cores import SHARP
 from dcrm._grid.parts.faces import Faces, faces_of
 from dcrm._grid.parts.facets import Facets
-from dcrm._grid.parts.patches import SLOTS, cell_area, components, dot, norm
+from dcrm._grid.parts.patches import SLOTS, cell_area, dot, norm, summed
 from dcrm._grid.parts.picking import faces_nearest
 from dcrm._grid.parts.pieces import Pieces
 from dcrm._grid.parts.selecting import chosen_among
 from dcrm._support.errors import InputError, suggestion
+from dcrm._support.graphs import components
 
 # A side is outermost to within this share of a cell, and its normal's cosine with the axis is over
 # the second.
@@ -96,7 +97,7 @@ def _side(name: str, facets: Facets) -> Portion:
     # The grid may ripple a face near its rim, or leave no facet of a small one quite flat. So a
     # face that is flat as a whole is taken whole.
     count, areas = pieces.numbers.max() + 1, pieces.areas
-    sums = np.stack([np.bincount(pieces.numbers, areas * n, count) for n in pieces.normals.T], 1)
+    sums = summed(pieces.numbers, areas[:, None] * pieces.normals)
     is_whole = np.bincount(pieces.numbers, ~is_near, count) == 0
     is_whole &= norm(sums) > np.cos(SHARP) * np.bincount(pieces.numbers, areas, count)
     is_whole &= np.bincount(pieces.numbers, depths <= _RIPPLE, count) > 0

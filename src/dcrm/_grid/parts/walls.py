@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 
 from dcrm._grid.parts.chords import Chords, thin_chords
 from dcrm._grid.parts.cut import Cut
-from dcrm._grid.parts.patches import components
 from dcrm._grid.parts.selecting import place
 from dcrm._support.errors import InputError
+from dcrm._support.graphs import components
 
 # Chords within this many cells of each other are compared.
 _REACH = 3.1
@@ -92,7 +92,7 @@ def _classified(chords: Chords) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # A parallel wall or gap nearby is not the same one.
     same = np.abs((steps * chords.normals[own]).sum(1)) < _ACROSS * lengths
     own, other, steps, lengths = own[same], other[same], steps[same], lengths[same]
-    groups = components(count, np.stack([own, other]))
+    groups = components(count, (own, other))
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(own, values, count) / (1 + np.bincount(own, minlength=count))
